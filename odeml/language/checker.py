@@ -1,0 +1,269 @@
+"""Parsed statements to a Model, with every mistake that can be found in one run."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from odeml.errors import suggestion
+from odeml.functions import FUNCTIONS
+from odeml.language.expressions import Delayed, Expression, Number, Symbol, names_in, walk
+from odeml.language.model import Input, KnownValue, Model, Observable, Parameter, State
+from odeml.language.parser import Node, parse_chunk
+from odeml.language.scope import AlreadyReported, Context, Definition, Scope, element_name
+from odeml.language.settings import BLOCKS, read_setting
+from odeml.language.source import KEYWORDS, Chunk, Mistake, Source
+
+_RESERVED = {"t", "pi", "inf", "if", "sum", "for", "in"}
+_ABOUT_A_STATE = {
+    "derivative": "an equation",
+    "next": "an equation",
+    "initial": "a known value",
+    "history": "a history",
+    "guess": "a guess",
+}
+_NAME = re.compile(r"[^\W\d]\w*")
+
+
+class Checker:
+    def __init__(self, source: Source, changed_constants: Mapping[str, float]) -> None:
+        self.source, self.changed_constants = source, changed_constants
+        self.scope = Scope(changed_constants)
+        self.name = Path(source.filename).stem.strip("<>")
+        self.constants: dict[str, float] = {}
+        self.parameters: list[Parameter] = []
+        self.inputs: list[Input] = []
+        self.declared_states: dict[str, tuple[Node, float, float]] = {}
+        self.observables: dict[str, Observable] = {}
+        self.noise_nodes: dict[str, Node] = {}
+        # What is said of each state, by the values of _ABOUT_A_STATE: (statement, meaning).
+        self.said: dict[str, dict[str, tuple[Node, Any]]] = {what: {} for what in _ABOUT_A_STATE.values()}
+        self.blocks: dict[str, dict[str, Any]] = {block: {} for block in BLOCKS}
+
+    def check(self) -> Model:
+        parsed = [(chunk, node) for chunk in self.source.chunks() if (node := self._parse(chunk))]
+        statements = [node.parts for chunk, node in parsed if chunk.block is None]
+        for body, loops in statements:
+            self._collect(body, loops)
+        for definition in self.scope.definitions.values():
+            with self._reporting():
+                for index in self.scope.elements(definition):
+                    self._declare(definition, index)
+        for body, loops in statements:
+            if body.kind in _ABOUT_A_STATE or body.kind == "observe":
+                with self._reporting():
+                    self._define(body, loops)
+        for chunk, node in parsed:
+            if chunk.block:
+                with self._reporting():
+                    read_setting(chunk.block, node, self.scope, self.blocks[chunk.block])
+        self._check_equations()
+        self.source.raise_if_wrong()
+        model = self._model()
+        self._check_roles(model)
+        self.source.raise_if_wrong()
+        return model
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except Mistake as mistake:
+            self.source.report(mistake)
+        except AlreadyReported:
+            pass
+
+    def _parse(self, chunk: Chunk) -> Node | None:
+        if chunk.block is not None and chunk.block not in BLOCKS:
+            if not chunk.text:
+                message = f"found '{{' after '{chunk.block[:40]}', expected a block: settings or simulation"
+                end = chunk.offset + len(chunk.block)
+                self.source.report(Mistake(message + suggestion(chunk.block, BLOCKS), chunk.offset, end))
+            return None
+        try:
+            return parse_chunk(chunk) if chunk.text else None
+        except Mistake as mistake:
+            self.source.report(mistake)
+            # What this line meant to define should not be reported again wherever it is used.
+            self.scope.excused.update(_NAME.findall(chunk.text.partition("=")[0]))
+            return None
+
+    def _collect(self, body: Node, loops: Node) -> None:
+        if body.kind == "model":
+            self.name = body.parts[0].text.strip('"')
+        if body.kind not in ("const", "let", "param", "state", "input"):
+            return
+        for item in [body.parts[0]] if body.kind in ("const", "let") else body.parts[0].parts:
+            name = item.parts[0]
+            called = body.kind in ("state", "input")
+            if name.text in _RESERVED or (called and (name.text in FUNCTIONS or name.text in KEYWORDS)):
+                self.source.report(name.mistake(f"'{name.text}' is a word of the language; choose another name"))
+                self.scope.excused.add(name.text)
+                continue
+            definition = self.scope.definitions.setdefault(name.text, Definition(name.text, body.kind))
+            if definition.statements and (definition.kind != body.kind or item.parts[1] is None):
+                line = self.source.line_of(definition.statements[0][0].start)
+                self.source.report(name.mistake(f"'{name.text}' is already declared on line {line}"))
+                continue
+            definition.statements.append((item, body, loops))
+            definition.cyclic |= any(part.kind == "cyclic" for part in body.parts[1:])
+
+    def _declare(self, definition: Definition, index: int | None) -> None:
+        name = element_name(definition.name, index)
+        item, body, context = self.scope.elements(definition)[index]
+        if definition.kind in ("const", "let"):
+            value = self.scope.value_of(definition, index)
+            if definition.kind == "const" and isinstance(value, Number):
+                self.constants[name] = value.value
+            return
+        modifiers = {part.kind: part for part in body.parts[1:]}
+        if len(modifiers) < len(body.parts[1:]):
+            raise body.parts[-1].mistake("this declaration says the same thing twice")
+        if definition.kind != "param" and item.parts[2] is not None:
+            remedy = f"write {name}(0) = ... on a line of its own" if body.kind == "state" else "use 'const'"
+            raise item.parts[2].mistake(f"only a parameter takes a value here; {remedy}")
+        lower, upper = -math.inf, math.inf
+        if bounds := modifiers.get("bounds"):
+            lower, upper = (self.scope.number(end, Context(context.indices, in_bounds=True)) for end in bounds.parts)
+            if not lower < upper:
+                raise bounds.mistake(f"the lower bound {lower:g} must be below the upper bound {upper:g}")
+        if definition.kind == "state":
+            self.declared_states[name] = item, lower, upper
+        elif definition.kind == "input":
+            self.inputs.append(Input(name, "hold" in modifiers))
+        else:
+            starts = [other.parts[2] for other in body.parts[0].parts]
+            # In `param a, b = 1` the one start at the end is for all.
+            start = item.parts[2] if any(starts[:-1]) else starts[-1]
+            self.parameters.append(self._parameter(name, start, lower, upper, modifiers, context))
+
+    def _parameter(
+        self, name: str, written: Node | None, lower: float, upper: float, modifiers: dict[str, Node], context: Context
+    ) -> Parameter:
+        start = drift = None
+        if written is not None:
+            start = self.scope.number(written, context)
+            if not lower <= start <= upper:
+                raise written.mistake(f"the start {start:g} lies outside the bounds [{lower:g}, {upper:g}]")
+        if log := modifiers.get("log"):
+            if -math.inf < lower < 0 or upper <= 0 or (start is not None and start <= 0):
+                raise log.mistake("a parameter on a log scale must be positive, and so must its start and bounds")
+            lower = max(lower, 0.0)
+        if node := modifiers.get("drift"):
+            drift = self.scope.number(node.parts[0], context)
+            if drift <= 0:
+                raise node.parts[0].mistake(f"expected a positive drift, found {drift:g}")
+        return Parameter(name, start, lower, upper, log is not None, "per_experiment" in modifiers, drift)
+
+    def _define(self, body: Node, loops: Node) -> None:
+        try:
+            for context in self.scope.repeat(loops.parts, Context()):
+                if body.kind == "observe":
+                    self._observe(body, context)
+                else:
+                    self._say_of_state(body, context)
+        except (Mistake, AlreadyReported):
+            self.scope.excused.add(body.parts[0].parts[0].text)
+            raise
+
+    def _say_of_state(self, body: Node, context: Context) -> None:
+        target, written = body.parts[0], body.parts[-1]
+        what = _ABOUT_A_STATE[body.kind]
+        state = self.scope.expression(target, context)
+        if not isinstance(state, Symbol) or state.kind != "state":
+            raise target.mistake(f"'{target.parts[0].text}' is not a state, so it cannot have {what}")
+        if state.name in self.said[what]:
+            line = self.source.line_of(self.said[what][state.name][0].start)
+            raise target.mistake(f"'{state.name}' already has {what}, on line {line}")
+        value = self.scope.expression(written, Context(context.indices, in_guess=body.kind == "guess"))
+        meaning: Any = value
+        if body.kind in ("initial", "history"):
+            if any(isinstance(node, Delayed) for node in walk(value)) or names_in("state", value):
+                raise written.mistake(f"{what} can use parameters, constants and inputs, but no state or delay")
+        if body.kind == "initial":
+            meaning = KnownValue(self.scope.number(body.parts[1], context), value)
+        self.said[what][state.name] = body, meaning
+
+    def _observe(self, body: Node, context: Context) -> None:
+        target, written, noise = body.parts
+        column = self.scope.column(target, context)
+        if written is None and target.kind == "text":
+            raise target.mistake("expected '=' and the expression that this column measures")
+        if column in self.observables:
+            raise target.mistake(f"the column '{column}' is already observed on line {self.observables[column].line}")
+        expression = self.scope.expression(written or target, context)
+        lognormal, sd = False, None
+        if noise is not None:
+            kind, size = noise.parts
+            if kind.text not in ("normal", "lognormal"):
+                hint = suggestion(kind.text, ("normal", "lognormal"))
+                raise kind.mistake(f"found '{kind.text}', expected normal or lognormal{hint}")
+            lognormal, sd = kind.text == "lognormal", self._noise_size(size, context)
+            self.noise_nodes[column] = size
+        self.observables[column] = Observable(column, expression, self.source.line_of(body.start), lognormal, sd)
+
+    def _noise_size(self, node: Node, context: Context) -> Expression:
+        sd = self.scope.expression(node, context)
+        if isinstance(sd, Number) and sd.value <= 0:
+            raise node.mistake(f"expected a positive standard deviation, found {sd.value:g}")
+        delayed = any(isinstance(part, Delayed) for part in walk(sd))
+        if delayed or names_in("state", sd) or (names_in("parameter", sd) and not isinstance(sd, Symbol)):
+            raise node.mistake("expected a number, one parameter, or an input as the size of the noise")
+        return sd
+
+    def _check_equations(self) -> None:
+        equations = self.said["an equation"]
+        for name, (item, _, _) in self.declared_states.items():
+            if name not in equations and item.parts[0].text not in self.scope.excused:
+                self.source.report(item.mistake(f"the state '{name}' has no equation: expected {name}' = ..."))
+        bodies = [body for body, _ in equations.values()]
+        if odd := next((body for body in bodies if body.kind != bodies[0].kind), None):
+            self.source.report(odd.mistake("a model has either derivatives or 'next' equations, not both"))
+        if not self.declared_states and not self.source.mistakes:
+            self.source.report(Mistake("the model has no state: expected a line such as 'state x'", 0, 1))
+
+    def _check_roles(self, model: Model) -> None:
+        in_signal = set(names_in("parameter", *model.signal_expressions))
+        for observable in model.observables:
+            for name in in_signal.intersection(names_in("parameter", observable.sd or Number(1))):
+                message = f"'{name}' is the size of the noise, so it cannot also stand in the equations"
+                self.source.report(self.noise_nodes[observable.column].mistake(message))
+        delayed = {delay.symbol.name for delay in model.delays}
+        for name, (body, _) in self.said["a history"].items():
+            if name not in delayed:
+                self.source.report(body.mistake(f"'{name}' has a history, but is never delayed"))
+
+    def _model(self) -> Model:
+        def meaning(what: str, name: str) -> Any:
+            return self.said[what].get(name, (None, None))[1]
+
+        equations = self.said["an equation"]
+        states = tuple(
+            State(
+                name,
+                lower,
+                upper,
+                meaning("an equation", name),
+                self.source.line_of(equations[name][0].start),
+                meaning("a known value", name),
+                meaning("a history", name),
+                meaning("a guess", name),
+            )
+            for name, (_, lower, upper) in self.declared_states.items()
+        )
+        return Model(
+            name=self.name,
+            text=self.source.text,
+            filename=self.source.filename,
+            constants=self.constants,
+            parameters=tuple(self.parameters),
+            states=states,
+            inputs=tuple(self.inputs),
+            observables=tuple(self.observables.values()),
+            is_map=any(body.kind == "next" for body, _ in equations.values()),
+            settings=self.blocks["settings"],
+            simulation=self.blocks["simulation"],
+            changed_constants=dict(self.changed_constants),
+        )

@@ -1,0 +1,80 @@
+"""Checked expressions: arrays, loops, constants and `let` names are already written out.
+
+A `let` that is used twice is one shared node, so every walk remembers the nodes it has seen.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from odeml.functions import OPERATIONS, Primitives
+
+Kind = Literal["state", "parameter", "input", "time", "column"]
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Symbol:
+    kind: Kind
+    name: str
+
+
+@dataclass(frozen=True)
+class Delayed:
+    """The value of `symbol` at time t - `lag`."""
+
+    symbol: Symbol
+    lag: "Expression"
+
+
+@dataclass(frozen=True, eq=False)
+class Apply:
+    """An entry of `functions.OPERATIONS` applied to arguments."""
+
+    operation: str
+    arguments: tuple["Expression", ...] = field(repr=False)
+    depth: int = 1
+
+
+Expression = Number | Symbol | Delayed | Apply
+TIME = Symbol("time", "t")
+
+
+def evaluator(leaf: Callable[[Symbol | Delayed], Any], primitives: Primitives) -> Callable[[Expression], Any]:
+    """A function that evaluates expressions with any back end; `leaf` gives the values of symbols."""
+    values: dict[Expression, Any] = {}
+
+    def visit(node: Expression) -> Any:
+        if isinstance(node, Number):
+            return node.value
+        if node not in values:
+            if isinstance(node, Apply):
+                values[node] = OPERATIONS[node.operation].apply(primitives, *map(visit, node.arguments))
+            else:
+                values[node] = leaf(node)
+        return values[node]
+
+    return visit
+
+
+def walk(*expressions: Expression) -> Iterator[Expression]:
+    """Every distinct node below the expressions, in reading order."""
+    seen: set[Expression] = set()
+    pending = list(reversed(expressions))
+    while pending:
+        node = pending.pop()
+        if node not in seen:
+            seen.add(node)
+            yield node
+            if isinstance(node, Apply):
+                pending.extend(reversed(node.arguments))
+            elif isinstance(node, Delayed):
+                pending += [node.lag, node.symbol]
+
+
+def names_in(kind: Kind, *expressions: Expression) -> list[str]:
+    return [node.name for node in walk(*expressions) if isinstance(node, Symbol) and node.kind == kind]

@@ -1,0 +1,100 @@
+"""Statements to syntax trees. Names are not looked up here."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
+
+from odeml.errors import suggestion
+from odeml.language.source import KEYWORDS, Chunk, Mistake
+
+MAX_NESTING = 60
+
+_DESCRIPTIONS = {"NAME": "a name", "NUMBER": "a number", "STRING": "a quoted name", "$END": "the end of the line"}
+_OPERATORS = {"PLUS", "MINUS", "STAR", "SLASH", "_POWER"}
+_TWO_WORDS = re.compile(r"\s*(\w+)\s+\w")
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A rule of the grammar with its `parts`, or a token with its `text`, and where it stands."""
+
+    kind: str
+    start: int
+    end: int
+    parts: tuple[Any, ...] = ()
+    text: str = ""
+
+    def mistake(self, message: str) -> Mistake:
+        return Mistake(message, self.start, self.end)
+
+
+@cache
+def _lark() -> Lark:
+    grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
+    return Lark(grammar, parser="lalr", start=["statement", "setting"], propagate_positions=True)
+
+
+def parse_chunk(chunk: Chunk) -> Node:
+    try:
+        tree = _lark().parse(chunk.text, start="statement" if chunk.block is None else "setting")
+    except UnexpectedCharacters as error:
+        start = chunk.offset + (error.pos_in_stream or 0)
+        problem = "a quote that is never closed" if error.char == '"' else f"{error.char!r}, which has no meaning here"
+        raise Mistake(f"found {problem}", start, start + 1) from None
+    except UnexpectedToken as error:
+        raise _unexpected(chunk, error) from None
+    return _convert(tree, chunk.offset, 0)
+
+
+def _convert(tree: Any, offset: int, depth: int) -> Any:
+    if tree is None:
+        return None
+    if isinstance(tree, Token):
+        return Node(tree.type, offset + (tree.start_pos or 0), offset + (tree.end_pos or 0), text=str(tree))
+    assert isinstance(tree, Tree)
+    start, end = (0, 0) if tree.meta.empty else (tree.meta.start_pos, tree.meta.end_pos)
+    if depth > MAX_NESTING:
+        raise Mistake(f"this expression is nested more than {MAX_NESTING} deep", offset + start, offset + end)
+    parts = tuple(_convert(child, offset, depth + 1) for child in tree.children)
+    return Node(str(tree.data), offset + start, offset + end, parts)
+
+
+def _unexpected(chunk: Chunk, error: UnexpectedToken) -> Mistake:
+    token = error.token
+    first = _TWO_WORDS.match(chunk.text)
+    if chunk.block is None and first and token.start_pos == first.end() - 1 and first[1] not in KEYWORDS:
+        message = f"found '{first[1]}', expected a statement{suggestion(first[1], KEYWORDS)}"
+        return Mistake(message, chunk.offset + first.start(1), chunk.offset + first.end(1))
+    accepted = set(error.accepts or error.expected)
+    start, end, found = token.start_pos or 0, token.end_pos or 0, f"'{token}'"
+    if token.type == "$END":
+        start, end, found = end, end + 1, _DESCRIPTIONS["$END"]
+    message = f"found {found}, expected {_describe(accepted)}"
+    if "QUOTE" in accepted and token.type == "EQUAL":
+        message = "found '=', expected \"'\" or '(': write x' = for a derivative, x(0) = for a value, or let x ="
+    elif token.type == "NAME":
+        message += suggestion(str(token), (name.lower() for name in accepted if _spelling(name).isalpha()))
+    return Mistake(message, chunk.offset + start, chunk.offset + end)
+
+
+def _spelling(terminal: str) -> str:
+    return _DESCRIPTIONS.get(terminal) or _lark().get_terminal(terminal).pattern.value
+
+
+def _describe(terminals: Iterable[str]) -> str:
+    names = set(terminals)
+    if "NUMBER" in names:
+        return "an expression"
+    if "PARAM" in names:
+        return "a statement"
+    words = []
+    if "STAR" in names:
+        names -= _OPERATORS | {"LPAR", "LSQB", "COMPARE"}
+        words.append("an operator")
+    words += sorted(_DESCRIPTIONS.get(name) or repr(_spelling(name)) for name in names)
+    return " or ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
