@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -121,6 +121,11 @@ class Model:
         used = {node.name for node in walk(*self.signal_expressions, *sizes) if isinstance(node, Symbol)}
         declared = self.parameter_names + [signal.name for signal in self.inputs]
         return tuple(name for name in declared if name not in used)
+
+    def observing_something(self) -> "Model":
+        """The model itself or, if it observes nothing, the model with every state observed."""
+        everything = tuple(Observable(s.name, Symbol("state", s.name), s.line) for s in self.states)
+        return self if self.observables else replace(self, observables=everything)
 
     def place(self, item: State | Observable) -> str:
         """Name an equation or an observable for a message."""

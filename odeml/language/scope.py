@@ -331,5 +331,3 @@ def _terms(value: Expression) -> list[Expression]:
 
 def _negated(value: Expression) -> Expression | None:
     return value.arguments[0] if isinstance(value, Apply) and value.operation == "negate" else None
-
-

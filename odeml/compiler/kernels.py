@@ -1,0 +1,64 @@
+"""A kernel: one shape, differentiated once."""
+
+from functools import cached_property, lru_cache
+from typing import Any
+
+import casadi as ca
+
+from odeml.compiler.lowering import Shape
+from odeml.functions import OPERATIONS
+from odeml.vectorized import ArrayFunction, casadi_primitives
+
+
+class Kernel:
+    """Its functions take the variable leaves, then the data leaves."""
+
+    def __init__(self, shape: Shape) -> None:
+        self._variables = ca.SX.sym("v", sum(step[0] == "var" for step in shape))
+        data = ca.SX.sym("d", sum(step[0] == "data" for step in shape))
+        leaves = {"var": self._variables.elements(), "data": data.elements()}
+        results: list[Any] = []
+        for name, *arguments in shape:
+            if name in leaves:
+                results.append(leaves[name][arguments[0]])
+            elif name == "number":
+                results.append(arguments[0])
+            else:
+                results.append(OPERATIONS[name].apply(casadi_primitives, *(results[k] for k in arguments)))
+        self._inputs, self._result = ca.vertcat(self._variables, data), ca.SX(results[-1])
+        self.value = ArrayFunction(self._inputs, self._result)
+
+    @cached_property
+    def _slopes(self) -> ca.SX:
+        return ca.densify(ca.gradient(self._result, self._variables))
+
+    @cached_property
+    def gradient(self) -> ArrayFunction:
+        return ArrayFunction(self._inputs, self._slopes)
+
+    @cached_property
+    def constant_slopes(self) -> list[bool]:
+        """For each variable leaf, whether the derivative by it is the same for all values of the variables."""
+        if not self._variables.numel():
+            return []
+        # `which_depends` follows derivatives, and would take the slope of abs(x) for a constant.
+        variables = {leaf.element_hash() for leaf in self._variables.elements()}
+        return [variables.isdisjoint(leaf.element_hash() for leaf in ca.symvar(s)) for s in self._slopes.elements()]
+
+    @cached_property
+    def _curvatures(self) -> ca.SX:
+        return ca.tril(ca.sparsify(ca.jacobian(self._slopes, self._variables)))
+
+    @cached_property
+    def hessian_pairs(self) -> list[tuple[int, int]]:
+        """The pairs of variable leaves, in one triangle, whose second derivative is not always zero."""
+        return list(zip(*self._curvatures.sparsity().get_triplet())) if self._variables.numel() else []
+
+    @cached_property
+    def hessian(self) -> ArrayFunction:
+        return ArrayFunction(self._inputs, ca.vertcat(*self._curvatures.nonzeros()))
+
+
+@lru_cache(maxsize=512)
+def kernel_for(shape: Shape) -> Kernel:
+    return Kernel(shape)

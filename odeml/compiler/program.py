@@ -1,0 +1,204 @@
+"""The compiled problem: all that the solvers know of a model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from odeml.compiler.blocks import Block, Stack
+from odeml.compiler.lowering import Lowering
+from odeml.compiler.symmetric import BorderedMatrix, Layout, Pairs, Scatter
+from odeml.compiler.terms import read_terms
+from odeml.compiler.variables import Variables
+from odeml.vectorized import Array
+
+
+def _all_pairs(block: Block) -> Pairs:
+    return list(combinations_with_replacement(range(len(block.places)), 2))
+
+
+@dataclass
+class Linearization:
+    """The residuals' Jacobian J at one point, with defined variables substituted, and `matrix` = J'J."""
+
+    program: "Program"
+    gradients: list[Any]
+    defined_slopes: Array  # (n_defined, n_border)
+    matrix: BorderedMatrix
+
+    def transposed(self, weights: Array) -> Array:
+        """J' weights."""
+        total = self.program.squares.transposed(self.gradients, weights)
+        total[self.matrix.n_band :] += total[self.program.defined] @ self.defined_slopes
+        return total
+
+
+class Program:
+    """Minimise |squares(x)|^2 + sum(others(x)), with limits on x and on constraints(x).
+
+    Fixed variables keep their place in x, so that the leaves of a template stay evenly spaced; they are
+    `held`, as are variables that nothing uses.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.variables = variables = Variables(model)
+        self.n, self.n_band = variables.n, variables.n_band
+        self.lower, self.upper = variables.lower, variables.upper
+        terms = read_terms(model, Lowering(variables))
+        self.squares = Stack(terms.squares, self.n, self.n_band)
+        self.others = Stack(terms.others, self.n, self.n_band)
+        self.constraints = Stack([condition.family for condition in terms.conditions], self.n, self.n_band)
+        self._definitions = Stack(list(terms.definitions.values()), self.n, self.n_band)
+        position_of = {id(family): position for position, family in terms.definitions.items()}
+        self.defined = np.array([position_of[id(family)] for family in self._definitions.families], int)
+
+        self.constraint_lower, self.constraint_upper = np.empty((2, self.constraints.n_rows))
+        condition_of = {id(condition.family): condition for condition in terms.conditions}
+        for family, rows in self.constraints.rows_by_family():
+            condition = condition_of[id(family)]
+            self.constraint_lower[rows], self.constraint_upper[rows] = condition.lower, condition.upper
+
+        self.held = np.ones(self.n, bool)
+        for stack in self._stacks:
+            for place in (place for block in stack.blocks for place in block.places):
+                self.held[slice(place.start, place.stop, place.step) if isinstance(place, range) else place] = False
+        self.held |= variables.fixed
+        self._constant_normal: Array | None = None
+
+    @property
+    def _stacks(self) -> tuple[Stack, Stack, Stack]:
+        return self.squares, self.others, self.constraints
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether squares, bounds and definitions are all there is."""
+        return not self.others.n_rows and self.constraints.n_rows == len(self.defined)
+
+    def refresh(self) -> None:
+        """Read the model's mutable Params again."""
+        for stack in (*self._stacks, self._definitions):
+            stack.refresh()
+        self._constant_normal = None
+
+    def complete(self, x: Array) -> Array:
+        """x within its bounds, with the defined variables at their values."""
+        x = np.where(self.variables.fixed, x, x.clip(self.lower, self.upper))
+        x[self.defined] = self._definitions.values(x)
+        return x
+
+    def residuals(self, x: Array) -> Array:
+        return self.squares.values(x)
+
+    @np.errstate(all="ignore")
+    def cost(self, x: Array) -> float:
+        residuals = self.squares.values(x)
+        return float(residuals @ residuals + self.others.values(x).sum())
+
+    @np.errstate(all="ignore")
+    def cost_parts(self, x: Array) -> Iterator[tuple[Any, float]]:
+        """The cost, in parts, each with the named Pyomo expression that holds it."""
+        for stack, values in ((self.squares, self.squares.values(x) ** 2), (self.others, self.others.values(x))):
+            for family, rows in stack.rows_by_family():
+                yield family.label, float(values[rows].sum())
+
+    def cost_gradient(self, x: Array) -> Array:
+        gradient = self.squares.transposed(self.squares.gradients(x), 2 * self.squares.values(x))
+        return gradient + self.others.transposed(self.others.gradients(x), np.ones(self.others.n_rows))
+
+    def violation(self, x: Array) -> float:
+        values = self.constraints.values(x)
+        return float(np.maximum(self.constraint_lower - values, values - self.constraint_upper).max(initial=0))
+
+    def active_normals(self, x: Array, scale: Array) -> Any:
+        """The sparse gradients of the constraints that hold with equality at x, other than definitions."""
+        stack = self.constraints
+        jacobian = stack.jacobian(x)
+        values, slack = stack.values(x), 1e-7 * (abs(jacobian) @ scale)
+        active = (values <= self.constraint_lower + slack) | (values >= self.constraint_upper - slack)
+        active |= self.constraint_lower == self.constraint_upper
+        defining = {id(family.label) for family in self._definitions.families}
+        for family, rows in stack.rows_by_family():
+            active[rows] &= id(family.label) not in defining
+        return jacobian[np.flatnonzero(active)]
+
+    @cached_property
+    def layout(self) -> Layout:
+        uses = [(block, _all_pairs(block)) for block in self.squares.blocks]
+        uses += [(block, block.kernel.hessian_pairs) for block in self.others.blocks + self.constraints.blocks]
+        return Layout(self.n, self.n_band, uses)
+
+    @cached_property
+    def _products(self) -> dict[bool, list[tuple[int, Scatter]]]:
+        """The scatters of J'J with their block's number, by whether they are the same at every x."""
+        scatters: dict[bool, list[tuple[int, Scatter]]] = {True: [], False: []}
+        for k, block in enumerate(self.squares.blocks):
+            constant = block.kernel.constant_slopes
+            for wanted, found in scatters.items():
+                if pairs := [(a, b) for a, b in _all_pairs(block) if (constant[a] and constant[b]) == wanted]:
+                    found.append((k, Scatter(self.layout, block, pairs)))
+        return scatters
+
+    @np.errstate(all="ignore")
+    def _normal(self, gradients: list[Any]) -> Array:
+        if self._constant_normal is None:
+            self._constant_normal = np.zeros(self.layout.size)
+            for k, scatter in self._products[True]:
+                scatter.add_products(gradients[k], self._constant_normal)
+        flat = self._constant_normal.copy()
+        for k, scatter in self._products[False]:
+            scatter.add_products(gradients[k], flat)
+        return flat
+
+    def linearize(self, x: Array) -> Linearization:
+        gradients = self.squares.gradients(x)
+        matrix = BorderedMatrix.from_flat(self.layout, self._normal(gradients))
+        slopes = np.zeros((len(self.defined), self.n - self.n_band))
+        if len(self.defined):
+            rows, columns = self._definitions.pattern()
+            np.add.at(slopes, (rows, columns - self.n_band), self._definitions.entries(self._definitions.gradients(x)))
+            self._substitute(matrix, slopes)
+        return Linearization(self, gradients, slopes, matrix)
+
+    def _substitute(self, matrix: BorderedMatrix, slopes: Array) -> None:
+        """Replace H by T'HT, where T moves the defined variables along with the border."""
+        moving = np.flatnonzero(slopes.any(axis=0))
+        shifts = np.zeros((len(moving), self.n))
+        shifts[:, self.defined] = slopes[:, moving].T
+        pushed = np.array([matrix.dot(shift) for shift in shifts]).reshape(shifts.shape)
+        matrix.border[moving] += pushed[:, : self.n_band]
+        matrix.corner[moving] += pushed[:, self.n_band :]
+        matrix.corner[:, moving] += pushed[:, self.n_band :].T
+        matrix.corner[np.ix_(moving, moving)] += shifts @ pushed.T
+
+    @cached_property
+    def _curvatures(self) -> list[list[Scatter]]:
+        return [
+            [Scatter(self.layout, b, b.kernel.hessian_pairs) for b in stack.blocks if b.kernel.hessian_pairs]
+            for stack in self._stacks
+        ]
+
+    @cached_property
+    def _hessian_addresses(self) -> Array:
+        flat = np.zeros(self.layout.size)
+        for _, scatter in self._products[True] + self._products[False]:
+            scatter.mark(flat)
+        for scatter in (scatter for scatters in self._curvatures for scatter in scatters):
+            scatter.mark(flat)
+        return np.flatnonzero(flat)
+
+    def hessian_pattern(self) -> tuple[Array, Array]:
+        return self.layout.position(self._hessian_addresses)
+
+    @np.errstate(all="ignore")
+    def hessian(self, x: Array, cost_factor: float, multipliers: Array) -> Array:
+        """The lower triangle of the Lagrangian's exact Hessian, in the order of `hessian_pattern`."""
+        flat = self._normal(self.squares.gradients(x))
+        flat *= 2 * cost_factor
+        weights = (2 * cost_factor * self.squares.values(x), np.full(self.others.n_rows, cost_factor), multipliers)
+        for scatters, weight in zip(self._curvatures, weights):
+            for scatter in scatters:
+                scatter.add_weighted(scatter.block.hessians(x), weight[scatter.block.rows], flat)
+        return flat[self._hessian_addresses]

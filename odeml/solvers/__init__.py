@@ -1,0 +1,1 @@
+"""Optimisers and linear algebra. They know only the compiler's Program."""

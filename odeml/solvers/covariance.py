@@ -1,0 +1,169 @@
+"""The inverse of J'J at an optimum, in the parts that error bars need, without forming it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack, null_space
+
+from odeml.compiler.program import Program
+from odeml.solvers.banded import BandFactor, BorderedFactor, NotPositiveDefinite, SparseFactor
+from odeml.vectorized import Array
+
+# With unit columns in J, a direction that changes the residuals by less than this is flat.
+FLAT = 3e-6
+MOST_ACTIVE_CONSTRAINTS = 200
+
+
+@dataclass
+class Spread:
+    """Parts of the covariance C for residuals of unit variance.
+
+    `variances` is its diagonal and `joint` its block for the chosen unknowns. `leverage` is the diagonal
+    of J C J' on the data rows. The columns of `flat` are directions, over the chosen unknowns, that the
+    residuals do not determine; they are left out of C, and `undetermined` marks what they move.
+    """
+
+    variances: Array
+    joint: Array
+    leverage: Array
+    flat: Array
+    undetermined: Array
+
+
+def whiten(jacobian: Array, least_norms: Array | float = 0.0) -> tuple[Array, Array]:
+    """A matrix W with W W' the pseudo-inverse of J'J, and the flat directions as columns."""
+    norms = np.linalg.norm(jacobian, axis=0)
+    vanishing = norms <= least_norms
+    norms[vanishing] = 1.0
+    n = jacobian.shape[1]
+    triangle = np.linalg.qr(np.vstack([jacobian * ~vanishing / norms, np.zeros((n, n))]), mode="r")
+    _, sizes, directions = np.linalg.svd(triangle)
+    keep = sizes > FLAT
+    directions = directions.T / norms[:, None]
+    return directions[:, keep] / sizes[keep], directions[:, ~keep]
+
+
+def moved_by(flat: Array, scale: Array) -> Array:
+    """Which unknowns the flat directions move, judged in units of `scale`."""
+    relative = np.abs(flat) / scale[:, None]
+    return (relative > 1e-4 * relative.max(axis=0, initial=0)).any(axis=1)
+
+
+def band_inverse(lower: Array, chosen: Array) -> tuple[Array, Array]:
+    """From a band Cholesky factor, the inverse's diagonal, and its entries among `chosen` within the band.
+
+    Takahashi's recurrence, a block of columns at a time from the last, keeping only a moving window.
+    """
+    bandwidth, n = lower.shape[0] - 1, lower.shape[1]
+    width = 48 if bandwidth < 200 else 128
+    diagonal, joint = np.empty(n), np.zeros((len(chosen), len(chosen)))
+    window = np.zeros((bandwidth, bandwidth))
+    for stop in range(n, 0, -width):
+        start = max(stop - width, 0)
+        k, size = stop - start, stop - start + bandwidth
+        skewed = np.zeros((k, size + 1))
+        skewed[:, : bandwidth + 1] = lower[:, start:stop].T
+        upper = skewed.ravel()[: k * size].reshape(k, size)
+        inverse = lapack.dtrtri(upper[:, :k], lower=0)[0]
+        coupling = inverse @ upper[:, k:]
+        block = np.empty((size, size))
+        block[k:, k:] = window
+        block[:k, k:] = across = -coupling @ window
+        block[k:, :k] = across.T
+        own = inverse @ inverse.T - across @ coupling.T
+        block[:k, :k] = (own + own.T) / 2
+        diagonal[start:stop], window = own.diagonal(), block[:bandwidth, :bandwidth]
+        if (inside := np.flatnonzero((chosen >= start) & (chosen < start + size))).size:
+            joint[np.ix_(inside, inside)] = block[np.ix_(chosen[inside] - start, chosen[inside] - start)]
+    return diagonal, joint
+
+
+def _sampled_inverse(factor: SparseFactor, n: int, chosen: Array) -> tuple[Array, Array]:
+    """As `band_inverse`: exact among `chosen`, and within about 5% in standard deviation elsewhere."""
+    rng = np.random.default_rng(0)
+    diagonal = np.mean([(factor.backward(rng.standard_normal((n, 20))) ** 2).mean(axis=1) for _ in range(10)], axis=0)
+    halves = factor.forward((np.arange(n)[:, None] == chosen).astype(float))
+    diagonal[chosen] = (halves**2).sum(axis=0)
+    return diagonal, halves.T @ halves
+
+
+class BandedCovariance:
+    """For a sum of squares with few constraints: C = A^-1 on the band + W W' - V V'.
+
+    W carries the parameters, each with the states that follow it; V takes out what active constraints forbid.
+    The rows of `active` are those constraints' gradients.
+    Raises NotPositiveDefinite if the states are not determined even for known parameters.
+    """
+
+    def __init__(self, program: Program, x: Array, held: Array, active: Array) -> None:
+        self.program, self.linear = program, program.linearize(x)
+        matrix, n_band = self.linear.matrix, program.n_band
+        diagonal = matrix.diagonal()
+        self.held = held | (np.arange(program.n) < n_band) & (diagonal <= 0)
+        self.held[program.defined] = True
+        self.factor = BorderedFactor(matrix)
+        for ridge in (0.0, 1e-15, 1e-13, None):
+            if ridge is None:
+                raise NotPositiveDefinite
+            try:
+                self.factor.eliminate_band(matrix, ridge * diagonal, self.held)
+                break
+            except NotPositiveDefinite:
+                continue
+        free = self.factor.free_border
+        following = np.zeros((program.n, len(free)))
+        following[:n_band] = -self.factor.inner.backward(self.factor.coupling)
+        following[n_band + free, np.arange(len(free))] = 1
+        following[program.defined] = self.linear.defined_slopes[:, free]
+        # J times these directions has none of the cancellation that the Schur complement has.
+        self.reduced = np.array([self._jacobian_times(v) for v in following.T]).reshape(-1, program.squares.n_rows).T
+        least_norms: Array | float = 1e-9 * np.sqrt(diagonal[n_band + free])
+        on_states = active[:, :n_band].any(axis=1)
+        if not on_states.all():
+            # Constraints among parameters go first, since they may settle a direction that is otherwise flat.
+            units = 1 / np.sqrt(np.maximum(diagonal[n_band + free], np.finfo(float).tiny))
+            allowed = units[:, None] * null_space(active[~on_states][:, n_band + free] * units)
+            following, self.reduced, least_norms = following @ allowed, self.reduced @ allowed, 1e-9
+        spread, flat = whiten(self.reduced, least_norms)
+        self.low_rank, self.flat = following @ spread, following @ flat
+        self.forbidden = np.zeros((program.n, 0))
+        if on_states.any():
+            pushed = np.array([self.times(normal) for normal in active[on_states]]).T
+            sizes, axes = np.linalg.eigh(active[on_states] @ pushed)
+            keep = sizes > 1e-12 * sizes.max()
+            self.forbidden = pushed @ axes[:, keep] / np.sqrt(sizes[keep])
+
+    def _jacobian_times(self, vector: Array) -> Array:
+        return self.program.squares.times(self.linear.gradients, vector)
+
+    def times(self, vector: Array) -> Array:
+        n, inner = self.program.n_band, self.factor.inner
+        result = self.low_rank @ (vector @ self.low_rank) - self.forbidden @ (vector @ self.forbidden)
+        result[:n] += inner.backward(inner.forward((vector[:n] * ~self.held[:n])[:, None]))[:, 0]
+        return result
+
+    def leverage(self, data_rows: Array) -> Array:
+        """Exact for few rows; otherwise Hutchinson's estimate, of which only sums over many rows mean much."""
+        n = len(data_rows)
+        n_probes = int(np.clip(3000 // max(n, 1), 2, 16))
+        probes = np.eye(n) if n <= 64 else np.random.default_rng(0).choice([-1, 1], (n_probes, n)) / np.sqrt(n_probes)
+        total, weights = np.zeros(n), np.zeros(self.program.squares.n_rows)
+        for probe in probes:
+            weights[data_rows] = probe
+            response = self.times(self.program.squares.transposed(self.linear.gradients, weights))
+            total += probe * self._jacobian_times(response)[data_rows]
+        return total
+
+    def spread(self, chosen: Array, data_rows: Array, scale: Array) -> Spread:
+        n, inner = self.program.n_band, self.factor.inner
+        in_band = np.flatnonzero((chosen < n) & ~self.held[chosen])
+        if isinstance(inner, BandFactor):
+            diagonal, block = band_inverse(inner.lower, chosen[in_band])
+        else:
+            diagonal, block = _sampled_inverse(inner, n, chosen[in_band])
+        plus, minus = self.low_rank, self.forbidden
+        variances = (plus**2).sum(axis=1) - (minus**2).sum(axis=1)
+        variances[:n] += diagonal * ~self.held[:n]
+        joint = plus[chosen] @ plus[chosen].T - minus[chosen] @ minus[chosen].T
+        joint[np.ix_(in_band, in_band)] += block
+        return Spread(variances.clip(0), joint, self.leverage(data_rows), self.flat[chosen], moved_by(self.flat, scale))

@@ -1,0 +1,110 @@
+"""Levenberg-Marquardt for sums of squares with bounds."""
+
+import numpy as np
+
+from odeml.compiler.program import Linearization, Program
+from odeml.solvers.banded import BorderedFactor, NotPositiveDefinite
+from odeml.solvers.monitor import Monitor, Outcome
+from odeml.vectorized import Array
+
+# The stencils make the diagonal huge beside the curvature of smooth changes, so damping starts low.
+FIRST_DAMPING = 1e-7
+LEAST_DAMPING = 1e-17
+MOST_DAMPING = 1e12
+ROUNDING = 1e-14
+
+
+class LevenbergMarquardt:
+    """Steps solve (J'J + damping D) s = -J'r, where D is the diagonal of J'J, so units do not matter.
+
+    A variable that presses against a bound is held for the step, and the step is cut at the bounds. A
+    step that falls short of its promise is first corrected for the curvature that it met, which costs
+    no new factorisation. The damping is kept from one call of `solve` to the next.
+
+    Far cheaper than IPOPT for each iteration, since J'J is factorised as a band; it cannot take constraints.
+    """
+
+    def __init__(self, program: Program, monitor: Monitor, damping: float = FIRST_DAMPING) -> None:
+        self.program, self.monitor, self.damping = program, monitor, damping
+        self._factor: BorderedFactor | None = None
+
+    @np.errstate(all="ignore")
+    def solve(self, x: Array, tolerance: float, max_iterations: int, hold: Array | None = None) -> Outcome:
+        """Stop when a step that damping does not hinder promises less than `tolerance` of the cost."""
+        program = self.program
+        always_held = program.held.copy() if hold is None else program.held | hold
+        always_held[program.defined] = True
+        x = program.complete(x)
+        residuals = program.residuals(x)
+        cost = float(residuals @ residuals)
+        linear, growth, doubted = None, 2.0, False
+        for iteration in range(max_iterations):
+            if reason := self.monitor.report(iteration, cost):
+                return Outcome(x, cost, iteration, reason)
+            if linear is None:
+                linear = program.linearize(x)
+                gradient = linear.transposed(residuals)
+                scale = linear.matrix.diagonal()
+                pressing = np.where(gradient > 0, x <= program.lower, x >= program.upper)
+                held = always_held | pressing | (scale <= 0)
+                # The cost that is left when every unknown is right to its last digits.
+                floor = ROUNDING**2 * float(scale @ x**2)
+            found = self._step(linear, gradient, scale, held, x)
+            if found is None:
+                return Outcome(x, cost, iteration, "the derivatives overflow")
+            step, pushed = found
+            curvature, hindrance = float(step @ pushed), self.damping * float(scale @ step**2)
+            promised = -2 * float(gradient @ step) - curvature
+            trial, trial_residuals, trial_cost = self._try(x + step)
+            small = abs(promised) <= tolerance * cost + floor
+            if not small and not cost - trial_cost > 0.75 * promised and np.isfinite(trial_cost):
+                assert self._factor
+                correction = self._factor.solve(gradient + pushed - linear.transposed(trial_residuals))
+                corrected = self._try(x + step + correction)
+                if corrected[2] < trial_cost:
+                    trial, trial_residuals, trial_cost = corrected
+            gain = (cost - trial_cost) / promised if promised > 0 else -1.0
+            if trial_cost < cost:
+                x, residuals, cost, linear = trial, trial_residuals, trial_cost, None
+            if small:
+                if hindrance <= 0.1 * curvature or doubted or self.damping <= LEAST_DAMPING:
+                    return Outcome(x, cost, iteration + 1)
+                # Heavy damping also makes steps small: see once what happens without it.
+                self.damping, doubted = max(self.damping * 1e-6, LEAST_DAMPING), True
+            elif gain > 0:
+                self.damping = max(self.damping * max(0.1, 1 - (2 * gain - 1) ** 3), LEAST_DAMPING)
+                growth, doubted = 3.0, False
+            else:
+                self.damping, growth = self.damping * growth, 2 * growth
+                if self.damping > MOST_DAMPING:
+                    self.damping = FIRST_DAMPING
+                    return Outcome(x, cost, iteration + 1, "no step lowers the cost; the equations may not be smooth")
+        return Outcome(x, cost, max_iterations, f"it reached the limit of {max_iterations} iterations")
+
+    def _try(self, x: Array) -> tuple[Array, Array, float]:
+        x = self.program.complete(x)
+        residuals = self.program.residuals(x)
+        cost = float(residuals @ residuals)
+        return x, residuals, cost if np.isfinite(cost) else np.inf
+
+    def _step(
+        self, linear: Linearization, gradient: Array, scale: Array, held: Array, x: Array
+    ) -> tuple[Array, Array] | None:
+        """The damped step, cut at the bounds, and J'J times it."""
+        self._factor = self._factor or BorderedFactor(linear.matrix)
+        while True:
+            try:
+                self._factor.factor(linear.matrix, self.damping * scale, held)
+                step = self._factor.solve(-gradient)
+                if np.isfinite(step).all():
+                    break
+            except NotPositiveDefinite:
+                pass
+            self.damping = max(100 * self.damping, 1e-14)
+            if self.damping > MOST_DAMPING:
+                self.damping = FIRST_DAMPING
+                return None
+        cut = np.where(held, 0.0, step.clip(self.program.lower - x, self.program.upper - x))
+        if (cut == step).all():
+            return step, -gradient - self.damping * scale * step
+        return cut, linear.matrix.dot(cut)

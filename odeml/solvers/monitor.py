@@ -1,0 +1,47 @@
+"""What a solver reports while it runs and when it ends."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from odeml.vectorized import Array
+
+Progress = Callable[[str, int, float], None]  # (what is running, iteration, cost)
+
+
+@dataclass
+class Outcome:
+    """Where a solver ended. `reason` says why, if it did not converge."""
+
+    x: Array
+    cost: float
+    iterations: int
+    reason: str | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.reason is None
+
+
+class Monitor:
+    """Passes progress on, and tells the solvers when time is up."""
+
+    def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
+        self.title = ""
+        self.progress = progress
+        self._time_limit = time_limit
+        self.restart()
+
+    def restart(self) -> None:
+        self._started = time.monotonic()
+
+    def stop_reason(self) -> str | None:
+        if self._time_limit is not None and time.monotonic() - self._started > self._time_limit:
+            return f"the time limit of {self._time_limit:g} s ran out"
+        return None
+
+    def report(self, iteration: int, cost: float) -> str | None:
+        """Returns a reason to stop, if there is one."""
+        if self.progress:
+            self.progress(self.title, iteration, cost)
+        return self.stop_reason()
