@@ -1,0 +1,45 @@
+"""Fit differential equations to noisy, partial time series.
+
+What is named in `__all__` is the public interface; the modules below it may change. Names are imported
+when first used, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from odeml.errors import DataError, ModelError, NumericalError, OdemlError, OptionError
+
+if TYPE_CHECKING:
+    from odeml.api import Problem, fit, formulate, simulate
+    from odeml.language import Model, load, parse
+    from odeml.result import Result, load_result
+
+__version__ = "0.1.0"
+__all__ = [
+    "DataError",
+    "Model",
+    "ModelError",
+    "NumericalError",
+    "OdemlError",
+    "OptionError",
+    "Problem",
+    "Result",
+    "fit",
+    "formulate",
+    "load",
+    "load_result",
+    "parse",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for home in ("language", "result", "api"):
+            if name in (module := import_module(f"odeml.{home}")).__all__:
+                return getattr(module, name)
+    raise AttributeError(f"module 'odeml' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,3 @@
+from odeml.cli import main
+
+main()

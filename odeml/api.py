@@ -1,0 +1,141 @@
+"""The public functions. Every option of the command line is a keyword here."""
+
+import os
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import pandas as pd
+
+from odeml.data.reading import read_inputs
+from odeml.dynamics.simulation import run_simulation
+from odeml.errors import OptionError, listing
+from odeml.formulation.task import Task
+from odeml.formulation.templates import plain_copy
+from odeml.language import Model, configure, load
+from odeml.methods.penalty import PenaltyProblem
+from odeml.methods.run import Run
+from odeml.options import FitOptions, SimulateOptions
+from odeml.report.folders import check_destination, write_table
+from odeml.report.progress import progress_display
+from odeml.result import Result, load_result
+
+__all__ = ["Problem", "fit", "formulate", "simulate"]
+
+PathLike = str | os.PathLike[str]
+
+
+def as_model(model: Model | PathLike) -> Model:
+    return model if isinstance(model, Model) else load(model)
+
+
+def read_task(model: Model | PathLike, data: Any, options: dict[str, Any]) -> Task:
+    model, options = as_model(model), dict(options)
+    if FitOptions.convert("refine", options.pop("no_refine", None) or False):
+        options["refine"] = False
+    if isinstance(start := options.get("start"), str | os.PathLike) and os.path.isfile(
+        os.path.join(start, "result.json")
+    ):
+        options["start"] = load_result(start)
+    task = Task.read(model, data, FitOptions.combine(model.settings, options))
+    _require_supported(task.model)
+    return task
+
+
+def _require_supported(model: Model) -> None:
+    if model.delays or model.is_map or any(parameter.drift for parameter in model.parameters):
+        raise OptionError("delays, maps and drifting parameters can be checked, but not yet fitted or simulated")
+
+
+class Problem:
+    """A fit as a Pyomo model, from `formulate`. Change `pyomo` as you like, then `solve`."""
+
+    def __init__(self, task: Task, quiet: bool = True) -> None:
+        self._quiet = quiet
+        self._run = Run(task.options.time_limit)
+        self._method = self._watched(lambda: PenaltyProblem(task, self._run))
+
+    def _watched(self, work: Callable[[], Any]) -> Any:
+        with progress_display(self._quiet) as self._run.monitor.progress:
+            return work()
+
+    @property
+    def pyomo(self) -> Any:
+        """A ConcreteModel with `state[n, name]` at `time[n]`, `param[name]` and `objective`."""
+        return self._method.frame.pyomo
+
+    def solve(self) -> Result:
+        """Solve the Pyomo model as it stands, from its present values, and leave the solution in it."""
+        self._run.monitor.restart()
+        return self._finish()
+
+    def _finish(self) -> Result:
+        estimate = self._watched(self._method.solve)
+        self._run.stages = []
+        return Result(**{field.name: getattr(estimate, field.name) for field in fields(estimate)})
+
+    def to_pyomo(self) -> Any:
+        """A plain, expanded copy at the present values, for any Pyomo solver or writer."""
+        return plain_copy(self.pyomo)
+
+
+def formulate(model: Model | PathLike, data: Any, *, quiet: bool = True, **options: Any) -> Problem:
+    """Write the fit down as a Pyomo model, to inspect or change before solving. Options as for `fit`."""
+    return Problem(read_task(model, data, options), quiet)
+
+
+def fit(
+    model: Model | PathLike,
+    data: Any,
+    *,
+    output: PathLike | None = None,
+    quiet: bool = True,
+    json: bool = False,
+    **options: Any,
+) -> Result:
+    """Estimate a model's parameters and states from data.
+
+    `data` is a path, a DataFrame, a dict of arrays, or a list of them, one for each experiment. `output`
+    is a folder to save the result in; `quiet=False` shows progress, and `json=True` prints the result.
+    The other options are those of `odeml fit`; see docs/command-line.md.
+    """
+    if output is not None:
+        check_destination(output)
+    result = formulate(model, data, quiet=quiet, **options)._finish()
+    if json:
+        print(result.to_json())
+    if output is not None:
+        result.save(output)
+    return result
+
+
+def simulate(
+    model: Model | PathLike, *, output: PathLike | None = None, truth: PathLike | bool | None = None, **options: Any
+) -> Any:
+    """Simulate noisy data: a DataFrame with the time `t`, the observables and the inputs.
+
+    A model that observes nothing gives its states. `output` and `truth` are files to write the data and
+    the true states to; `truth=True` returns the pair (data, true states). The other options are those of
+    `odeml simulate`.
+    """
+    model = as_model(model)
+    defaults = dict(model.simulation)
+    if options.get("noise") is not None and options.get("snr") is not None:
+        raise OptionError("give either 'noise' or 'snr', not both")
+    for given, replaced in ("noise", "snr"), ("snr", "noise"), ("until", "times"), ("dt", "times"):
+        if options.get(given) is not None:
+            defaults.pop(replaced, None)
+    chosen = SimulateOptions.combine(defaults, options)
+    model = configure(model, chosen).observing_something()
+    _require_supported(model)
+    held = {signal.name: signal.hold for signal in model.inputs}
+    if held and chosen.input is None:
+        raise OptionError(f"the model needs the input {listing(held)}: give a table of it with the option 'input'")
+    simulation = run_simulation(model, chosen, read_inputs(chosen.input, held, chosen.time) if held else {})
+    data = pd.DataFrame({"time" if "t" in simulation.data else "t": simulation.times, **simulation.data})
+    states = pd.DataFrame({"t": simulation.times, **dict(zip(model.state_names, simulation.states.T))})
+    if output is not None:
+        write_table(data, output)
+    if truth is not None and not isinstance(truth, bool):
+        write_table(states, truth)
+    return (data, states) if truth is True else data

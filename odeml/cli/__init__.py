@@ -1,0 +1,47 @@
+"""The command line. Heavy modules are imported inside the commands, so that it starts at once."""
+
+import sys
+
+import typer
+
+from odeml.cli import fitting, models
+from odeml.errors import OdemlError
+from odeml.report.text import printable
+
+app = typer.Typer(
+    help="Fit differential equations to noisy, partial time series.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in models.example, models.check, models.simulate, fitting.fit:
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from odeml import __version__
+
+        print(f"odeml {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before(
+    _version: bool = typer.Option(False, "--version", callback=_show_version, help="Show the version."),
+) -> None:
+    pass
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 0, with 1 if a fit did not converge, and with 2 for bad input."""
+    try:
+        app(arguments, prog_name="odeml")
+    except OdemlError as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2)
+    except MemoryError:
+        print("error: out of memory; use a larger dt, less data or fewer states", file=sys.stderr)
+        sys.exit(2)

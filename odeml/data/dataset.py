@@ -1,0 +1,95 @@
+"""Measurements and inputs, as the methods use them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A known input: linear between its samples or held, and constant beyond its ends."""
+
+    times: NDArray[Any]
+    values: NDArray[Any]
+    hold: bool = False
+
+    def at(self, times: Any, from_left: bool = False) -> Any:
+        """At a jump, the value after it or, `from_left`, the value before."""
+        if not self.hold:
+            return np.interp(times, self.times, self.values)
+        # A grid time that should equal a sample's may miss it in the last digits.
+        slack = 1e-11 * np.abs(self.times[[0, -1]]).max()
+        latest = np.searchsorted(self.times, times - slack if from_left else times + slack, side="right") - 1
+        return self.values[np.maximum(latest, 0)]
+
+    @cached_property
+    def corners(self) -> NDArray[Any]:
+        """The times at which it jumps or bends."""
+        changes = np.diff(self.values)
+        if self.hold:
+            return self.times[1:][changes != 0]
+        slopes = np.concatenate([[0], changes / np.diff(self.times), [0]])
+        return self.times[np.abs(np.diff(slopes)) > 1e-9 * np.abs(slopes).max()]
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One run of the system. `times` are sorted and may repeat; a measurement is NaN where it is missing."""
+
+    name: str
+    times: NDArray[Any]
+    measured: Mapping[str, NDArray[Any]]
+    inputs: Mapping[str, Signal] = field(default_factory=dict)
+    extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # other columns that the model reads
+
+    @cached_property
+    def n_times(self) -> int:
+        """The number of distinct times with a measurement."""
+        present = np.any([~np.isnan(values) for values in self.measured.values()], axis=0)
+        return len(np.unique(self.times[present]))
+
+    def samples(self, column: str) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The times and values of a column, without the missing ones."""
+        values = self.measured[column] if column in self.measured else self.extras[column]
+        present = ~np.isnan(values)
+        return self.times[present], values[present]
+
+    def signal(self, column: str) -> Signal | None:
+        """A column as a function of time, with replicates averaged."""
+        times, values = self.samples(column)
+        distinct, which = np.unique(times, return_inverse=True)
+        return Signal(distinct, np.bincount(which, values) / np.bincount(which)) if len(times) else None
+
+    def rows(self, chosen: Any) -> "Experiment":
+        """The same experiment, with all of its inputs but only some of its rows."""
+        return replace(
+            self,
+            times=self.times[chosen],
+            measured={name: values[chosen] for name, values in self.measured.items()},
+            extras={name: values[chosen] for name, values in self.extras.items()},
+        )
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """`ignored` are the columns that the model does not read."""
+
+    experiments: tuple[Experiment, ...]
+    time_name: str = "t"
+    ignored: tuple[str, ...] = ()
+
+    @property
+    def times(self) -> NDArray[Any]:
+        return np.concatenate([experiment.times for experiment in self.experiments])
+
+    def column(self, name: str) -> NDArray[Any]:
+        """A measured column over the rows of all experiments."""
+        return np.concatenate([experiment.measured[name] for experiment in self.experiments])
+
+    @property
+    def n_values(self) -> int:
+        return sum(int((~np.isnan(values)).sum()) for e in self.experiments for values in e.measured.values())

@@ -1,0 +1,1 @@
+"""A Model as numerical functions: right-hand sides, integration and simulation."""

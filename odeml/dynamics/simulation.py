@@ -1,0 +1,113 @@
+"""Twin experiments: a true trajectory, and noisy measurements of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from odeml.dynamics.integrate import integrate
+from odeml.dynamics.system import Inputs, system_of
+from odeml.errors import NumericalError, OptionError, listing
+from odeml.language.model import Model
+from odeml.options import SimulateOptions, assign, spread
+from odeml.vectorized import Array
+
+MOST_SAMPLES = 20_000_000
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """`states` has shape (n_times, n_states); `data` holds the noisy observables and the inputs."""
+
+    times: Array
+    states: Array
+    data: dict[str, Array]
+
+
+def even_times(start: float, until: float, dt: float, n_columns: int = 1) -> Array:
+    if until <= start:
+        raise OptionError(f"option 'until': expected a time after {start:g}, found {until:g}")
+    if dt > (until - start) * (1 + 1e-9):
+        raise OptionError(f"option 'dt': {dt:g} is longer than the time from {start:g} to {until:g}")
+    if (n_steps := (until - start) / dt) * n_columns > MOST_SAMPLES:
+        raise OptionError(f"{n_steps:.3g} times are too many to hold; raise 'dt' or lower 'until'")
+    times = start + dt * np.arange(int(n_steps + 1e-9) + 1)
+    # 0.3, not 0.30000000000000004
+    return times.round(14 - int(np.ceil(np.log10(np.abs(times).max()))))
+
+
+def _sample_times(start: float, options: SimulateOptions, n_states: int) -> Array:
+    if options.times is not None:
+        if min(options.times) < start:
+            raise OptionError(f"option 'times': {min(options.times):g} is before the start at t = {start:g}")
+        return np.sort(options.times)
+    if options.until is None or options.dt is None:
+        raise OptionError("a simulation needs the options 'until' and 'dt', or 'times'")
+    return even_times(start, options.until, options.dt, n_states)
+
+
+def true_values(model: Model, options: SimulateOptions) -> dict[str, float]:
+    """The values that `set` and the model give to parameters and initial states."""
+    names = [*model.constants, *model.parameter_names, *model.state_names]
+    values = {p.name: p.start for p in model.parameters if p.start is not None} | assign("set", options.set, names)
+    needed = set(model.parameter_names).difference(model.unused)
+    if options.noise or options.snr is not None:
+        needed -= set(model.noise_parameters)
+    if missing := [name for name in model.parameter_names if name in needed and name not in values]:
+        raise OptionError(f"no value for {listing(missing)}: give one in the model, or with --set {missing[0]}=VALUE")
+    return values
+
+
+def start_time(model: Model) -> float:
+    times = {state.known.time for state in model.states if state.known}
+    if len(times) > 1:
+        raise OptionError(f"cannot simulate from values known at different times: {listing(map(str, sorted(times)))}")
+    return times.pop() if times else 0.0
+
+
+def _initial_state(model: Model, values: dict[str, float], p: Array, inputs: Inputs, rng: np.random.Generator) -> Array:
+    x0 = []
+    for state in model.states:
+        given = state.known.value if state.known else state.history
+        if state.name in values:
+            x0.append(values[state.name])
+        elif given is not None:
+            x0.append(system_of(model).value(given, p, inputs, start_time(model)))
+            if not np.isfinite(x0[-1]):
+                raise NumericalError(f"the initial value of {state.name} is NaN or overflows")
+        elif np.isfinite(state.upper - state.lower):
+            x0.append(state.lower + (state.upper - state.lower) * rng.uniform(0.4, 0.6))
+        else:
+            raise OptionError(
+                f"no initial value for {state.name}: write {state.name}(0) = ... in the model, "
+                f"give it bounds, or use --set {state.name}=VALUE"
+            )
+    return np.array(x0)
+
+
+def run_simulation(model: Model, options: SimulateOptions, inputs: Inputs) -> Simulation:
+    system, rng = system_of(model), np.random.default_rng(options.seed)
+    values = true_values(model, options)
+    p = np.array([values.get(name, np.nan) for name in model.parameter_names])
+    start = start_time(model)
+    times = _sample_times(start, options, len(model.states))
+    x0 = _initial_state(model, values, p, inputs, rng)
+    states = integrate(system, x0, p, inputs, np.concatenate([[start - options.transient], times]))[1:]
+    u = system.inputs_at(inputs, times)
+    signals = system.signal_at(states.T, p, u, times)
+    stated = spread("noise", options.noise, dict.fromkeys(model.columns, np.nan))
+    data = {}
+    for observable, signal in zip(model.observables, signals):
+        if observable.lognormal:
+            with np.errstate(all="ignore"):
+                signal = np.log(signal)
+        if not np.isfinite(signal).all():
+            at = times[np.argmin(np.isfinite(signal))]
+            problem = "is not positive" if observable.lognormal else "gives NaN or overflows"
+            raise NumericalError(f"{model.place(observable)} {problem} at t = {at:.6g}")
+        if options.snr is not None:
+            sd = signal.std() * 10 ** (-options.snr / 20)
+        elif np.isnan(sd := stated[observable.column]):
+            sd = system.value(observable.sd, p, inputs, times) if observable.sd else 0.0
+        noisy = signal + sd * rng.standard_normal(len(times))
+        data[observable.column] = np.exp(noisy) if observable.lognormal else noisy
+    return Simulation(times, states, data | {signal.name: values for signal, values in zip(model.inputs, u)})

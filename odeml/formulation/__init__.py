@@ -1,0 +1,1 @@
+"""A Model and a Dataset to a Pyomo model."""

@@ -1,0 +1,128 @@
+"""What is to be fitted: a model, its data, and the parameters that the two together make unknown."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from odeml.data.dataset import Dataset, Experiment
+from odeml.data.reading import Wanted, read_dataset
+from odeml.errors import DataError, ModelError, OptionError
+from odeml.language import configure
+from odeml.language.expressions import names_in
+from odeml.language.model import Model, Parameter
+from odeml.options import FitOptions, assign
+from odeml.vectorized import Array
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """One value of a parameter: `ka[7]` is the parameter `ka` in the experiment `7`."""
+
+    name: str
+    parameter: Parameter
+    start: float
+    fixed: bool
+    start_given: bool
+
+
+def default_start(lower: float, upper: float, log: bool = False) -> float:
+    if math.isfinite(upper - lower) and not (log and lower == 0):
+        return math.sqrt(lower * upper) if log else (lower + upper) / 2
+    if lower < 1 < upper:
+        return 1.0
+    if log and lower == 0:
+        return upper / 10
+    return lower + max(1, abs(lower)) if lower >= 1 else upper - max(1, abs(upper))
+
+
+def wanted_columns(model: Model) -> Wanted:
+    guessed_from = names_in("column", *(state.guess for state in model.states if state.guess))
+    return Wanted(
+        measured=model.columns,
+        inputs={signal.name: signal.hold for signal in model.inputs},
+        extras=[name for name in guessed_from if name not in model.columns],
+        positive=[observable.column for observable in model.observables if observable.lognormal],
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`slots[e, k]` is the unknown that stands for the model's parameter k in experiment e."""
+
+    model: Model
+    dataset: Dataset
+    options: FitOptions
+    unknowns: tuple[Unknown, ...]
+    slots: Array
+
+    @classmethod
+    def read(cls, model: Model, data: Any, options: FitOptions) -> "Task":
+        model = configure(model, options)
+        if not model.observables:
+            name = model.states[0].name
+            raise ModelError(f"{model.filename}: nothing is observed; add a line such as `observe {name}`")
+        task = cls.of(model, read_dataset(data, wanted_columns(model), options, options.group), options)
+        for experiment in task.experiments:
+            start, end = task.span(experiment)
+            if start == end:
+                raise DataError(f"all samples of '{experiment.name}' are at time {start:g}; a fit needs two times")
+        return task
+
+    @classmethod
+    def of(cls, model: Model, dataset: Dataset, options: FitOptions) -> "Task":
+        experiments = dataset.experiments
+        parameters: dict[str, Parameter] = {}
+        slots = np.empty((len(experiments), len(model.parameters)), int)
+        for k, parameter in enumerate(model.parameters):
+            separate = parameter.per_experiment and (len(experiments) > 1 or options.group is not None)
+            names = [f"{parameter.name}[{e.name}]" for e in experiments] if separate else [parameter.name]
+            slots[:, k] = len(parameters) + np.arange(len(names))
+            parameters.update(dict.fromkeys(names, parameter))
+        starts = assign("set", options.set, [*model.constants, *parameters, *model.state_names])
+        fixed = assign("fix", options.fix, parameters)
+        unknowns = []
+        for name, parameter in parameters.items():
+            given = next((v for v in (fixed.get(name), starts.get(name), parameter.start) if v is not None), None)
+            if given is None and name in fixed:
+                raise OptionError(f"option 'fix': '{name}' has no start to be held at; write {name}=VALUE")
+            start = default_start(parameter.lower, parameter.upper, parameter.log) if given is None else given
+            positive = parameter.log or parameter.name in model.noise_parameters
+            if given is not None and positive and start <= 0:
+                raise OptionError(f"the value of '{name}' must be positive, found {start:g}")
+            if name not in fixed and not parameter.lower <= start <= parameter.upper:
+                raise OptionError(
+                    f"option 'set': {name} = {start:g} lies outside its bounds [{parameter.lower:g}, {parameter.upper:g}]"
+                )
+            start = parameter.upper / 2 if positive and start <= 0 else start
+            unknowns.append(Unknown(name, parameter, start, name in fixed, given is not None))
+        return cls(model, dataset, options, tuple(unknowns), slots)
+
+    @property
+    def experiments(self) -> tuple[Experiment, ...]:
+        return self.dataset.experiments
+
+    @property
+    def starts(self) -> Array:
+        return np.array([unknown.start for unknown in self.unknowns], float)
+
+    @cached_property
+    def is_noise(self) -> Array:
+        """For each unknown, whether it is the size of some noise."""
+        return np.array([u.parameter.name in self.model.noise_parameters for u in self.unknowns], bool)
+
+    @cached_property
+    def is_searched(self) -> Array:
+        """For each unknown, whether the optimiser moves it. Noise sizes are estimated from the residuals."""
+        idle = [unknown.fixed or unknown.parameter.name in self.model.unused for unknown in self.unknowns]
+        return ~(np.array(idle, bool) | self.is_noise)
+
+    def span(self, experiment: Experiment) -> tuple[float, float]:
+        """The first and last time of the fit: those of the data, and of the known values."""
+        times = [*experiment.times[[0, -1]], *(state.known.time for state in self.model.states if state.known)]
+        return float(min(times)), float(max(times))
+
+    def with_options(self, **changes: Any) -> "Task":
+        return replace(self, options=replace(self.options, **changes))

@@ -1,0 +1,133 @@
+"""Pyomo components that hold one template for many rows, and expand it only when someone looks.
+
+Pyomo's own templated components need process-wide switches, fail in `value()` and the NL writer, and
+forget their template once they are read. These behave as plain components everywhere, and keep the
+template, which the compiler reads through `template_expr()`, until they are assigned to.
+"""
+
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from pyomo.core import Constraint, Expression, RangeSet, SetOf, Var, quicksum
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.expression import ExpressionData
+from pyomo.core.expr.template_expr import (
+    IndexTemplate,
+    NPV_Numeric_GetItemExpression,
+    Numeric_GetItemExpression,
+    TemplateSumExpression,
+)
+
+
+def item(component: Any, *key: Any) -> Any:
+    """`component[key]`, without the exception that Pyomo raises and catches to notice a template."""
+    if type(key[0]) is int:
+        return component[key]
+    node = Numeric_GetItemExpression if component.ctype is Var else NPV_Numeric_GetItemExpression
+    return node((component, *key))
+
+
+class Rows:
+    """Integer indices that share a template. `index` stands for all of them; a single one is itself."""
+
+    def __init__(self, members: Sequence[int]) -> None:
+        self.members = members
+        self.positions = slice(members.start, members.stop) if isinstance(members, range) else list(members)
+        if len(members) == 1:
+            self.index = members[0]
+        elif members[-1] - members[0] == len(members) - 1:
+            self.index = IndexTemplate(RangeSet(members[0], members[-1]), 0, 1)
+        else:
+            self.index = IndexTemplate(SetOf(list(members)), 0, 1)
+
+
+@dataclass(frozen=True)
+class Family:
+    """`rule(n)` for each n of `rows`; the rule takes a number or a template."""
+
+    rows: Rows
+    rule: Callable[[Any], Any]
+
+    @cached_property
+    def _term(self) -> Any:
+        return self.rule(self.rows.index)
+
+    def _summed(self, term: Any) -> Any:
+        return term if len(self.rows.members) == 1 else TemplateSumExpression((term,), [(self.rows.index,)])
+
+    @property
+    def template(self) -> Any:
+        """The sum of the rows."""
+        return self._summed(self._term)
+
+    @property
+    def template_of_squares(self) -> Any:
+        return self._summed(self._term**2)
+
+
+class _Deferred:
+    def __init__(self, template: Any, expand: Callable[..., Any]) -> None:
+        self.template, self.expand = template, expand
+
+    @cached_property
+    def expanded(self) -> Any:
+        return self.expand()
+
+
+def _deferring(slot: Any, expand: Callable[[Any, _Deferred], Any]) -> tuple[property, Callable[[Any], Any]]:
+    """A property to stand over the slot in which Pyomo keeps an expression, and `template_expr`."""
+
+    def read(self: Any) -> Any:
+        held = slot.__get__(self)
+        return expand(self, held) if isinstance(held, _Deferred) else held
+
+    def template_expr(self: Any) -> Any:
+        held = slot.__get__(self)
+        return held.template if isinstance(held, _Deferred) else None
+
+    return property(read, slot.__set__), template_expr
+
+
+class _DeferredExpression(ExpressionData):
+    __slots__ = ()
+    _arg, template_expr = _deferring(ExpressionData._arg, lambda _, held: held.expanded)
+
+
+class _DeferredConstraint(ConstraintData):
+    __slots__ = ()
+    _expr, template_expr = _deferring(ConstraintData._expr, lambda self, held: held.expand(self.index()[0]))
+
+
+def set_sum_of_squares(named: Any, parts: Sequence[tuple[Any, Family]]) -> None:
+    """Make an Expression the sum, over (weight, family), of the weight times the family's squares."""
+
+    def expand() -> Any:
+        return quicksum(w * quicksum(family.rule(n) ** 2 for n in family.rows.members) for w, family in parts)
+
+    template = quicksum(weight * family.template_of_squares for weight, family in parts)
+    named.__class__ = _DeferredExpression
+    named._arg = _Deferred((template, ()), expand)
+
+
+def add_equations(constraint: Any, name: str, family: Family) -> None:
+    """Add `constraint[n, name]`: rule(n) == 0, for each row n of the family."""
+    if len(family.rows.members) == 1:
+        constraint[family.rows.index, name] = family.rule(family.rows.index) == 0
+        return
+    template = family.rule(family.rows.index) == 0, (family.rows.index, name)
+    deferred, owner = _Deferred(template, lambda n: family.rule(n) == 0), weakref.ref(constraint)
+    for n in family.rows.members:
+        member = constraint._data[n, name] = _DeferredConstraint.__new__(_DeferredConstraint)
+        member._component, member._index, member._active, member._expr = owner, (n, name), True, deferred
+
+
+def plain_copy(model: Any) -> Any:
+    """A copy with everything expanded, made of Pyomo's own classes."""
+    copy = model.clone()
+    for member in copy.component_data_objects((Expression, Constraint)):
+        if isinstance(member, _DeferredExpression | _DeferredConstraint):
+            member.__class__ = type(member).__mro__[1]
+    return copy

@@ -1,0 +1,1 @@
+"""The estimators, with their starts and continuation. Each returns an Estimate."""

@@ -1,0 +1,131 @@
+"""Minimising the penalty cost at each alpha in turn, with the solvers that the options name."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from odeml.errors import OptionError
+from odeml.formulation.frame import Frame
+from odeml.methods.compiled import Compiled
+from odeml.methods.readout import by_column, held_for_errors, settle_noise
+from odeml.methods.run import Run
+from odeml.solvers import ipopt
+from odeml.solvers.banded import NotPositiveDefinite, blas_threads
+from odeml.solvers.covariance import MOST_ACTIVE_CONSTRAINTS, BandedCovariance
+from odeml.solvers.lm import LevenbergMarquardt
+from odeml.solvers.monitor import Outcome
+from odeml.vectorized import Array
+
+# Stages before the last need only lead the way.
+LOOSE, TIGHT = 1e-3, 1e-10
+# Beyond these, setting up and running IPOPT's general factorisation takes more than a few seconds.
+MOST_IPOPT_UNKNOWNS, MOST_IPOPT_WORK = 150_000, 2e9
+
+
+class Continuation(Compiled):
+    def __init__(self, frame: Frame, run: Run) -> None:
+        super().__init__(frame)
+        self.run, self.options = run, frame.task.options
+        self.alpha: float = frame.pyomo.alpha.value
+        self._lm = LevenbergMarquardt(self.program, run.monitor)
+
+    def set_alpha(self, alpha: float) -> None:
+        self.alpha = alpha
+        self.frame.pyomo.alpha.set_value(alpha)
+        self.program.refresh()
+
+    def _record(self, outcome: Outcome) -> Outcome:
+        names = [unknown.name for unknown in self.task.unknowns]
+        self.run.stages[-1]["parameters"] = dict(zip(names, self.parameters(outcome.x).tolist()))
+        return outcome
+
+    def lm(self, x: Array, tolerance: float, most_iterations: int | None = None, hold: Array | None = None) -> Outcome:
+        limit = min(self.options.max_iterations, most_iterations or self.options.max_iterations)
+        with blas_threads(self.program.layout.bandwidth, self.options.jobs):
+            return self._record(self.run.stage("lm", self.alpha, lambda: self._lm.solve(x, tolerance, limit, hold)))
+
+    def ipopt(self, x: Array, tolerance: float, warm: bool) -> Outcome:
+        sizes = [np.nanmean(self.task.dataset.column(name) ** 2) for name in self.task.model.columns]
+        weights = [weight.value for weight in self.frame.pyomo.data_weight.values()]
+        # A cost near zero, as for exact data, is no scale to judge convergence by.
+        least = 1e-8 * self.alpha * float(np.dot(sizes, weights)) or 1e-8
+
+        def solve() -> Outcome:
+            return ipopt.solve_with_ipopt(
+                self.program,
+                self.run.monitor,
+                x,
+                scale=self.scale(x),
+                typical_cost=max(abs(self.program.cost(self.program.complete(x))), least),
+                tolerance=tolerance,
+                max_iterations=self.options.max_iterations,
+                warm=warm,
+            )
+
+        with blas_threads(self.program.layout.bandwidth, self.options.jobs):
+            return self._record(self.run.stage("ipopt", self.alpha, solve))
+
+    def _solver(self) -> str:
+        solver, program = self.options.solver, self.program
+        if not program.is_least_squares:
+            if solver == "lm":
+                raise OptionError(
+                    "solver 'lm' takes only squares and bounds, but this problem has a constraint (or a known value "
+                    "between grid points) or a term that is no square; use the solver 'auto' or 'ipopt'"
+                )
+            return "ipopt"
+        too_large = program.n > MOST_IPOPT_UNKNOWNS or program.n * program.layout.bandwidth**2 > MOST_IPOPT_WORK
+        return "lm" if solver == "auto" and (too_large or not ipopt.is_installed()) else solver
+
+    def walk(self, x: Array, alphas: Sequence[float]) -> Outcome:
+        """Roughly through the alphas, each stage starting where the last ended."""
+        for k, alpha in enumerate(alphas):
+            self.set_alpha(alpha)
+            outcome = self.ipopt(x, 1e-4, warm=k > 0) if self._solver() == "ipopt" else self.lm(x, LOOSE)
+            x = outcome.x
+        return outcome
+
+    def finish(self, x: Array, alpha: float, warm: bool) -> Outcome:
+        """To full accuracy at the last alpha."""
+        self.set_alpha(alpha)
+        solver = self._solver()
+        if solver == "auto":
+            x, warm = self.lm(x, TIGHT).x, True
+        outcome = self._minimise(x, solver, warm)
+        return settle_noise(
+            self.task,
+            outcome,
+            lambda x: (self.parameters(x), self.fitted(x), self.leverage(x)),
+            lambda x, sizes: self._minimise(
+                self.with_noise_sizes(x, sizes), "ipopt" if solver == "ipopt" else "lm", True
+            ),
+        )
+
+    def _minimise(self, x: Array, solver: str, warm: bool) -> Outcome:
+        if solver == "lm":
+            return self.lm(x, TIGHT)
+        outcome = self.ipopt(x, 1e-7, warm)
+        if not (self.options.refine and self.program.is_least_squares):
+            return outcome
+        refined = self.lm(outcome.x, TIGHT)
+        # At a kink LM may find no further step from a point that IPOPT has shown to be optimal.
+        return Outcome(refined.x, refined.cost, refined.iterations, None if outcome.converged else refined.reason)
+
+    def covariance(self, x: Array) -> BandedCovariance | None:
+        normals = self.program.active_normals(x, self.scale(x))
+        if normals.shape[0] > MOST_ACTIVE_CONSTRAINTS:
+            return None
+        try:
+            with blas_threads(self.program.layout.bandwidth, self.options.jobs), np.errstate(all="ignore"):
+                return BandedCovariance(self.program, x, held_for_errors(self, x), normals.toarray())
+        except (NotPositiveDefinite, np.linalg.LinAlgError):
+            return None
+
+    @property
+    def all_data_rows(self) -> Array:
+        return np.concatenate(list(self.data_rows.values()))
+
+    def leverage(self, x: Array) -> dict[str, float]:
+        covariance = self.covariance(x)
+        rows = self.all_data_rows
+        return by_column(covariance.leverage(rows) if covariance else np.zeros(len(rows)), self.data_rows)

@@ -1,0 +1,92 @@
+"""The figure of a fit: data and model, then each state beside its model error."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from odeml.language.expressions import names_in
+from odeml.methods.estimate import Estimate
+from odeml.report.style import DATA, ERROR, FIT, new_figure, styled
+from odeml.report.text import headline
+
+MOST_OBSERVABLES, MOST_STATES, MOST_POINTS = 5, 6, 20_000
+
+
+def _thinned(n: int) -> slice:
+    return slice(None, None, max(1, n // MOST_POINTS))
+
+
+def _colours(estimate: Estimate, single: str) -> list[str]:
+    n = len(estimate.tracks)
+    return [single] if n == 1 else [f"C{k % 10}" for k in range(n)]
+
+
+def _draw_observable(estimate: Estimate, k: int, fit_axes: Any, residual_axes: Any) -> None:
+    observable = estimate.model.observables[k]
+    colours = zip(_colours(estimate, DATA), _colours(estimate, FIT))
+    for experiment, track, (dots, line) in zip(estimate.dataset.experiments, estimate.tracks, colours):
+        rows, points = _thinned(len(experiment.times)), _thinned(len(track.times))
+        times, measured, fitted = (
+            experiment.times[rows],
+            experiment.measured[observable.column][rows],
+            track.fitted[rows, k],
+        )
+        size = 4 if len(times) < 100 else 2 if len(times) < 2000 else 1
+        fit_axes.plot(times, measured, "o", ms=size, mew=0, color=dots, label="data")
+        fit_axes.plot(track.times[points], track.signals[points, k], lw=1, color=line, label="fit")
+        with np.errstate(all="ignore"):
+            residuals = np.log(measured / fitted) if observable.lognormal else measured - fitted
+        residual_axes.plot(times, residuals, "o", ms=size, mew=0, color=dots)
+    residual_axes.axhline(0, color=ERROR, lw=0.6)
+    fit_axes.set_ylabel(observable.column)
+    residual_axes.set_ylabel("log residual" if observable.lognormal else "residual")
+
+
+def _draw_state(estimate: Estimate, k: int, hidden: bool, state_axes: Any, error_axes: Any) -> None:
+    name = estimate.model.state_names[k]
+    for track, line, error in zip(estimate.tracks, _colours(estimate, FIT), _colours(estimate, ERROR)):
+        points = _thinned(len(track.times))
+        times, values = track.times[points], track.states[points, k]
+        state_axes.plot(times, values, lw=1, color=line)
+        if track.stderr is not None:
+            # A band far wider than the state would flatten the curve, so the axis is set by the state.
+            half = np.minimum(1.96 * track.stderr[points, k], 2 * (np.ptp(values) or np.abs(values).max()))
+            state_axes.fill_between(times, values - half, values + half, color=line, alpha=0.2, lw=0)
+        if error_axes is not None and track.model_error is not None:
+            error_axes.plot(times, track.model_error[points, k], lw=0.7, color=error)
+    state_axes.set_ylabel(f"{name} (hidden)" if hidden else name)
+    if error_axes is not None:
+        error_axes.set_ylabel(f"model error of {name}")
+
+
+@styled
+def fit_figure(estimate: Estimate, managed: bool = False) -> Figure:
+    model = estimate.model
+    seen = set(names_in("state", *(observable.expression for observable in model.observables)))
+    hidden = [name not in seen for name in model.state_names]
+    states = sorted(sorted(range(len(hidden)), key=lambda k: not hidden[k])[:MOST_STATES])
+    observables = range(min(len(model.observables), MOST_OBSERVABLES))
+    has_errors = estimate.tracks[0].model_error is not None
+    n_rows = len(observables) + (len(states) if has_errors else (len(states) + 1) // 2)
+    figure = new_figure(12, 0.9 + 1.55 * n_rows, managed)
+    axes = figure.subplots(n_rows, 2, sharex=True, squeeze=False, width_ratios=[3, 2] if has_errors else [1, 1])
+    for k in observables:
+        _draw_observable(estimate, k, *axes[k])
+    below = axes[len(observables) :]
+    for row, k in enumerate(states):
+        _draw_state(estimate, k, hidden[k], *(below[row] if has_errors else (below.flat[row], None)))
+    if not has_errors and len(states) % 2:
+        axes[-1, 1].set_visible(False)
+        axes[-2, 1].tick_params(labelbottom=True)
+    if len(estimate.tracks) == 1:
+        axes[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, frameon=False, borderaxespad=0)
+    elif len(estimate.tracks) <= 10:
+        lines, names = (axes[0, 0].lines[1::2], [experiment.name for experiment in estimate.dataset.experiments])
+        figure.legend(lines, names, loc="outside lower center", ncols=min(len(names), 10), frameon=False)
+    for bottom in axes[-1]:
+        bottom.set_xlabel(estimate.dataset.time_name)
+    left_out = len(observables) < len(model.observables) or len(states) < len(hidden)
+    note = f" ({len(observables)} of {len(model.observables)} observables, {len(states)} of {len(hidden)} states)"
+    figure.suptitle(headline(estimate) + note * left_out)
+    return figure

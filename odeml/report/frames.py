@@ -1,0 +1,34 @@
+"""A fit's arrays as tables."""
+
+import numpy as np
+import pandas as pd
+
+from odeml.methods.estimate import Estimate
+from odeml.vectorized import Array
+
+
+def time_frame(experiments: list[str], times: list[Array], parts: list[Array], columns: list[str]) -> pd.DataFrame:
+    """Indexed by time or, for several experiments, by experiment and time."""
+    index = pd.Index(np.concatenate(times), name="t" if "time" in columns else "time")
+    if len(experiments) > 1:
+        names = np.repeat(experiments, [len(part) for part in times])
+        index = pd.MultiIndex.from_arrays([names, index], names=["experiment", index.name])
+    return pd.DataFrame(np.concatenate(parts), index, columns)
+
+
+def track_frame(estimate: Estimate, field: str) -> pd.DataFrame:
+    experiments, tracks = estimate.dataset.experiments, estimate.tracks
+    times = [(experiment if field == "fitted" else track).times for experiment, track in zip(experiments, tracks)]
+    columns = estimate.model.columns if field in ("fitted", "signals") else estimate.model.state_names
+    parts = [getattr(track, field) for track in tracks]
+    parts = [np.full((len(t), len(columns)), np.nan) if part is None else part for t, part in zip(times, parts)]
+    return time_frame([experiment.name for experiment in experiments], times, parts, columns)
+
+
+def flat(frame: pd.DataFrame) -> pd.DataFrame:
+    """As written to a file: the time first and the experiment, if there are several, last."""
+    if frame.index.nlevels == 1:
+        return frame.reset_index()
+    table = frame.droplevel(0).reset_index()
+    table.insert(len(table.columns), "experiment", frame.index.get_level_values(0), allow_duplicates=True)
+    return table

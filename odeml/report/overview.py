@@ -1,0 +1,56 @@
+"""What `odeml check` prints."""
+
+import math
+from typing import TYPE_CHECKING
+
+from odeml.errors import listing
+from odeml.language.expressions import names_in
+from odeml.language.model import Model, Parameter
+from odeml.report.text import table
+
+if TYPE_CHECKING:
+    from odeml.data.dataset import Dataset
+
+
+def _parameter_row(parameter: Parameter) -> list[str]:
+    bounded = math.isfinite(parameter.lower) or math.isfinite(parameter.upper)
+    notes = [
+        f"= {parameter.start:g}" if parameter.start is not None else "",
+        f"in [{parameter.lower:g}, {parameter.upper:g}]" * bounded,
+        "log" * parameter.log,
+        "per experiment" * parameter.per_experiment,
+        f"drift {parameter.drift:g}" if parameter.drift else "",
+    ]
+    return [f"  {parameter.name}", " ".join(filter(None, notes))]
+
+
+def describe_model(model: Model) -> str:
+    seen = set(names_in("state", *(observable.expression for observable in model.observables)))
+    kind = "an iterated map" if model.is_map else "delay equations" if model.delays else "differential equations"
+    rows = [
+        [f"states ({len(model.states)})", listing(model.state_names)],
+        ["hidden", listing(name for name in model.state_names if name not in seen)],
+        [f"observables ({len(model.observables)})", listing(model.columns)],
+        ["inputs", listing(signal.name for signal in model.inputs)],
+        ["constants", listing(f"{name} = {value:g}" for name, value in model.constants.items())],
+        [f"parameters ({len(model.parameters)})", ""],
+        *map(_parameter_row, model.parameters),
+    ]
+    return f"model {model.name}: {kind}, no errors\n{table(rows, n_left=2)}"
+
+
+def describe_data(model: Model, dataset: "Dataset") -> str:
+    times = dataset.times
+    rows = [
+        ["column", "role", ""],
+        [dataset.time_name, "time", f"{len(times)} rows, {times.min():g} to {times.max():g}"],
+    ]
+    for name in model.columns:
+        values = [value for value in dataset.column(name).tolist() if not math.isnan(value)]
+        missing = f", {len(times) - len(values)} missing" * (len(values) < len(times))
+        rows.append([name, "observable", f"{len(values)} values, {min(values):g} to {max(values):g}{missing}"])
+    rows += [[signal.name, "input", "held" if signal.hold else "linear between samples"] for signal in model.inputs]
+    rows += [[name, "guess", ""] for name in dataset.experiments[0].extras]
+    rows += [[name, "not used", ""] for name in dataset.ignored]
+    names = listing(experiment.name for experiment in dataset.experiments)
+    return f"experiments ({len(dataset.experiments)}): {names}\n{table(rows, n_left=3)}"
