@@ -74,8 +74,8 @@ class SparseFactor:
         n = matrix.n_band
         free = np.ones(n)
         free[held] = 0
-        below = sparse.dia_array((matrix.diagonals[1:], -matrix.offsets[1:]), shape=(n, n))
-        below = sparse.diags_array(free) @ below @ sparse.diags_array(free)
+        below = sparse.dia_array((matrix.diagonals[1:], -matrix.offsets[1:]), shape=(n, n)).tocsr()
+        below = below.multiply(free).multiply(free[:, None])
         whole = below + below.T + sparse.diags_array(np.where(free, matrix.diagonals[0] + shift, 1))
         try:
             lu = splu(whole.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
