@@ -7,14 +7,17 @@ from typing import Any
 
 import pandas as pd
 
+from odeml.data.dataset import Signal
 from odeml.data.reading import read_inputs
 from odeml.dynamics.simulation import run_simulation
 from odeml.errors import OptionError, listing
 from odeml.formulation.task import Task
 from odeml.formulation.templates import plain_copy
 from odeml.language import Model, configure, load
-from odeml.methods.penalty import PenaltyProblem
+from odeml.methods.estimate import Estimate
+from odeml.methods.fitting import estimate, formulated
 from odeml.methods.run import Run
+from odeml.methods.summary import summarise
 from odeml.options import FitOptions, SimulateOptions
 from odeml.report.folders import check_destination, write_table
 from odeml.report.progress import progress_display
@@ -37,14 +40,11 @@ def read_task(model: Model | PathLike, data: Any, options: dict[str, Any]) -> Ta
         os.path.join(start, "result.json")
     ):
         options["start"] = load_result(start)
-    task = Task.read(model, data, FitOptions.combine(model.settings, options))
-    _require_supported(task.model)
-    return task
+    return Task.read(model, data, FitOptions.combine(model.settings, options))
 
 
-def _require_supported(model: Model) -> None:
-    if model.delays or model.is_map or any(parameter.drift for parameter in model.parameters):
-        raise OptionError("delays, maps and drifting parameters can be checked, but not yet fitted or simulated")
+def as_result(estimate: Estimate) -> Result:
+    return Result(**{field.name: getattr(estimate, field.name) for field in fields(estimate)})
 
 
 class Problem:
@@ -53,7 +53,7 @@ class Problem:
     def __init__(self, task: Task, quiet: bool = True) -> None:
         self._quiet = quiet
         self._run = Run(task.options.time_limit)
-        self._method = self._watched(lambda: PenaltyProblem(task, self._run))
+        self._method = self._watched(lambda: formulated(task, self._run))
 
     def _watched(self, work: Callable[[], Any]) -> Any:
         with progress_display(self._quiet) as self._run.monitor.progress:
@@ -67,12 +67,9 @@ class Problem:
     def solve(self) -> Result:
         """Solve the Pyomo model as it stands, from its present values, and leave the solution in it."""
         self._run.monitor.restart()
-        return self._finish()
-
-    def _finish(self) -> Result:
-        estimate = self._watched(self._method.solve)
+        result = as_result(summarise(self._watched(self._method.solve), self._run))
         self._run.stages = []
-        return Result(**{field.name: getattr(estimate, field.name) for field in fields(estimate)})
+        return result
 
     def to_pyomo(self) -> Any:
         """A plain, expanded copy at the present values, for any Pyomo solver or writer."""
@@ -101,7 +98,10 @@ def fit(
     """
     if output is not None:
         check_destination(output)
-    result = formulate(model, data, quiet=quiet, **options)._finish()
+    task = read_task(model, data, options)
+    run = Run(task.options.time_limit)
+    with progress_display(quiet) as run.monitor.progress:
+        result = as_result(estimate(task, run))
     if json:
         print(result.to_json())
     if output is not None:
@@ -127,13 +127,12 @@ def simulate(
             defaults.pop(replaced, None)
     chosen = SimulateOptions.combine(defaults, options)
     model = configure(model, chosen).observing_something()
-    _require_supported(model)
     held = {signal.name: signal.hold for signal in model.inputs}
     if held and chosen.input is None:
         raise OptionError(f"the model needs the input {listing(held)}: give a table of it with the option 'input'")
-    simulation = run_simulation(model, chosen, read_inputs(chosen.input, held, chosen.time) if held else {})
+    simulation = run_simulation(model, chosen, read_inputs(chosen.input, held, chosen.time) if held else {}, Signal)
     data = pd.DataFrame({"time" if "t" in simulation.data else "t": simulation.times, **simulation.data})
-    states = pd.DataFrame({"t": simulation.times, **dict(zip(model.state_names, simulation.states.T))})
+    states = pd.DataFrame({"t": simulation.times, **simulation.states})
     if output is not None:
         write_table(data, output)
     if truth is not None and not isinstance(truth, bool):

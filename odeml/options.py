@@ -18,7 +18,9 @@ Converter = Callable[[Any], Any]
 Weights = dict[str | int, float]
 EVERY = ""
 
-STARTS = ("auto", "data", "box", "simulate")
+STARTS = ("auto", "data", "filter", "box", "simulate")
+FILTERS = ("ukf", "ekf", "enkf")
+METHODS = ("penalty", "constrained", "shooting", *FILTERS)
 
 
 def _number(expected: str = "a number", accepts: Callable[[float], bool] = lambda _: True) -> Converter:
@@ -82,6 +84,10 @@ def _several(convert: Converter) -> Converter:
         return tuple(map(convert, items))
 
     return convert_all
+
+
+def _schedule(value: Any) -> tuple[float, ...] | str:
+    return "segments" if _items(value) == ["segments"] else _several(_fraction)(value)
 
 
 def _pairs(value: Any) -> list[tuple[Any, Any]]:
@@ -164,16 +170,26 @@ class Options:
 
 @dataclass(frozen=True)
 class FitOptions(Options):
-    method: str = _option(_choice("penalty"), "penalty")
+    method: str = _option(_choice(*METHODS), "penalty")
     solver: str = _option(_choice("auto", "ipopt", "lm"), "auto")
     refine: bool = _option(_flag, True)
     start: Any = _option(_table, "auto")
-    alpha: tuple[float, ...] | None = _option(_several(_fraction))
-    hermite: str = _option(_choice("model", "difference"), "model")
+    alpha: Any = _option(_schedule)
+    grid: str | None = _option(_choice("even", "radau"))
+    hermite: str | None = _option(_choice("model", "difference"))
     bounds: str | None = _option(_choice("soft", "hard"))
     data_weight: Weights = _option(_weights, named=True)
     model_weight: Weights = _option(_weights, named=True)
     smooth_weight: Weights = _option(_weights, named=True)
+    history_weight: Weights = _option(_weights, named=True)
+    segments: int = _option(_whole(1), 1)
+    separate: bool = _option(_flag, False)
+    nodes: int | None = _option(_whole(1))
+    sweeps: int | None = _option(_whole(1))
+    members: int = _option(_whole(10), 400)
+    process_noise: Weights = _option(_weights, named=True)
+    starts: int = _option(_whole(1), 1)
+    scheduler: str | None = _option(_name, in_model=False)
     bound_weight: float = _option(_non_negative, 1000.0)
     fix: dict[str, float | None] = _option(_held, named=True)
     group: str | None = _option(_name)

@@ -36,7 +36,7 @@ def test_closed_form():
 def test_a_stiff_model():
     times = np.geomspace(1e-3, 1e4, 8)
     data = odeml.simulate(odeml.parse(ROBERTSON), times=times)
-    assert data[["a", "b", "c"]].to_numpy().T == pytest.approx(robertson(times), rel=1e-5)
+    assert pytest.approx(robertson(times), rel=1e-5) == data[["a", "b", "c"]].to_numpy().T
 
 
 def test_a_short_pulse_is_not_stepped_over():

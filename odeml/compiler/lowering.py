@@ -105,8 +105,8 @@ def sum_rows(node: Any) -> tuple[int, Indices]:
     if len(groups) > 1:
         raise NestedTemplate
     members = groups[0][0]._set
-    if hasattr(members, "ranges") and len(spans := list(members.ranges())) == 1 and spans[0].step == 1:
-        return len(members), {id(groups[0][0]): np.arange(spans[0].start, spans[0].end + 1)}
+    if isinstance(span := getattr(members, "_ref", None), range):
+        return len(span), {id(groups[0][0]): np.arange(span.start, span.stop, span.step)}
     return set_rows(groups[0], members)
 
 

@@ -112,14 +112,14 @@ class Program:
         values = self.constraints.values(x)
         return float(np.maximum(self.constraint_lower - values, values - self.constraint_upper).max(initial=0))
 
-    def active_normals(self, x: Array, scale: Array) -> Any:
-        """The sparse gradients of the constraints that hold with equality at x, other than definitions."""
+    def active_normals(self, x: Array, scale: Array, with_definitions: bool = False) -> Any:
+        """The sparse gradients of the constraints that hold with equality at x."""
         stack = self.constraints
         jacobian = stack.jacobian(x)
         values, slack = stack.values(x), 1e-7 * (abs(jacobian) @ scale)
         active = (values <= self.constraint_lower + slack) | (values >= self.constraint_upper - slack)
         active |= self.constraint_lower == self.constraint_upper
-        defining = {id(family.label) for family in self._definitions.families}
+        defining = {id(family.label) for family in self._definitions.families if not with_definitions}
         for family, rows in stack.rows_by_family():
             active[rows] &= id(family.label) not in defining
         return jacobian[np.flatnonzero(active)]

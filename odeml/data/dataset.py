@@ -35,6 +35,15 @@ class Signal:
         slopes = np.concatenate([[0], changes / np.diff(self.times), [0]])
         return self.times[np.abs(np.diff(slopes)) > 1e-9 * np.abs(slopes).max()]
 
+    @cached_property
+    def sharp_corners(self) -> NDArray[Any]:
+        """The corners that a polynomial through several samples would miss by more than 2% of the range."""
+        if self.hold or len(self.times) < 2:
+            return self.corners
+        gaps = np.diff(self.times)
+        bends = np.abs(np.diff(np.concatenate([[0], np.diff(self.values) / gaps, [0]])))
+        return self.times[bends * np.maximum(np.append(gaps, 0), np.append(0, gaps)) > 0.02 * np.ptp(self.values)]
+
 
 @dataclass(frozen=True)
 class Experiment:
@@ -76,11 +85,13 @@ class Experiment:
 
 @dataclass(frozen=True)
 class Dataset:
-    """`ignored` are the columns that the model does not read."""
+    """`ignored` are the columns that the model does not read, and `notes` say how the tables were understood."""
 
     experiments: tuple[Experiment, ...]
     time_name: str = "t"
     ignored: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # for statistics of the data alone
 
     @property
     def times(self) -> NDArray[Any]:

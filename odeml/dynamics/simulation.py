@@ -1,13 +1,15 @@
 """Twin experiments: a true trajectory, and noisy measurements of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from odeml.dynamics.integrate import integrate
-from odeml.dynamics.system import Inputs, system_of
+from odeml.dynamics.integrate import trajectory
+from odeml.dynamics.system import Inputs, Signal, system_of
 from odeml.errors import NumericalError, OptionError, listing
-from odeml.language.model import Model
+from odeml.language.model import Model, Parameter
+from odeml.language.rewriting import driven
 from odeml.options import SimulateOptions, assign, spread
 from odeml.vectorized import Array
 
@@ -16,10 +18,10 @@ MOST_SAMPLES = 20_000_000
 
 @dataclass(frozen=True)
 class Simulation:
-    """`states` has shape (n_times, n_states); `data` holds the noisy observables and the inputs."""
+    """`states` holds the true states and drifting parameters; `data` the noisy observables and the inputs."""
 
     times: Array
-    states: Array
+    states: dict[str, Array]
     data: dict[str, Array]
 
 
@@ -35,14 +37,24 @@ def even_times(start: float, until: float, dt: float, n_columns: int = 1) -> Arr
     return times.round(14 - int(np.ceil(np.log10(np.abs(times).max()))))
 
 
-def _sample_times(start: float, options: SimulateOptions, n_states: int) -> Array:
+def _sample_times(start: float, options: SimulateOptions, model: Model) -> Array:
     if options.times is not None:
         if min(options.times) < start:
             raise OptionError(f"option 'times': {min(options.times):g} is before the start at t = {start:g}")
         return np.sort(options.times)
-    if options.until is None or options.dt is None:
+    dt = options.dt or (1.0 if model.is_map else None)
+    if options.until is None or dt is None:
         raise OptionError("a simulation needs the options 'until' and 'dt', or 'times'")
-    return even_times(start, options.until, options.dt, n_states)
+    return even_times(start, options.until, dt, len(model.states))
+
+
+def _random_walk(parameter: Parameter, first: float, times: Array, rng: np.random.Generator) -> Array:
+    """Reflected at the parameter's bounds."""
+    steps = rng.normal(0, (parameter.drift or 0.0) * np.sqrt(np.diff(times, prepend=times[0])))
+    walk, lower, upper = first + np.cumsum(steps), parameter.lower, parameter.upper
+    if np.isfinite(width := upper - lower):
+        return upper - np.abs((walk - lower) % (2 * width) - width)
+    return np.where(walk < lower, 2 * lower - walk, np.where(walk > upper, 2 * upper - walk, walk))
 
 
 def true_values(model: Model, options: SimulateOptions) -> dict[str, float]:
@@ -84,16 +96,27 @@ def _initial_state(model: Model, values: dict[str, float], p: Array, inputs: Inp
     return np.array(x0)
 
 
-def run_simulation(model: Model, options: SimulateOptions, inputs: Inputs) -> Simulation:
-    system, rng = system_of(model), np.random.default_rng(options.seed)
-    values = true_values(model, options)
+def run_simulation(
+    model: Model, options: SimulateOptions, inputs: Inputs, make_signal: Callable[[Array, Array], Signal]
+) -> Simulation:
+    rng, values, start = np.random.default_rng(options.seed), true_values(model, options), start_time(model)
+    times = _sample_times(start, options, model)
+    given = {signal.name: inputs[signal.name].at(times) for signal in model.inputs}
+    drifts = {p.name: _random_walk(p, values.get(p.name, 0.0), times, rng) for p in model.parameters if p.drift}
+    model = driven(model, list(drifts))
+    system, inputs = system_of(model), {**inputs, **{name: make_signal(times, v) for name, v in drifts.items()}}
     p = np.array([values.get(name, np.nan) for name in model.parameter_names])
-    start = start_time(model)
-    times = _sample_times(start, options, len(model.states))
+    lead = np.array([start - options.transient])
+    if model.is_map:
+        step = options.dt or 1.0
+        first, last = -round(options.transient / step), round((times[-1] - start) / step)
+        lead = even_times(first, last, 1, len(model.states)) * step + start if last > first else lead
+        if np.abs((steps := (times - start) / step) - steps.round()).max() > 1e-6:
+            raise OptionError(f"option 'times': the samples of a map must lie whole steps of {step:g} apart")
+    every = lead if model.is_map else np.concatenate([lead, times])
+    rows = np.searchsorted(every, times - 1e-6 * step) if model.is_map else slice(1, None)
     x0 = _initial_state(model, values, p, inputs, rng)
-    states = integrate(system, x0, p, inputs, np.concatenate([[start - options.transient], times]))[1:]
-    u = system.inputs_at(inputs, times)
-    signals = system.signal_at(states.T, p, u, times)
+    states, signals = (table[rows].T for table in trajectory(system, x0, p, inputs, every))
     stated = spread("noise", options.noise, dict.fromkeys(model.columns, np.nan))
     data = {}
     for observable, signal in zip(model.observables, signals):
@@ -110,4 +133,4 @@ def run_simulation(model: Model, options: SimulateOptions, inputs: Inputs) -> Si
             sd = system.value(observable.sd, p, inputs, times) if observable.sd else 0.0
         noisy = signal + sd * rng.standard_normal(len(times))
         data[observable.column] = np.exp(noisy) if observable.lognormal else noisy
-    return Simulation(times, states, data | {signal.name: values for signal, values in zip(model.inputs, u)})
+    return Simulation(times, dict(zip(model.state_names, states)) | drifts, data | given)

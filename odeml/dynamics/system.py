@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import casadi as ca
 import numpy as np
 
+from odeml.errors import NumericalError
 from odeml.language.expressions import TIME, Apply, Delayed, Expression, Symbol, evaluator, names_in, walk
 from odeml.language.model import Model
 from odeml.vectorized import Array, ArrayFunction, casadi_primitives, numpy_primitives
@@ -17,6 +18,9 @@ class Signal(Protocol):
 
     @property
     def corners(self) -> Array: ...
+
+    @property
+    def sharp_corners(self) -> Array: ...
 
     def at(self, times: Any, from_left: bool = False) -> Any: ...
 
@@ -84,6 +88,39 @@ class System:
     def signal_at(self) -> Callable[..., Array]:
         return self.on_arrays(self.signal)
 
+    @cached_property
+    def rhs_of_vector(self) -> Callable[[Array], Array]:
+        return self.on_numbers(self.rhs)
+
+    @cached_property
+    def rhs_jacobian(self) -> ca.SX:
+        return ca.jacobian(self.rhs, self.x)
+
+    @cached_property
+    def jacobian_of_vector(self) -> Callable[[Array], Array]:
+        return self.on_numbers(self.rhs_jacobian)
+
+    @cached_property
+    def observes_delays(self) -> bool:
+        return any(isinstance(node, Delayed) for node in walk(*(o.expression for o in self.model.observables)))
+
+    def lags(self, p: Any) -> list[float]:
+        lags = [float(self.value(delay.lag, p, {}, 0.0)) for delay in self.model.delays]
+        if not all(lag >= 0 for lag in lags):
+            raise NumericalError(f"a delay is {min(lags):g}, but cannot be negative")
+        return lags
+
+    def delayed_at(
+        self, p: Any, inputs: Inputs, times: Array, states_at: Callable[[Array], Array], from_left: bool = False
+    ) -> list[Array]:
+        """The argument d at `times`, on a trajectory that `states_at` gives."""
+        return [
+            states_at(times - lag)[:, self.model.state_names.index(delay.symbol.name)]
+            if delay.symbol.kind == "state"
+            else inputs[delay.symbol.name].at(times - lag, from_left)
+            for delay, lag in zip(self.model.delays, self.lags(p))
+        ]
+
     def inputs_at(self, inputs: Inputs, times: Any, from_left: bool = False) -> list[Any]:
         return [inputs[signal.name].at(times, from_left) for signal in self.model.inputs]
 
@@ -113,12 +150,15 @@ class System:
                 found.append(Apply("+", (node.arguments[0], Apply("negate", node.arguments[1:]))))
         return [e for e in found if names_in("time", e) and not names_in("state", e) and not names_in("input", e)]
 
-    def corners(self, p: Any, inputs: Inputs, start: float, end: float) -> Array:
-        """The times between `start` and `end` at which the equations are known to jump or bend."""
-        found = [signal.corners for signal in inputs.values()]
-        for delay in self.model.delays:
-            if delay.symbol.kind == "input":
-                found.append(inputs[delay.symbol.name].corners + self.value(delay.lag, p, inputs, start))
+    def corners(self, p: Any, inputs: Inputs, start: float, end: float, sharp: bool = False) -> Array:
+        """The times between `start` and `end` at which the equations are known to jump or bend (`sharp`: much)."""
+        own = {name: signal.sharp_corners if sharp else signal.corners for name, signal in inputs.items()}
+        found = list(own.values())
+        for delay, lag in zip(self.model.delays, self.lags(p)):
+            # The seam between the past and the present comes round again, ever smoother.
+            found.append(
+                own[delay.symbol.name] + lag if delay.symbol.kind == "input" else start + lag * np.arange(1, 3)
+            )
         for switch in self._time_switches:
             probes = np.linspace(start, end, 4001)
             positive = self.value(switch, p, inputs, probes) >= 0

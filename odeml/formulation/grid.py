@@ -1,13 +1,12 @@
-"""The even time grid of the penalty cost."""
+"""Even time grids."""
 
 import numpy as np
 
 from odeml.data.dataset import Experiment
 from odeml.errors import OptionError
+from odeml.formulation.size import require_room
 from odeml.formulation.task import Task
 from odeml.vectorized import Array
-
-MOST_UNKNOWNS = 30_000_000
 
 
 def data_step(task: Task, experiment: Experiment) -> float:
@@ -30,14 +29,21 @@ def even_grid(task: Task, experiment: Experiment, dt: float | None) -> Array:
     if dt > (end - start) * (1 + 1e-6):
         raise OptionError(f"option 'dt': {dt:g} is longer than the data, which runs from {start:g} to {end:g}")
     n_steps = (end - start) / dt
-    if n_steps * len(task.model.states) > MOST_UNKNOWNS:
-        raise OptionError(
-            f"a grid with dt = {dt:g} has {n_steps * len(task.model.states):.3g} unknowns, "
-            f"more than the limit of {MOST_UNKNOWNS:,}; raise 'dt'"
-        )
+    require_room(task, n_steps, reach=4)
     if abs(n_steps - round(n_steps)) < 1e-6:
         return np.linspace(start, end, round(n_steps) + 1)
     return start + dt * np.arange(int(n_steps) + 2)
+
+
+def map_grid(task: Task, experiment: Experiment) -> Array:
+    """The steps of a map: the even grid that holds the samples or, if there is none, the samples themselves."""
+    grid = even_grid(task, experiment, task.options.dt)
+    steps = (experiment.times - grid[0]) / (grid[1] - grid[0])
+    if np.abs(steps - steps.round()).max() < 0.01:
+        return grid
+    if task.options.dt:
+        raise OptionError(f"option 'dt': the samples of a map must lie whole steps of {task.options.dt:g} apart")
+    return np.union1d(experiment.times, task.span(experiment))
 
 
 def locate(grid: Array, times: Array) -> tuple[Array, Array]:

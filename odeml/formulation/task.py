@@ -1,6 +1,7 @@
 """What is to be fitted: a model, its data, and the parameters that the two together make unknown."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,10 +12,11 @@ from odeml.data.dataset import Dataset, Experiment
 from odeml.data.reading import Wanted, read_dataset
 from odeml.errors import DataError, ModelError, OptionError
 from odeml.language import configure
-from odeml.language.expressions import names_in
+from odeml.language.expressions import evaluator, names_in
 from odeml.language.model import Model, Parameter
-from odeml.options import FitOptions, assign
-from odeml.vectorized import Array
+from odeml.language.rewriting import tracking, without_known_values
+from odeml.options import FitOptions, assign, elements
+from odeml.vectorized import Array, numpy_primitives
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ def default_start(lower: float, upper: float, log: bool = False) -> float:
     if log and lower == 0:
         return upper / 10
     return lower + max(1, abs(lower)) if lower >= 1 else upper - max(1, abs(upper))
+
+
+def _is_named(name: str, keys: Iterable[str]) -> bool:
+    return any(elements(key, [name]) for key in keys)
 
 
 def wanted_columns(model: Model) -> Wanted:
@@ -61,6 +67,7 @@ class Task:
     @classmethod
     def read(cls, model: Model, data: Any, options: FitOptions) -> "Task":
         model = configure(model, options)
+        model = tracking(model, [p.name for p in model.parameters if p.drift and not _is_named(p.name, options.fix)])
         if not model.observables:
             name = model.states[0].name
             raise ModelError(f"{model.filename}: nothing is observed; add a line such as `observe {name}`")
@@ -93,9 +100,8 @@ class Task:
             if given is not None and positive and start <= 0:
                 raise OptionError(f"the value of '{name}' must be positive, found {start:g}")
             if name not in fixed and not parameter.lower <= start <= parameter.upper:
-                raise OptionError(
-                    f"option 'set': {name} = {start:g} lies outside its bounds [{parameter.lower:g}, {parameter.upper:g}]"
-                )
+                bounds = f"[{parameter.lower:g}, {parameter.upper:g}]"
+                raise OptionError(f"option 'set': {name} = {start:g} lies outside its bounds {bounds}")
             start = parameter.upper / 2 if positive and start <= 0 else start
             unknowns.append(Unknown(name, parameter, start, name in fixed, given is not None))
         return cls(model, dataset, options, tuple(unknowns), slots)
@@ -119,6 +125,24 @@ class Task:
         idle = [unknown.fixed or unknown.parameter.name in self.model.unused for unknown in self.unknowns]
         return ~(np.array(idle, bool) | self.is_noise)
 
+    @cached_property
+    def is_delay(self) -> Array:
+        """For each unknown, whether it is searched and sets the length of a delay."""
+        names = names_in("parameter", *(delay.lag for delay in self.model.delays))
+        return self.is_searched & np.array([u.parameter.name in names for u in self.unknowns], bool)
+
+    def lags(self, parameters: Array) -> Array:
+        """The length of each of the model's delays (axis 1) in each experiment."""
+        lags = np.empty((len(self.experiments), len(self.model.delays)))
+        for e, slots in enumerate(self.slots if lags.size else ()):
+            values = dict(zip(self.model.parameter_names, parameters[slots]))
+            evaluate = evaluator(lambda symbol, values=values: values[symbol.name], numpy_primitives)  # type: ignore[misc]
+            with np.errstate(all="ignore"):
+                lags[e] = [evaluate(delay.lag) for delay in self.model.delays]
+        if not ((lags >= 0) & np.isfinite(lags)).all():
+            raise OptionError(f"a delay is {lags.min():g}, but cannot be negative; bound its parameter from below")
+        return lags
+
     def span(self, experiment: Experiment) -> tuple[float, float]:
         """The first and last time of the fit: those of the data, and of the known values."""
         times = [*experiment.times[[0, -1]], *(state.known.time for state in self.model.states if state.known)]
@@ -126,3 +150,21 @@ class Task:
 
     def with_options(self, **changes: Any) -> "Task":
         return replace(self, options=replace(self.options, **changes))
+
+    def holding(self, held: Array, parameters: Array) -> "Task":
+        """The task with the unknowns that `held` marks fixed at their `parameters`."""
+        pairs = zip(self.unknowns, held, parameters.tolist())
+        return replace(self, unknowns=tuple(replace(u, start=v, fixed=True) if hold else u for u, hold, v in pairs))
+
+    def window(self, number: int, start: float, end: float) -> "Task":
+        """The same unknowns, fitted to the samples of one experiment from `start` to `end`."""
+        experiment = self.experiments[number]
+        at_start = start <= self.span(experiment)[0]
+        part = experiment.rows((experiment.times >= start) & (experiment.times <= end))
+        return replace(
+            self,
+            model=self.model if at_start else without_known_values(self.model),
+            dataset=replace(self.dataset, experiments=(part,)),
+            options=replace(self.options, segments=1),
+            slots=self.slots[[number]],
+        )

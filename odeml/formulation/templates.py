@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pyomo.core import Constraint, Expression, RangeSet, SetOf, Var, quicksum
+from pyomo.core import Constraint, Expression, SetOf, Var, quicksum
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.expression import ExpressionData
 from pyomo.core.expr.template_expr import (
@@ -34,14 +34,14 @@ class Rows:
     """Integer indices that share a template. `index` stands for all of them; a single one is itself."""
 
     def __init__(self, members: Sequence[int]) -> None:
+        if members[-1] - members[0] == len(members) - 1:
+            members = range(members[0], members[-1] + 1)
         self.members = members
-        self.positions = slice(members.start, members.stop) if isinstance(members, range) else list(members)
+        self.positions = slice(members.start, members.stop, members.step) if isinstance(members, range) else members
         if len(members) == 1:
             self.index = members[0]
-        elif members[-1] - members[0] == len(members) - 1:
-            self.index = IndexTemplate(RangeSet(members[0], members[-1]), 0, 1)
         else:
-            self.index = IndexTemplate(SetOf(list(members)), 0, 1)
+            self.index = IndexTemplate(SetOf(members), 0, 1)
 
 
 @dataclass(frozen=True)

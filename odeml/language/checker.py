@@ -148,6 +148,8 @@ class Checker:
             if not lower <= start <= upper:
                 raise written.mistake(f"the start {start:g} lies outside the bounds [{lower:g}, {upper:g}]")
         if log := modifiers.get("log"):
+            if "drift" in modifiers:
+                raise log.mistake("a drifting parameter cannot be on a log scale; let its logarithm drift instead")
             if -math.inf < lower < 0 or upper <= 0 or (start is not None and start <= 0):
                 raise log.mistake("a parameter on a log scale must be positive, and so must its start and bounds")
             lower = max(lower, 0.0)
@@ -179,9 +181,9 @@ class Checker:
             raise target.mistake(f"'{state.name}' already has {what}, on line {line}")
         value = self.scope.expression(written, Context(context.indices, in_guess=body.kind == "guess"))
         meaning: Any = value
-        if body.kind in ("initial", "history"):
-            if any(isinstance(node, Delayed) for node in walk(value)) or names_in("state", value):
-                raise written.mistake(f"{what} can use parameters, constants and inputs, but no state or delay")
+        varying = any(isinstance(node, Delayed) for node in walk(value)) or names_in("state", value)
+        if body.kind in ("initial", "history") and varying:
+            raise written.mistake(f"{what} can use parameters, constants and inputs, but no state or delay")
         if body.kind == "initial":
             meaning = KnownValue(self.scope.number(body.parts[1], context), value)
         self.said[what][state.name] = body, meaning
@@ -230,6 +232,12 @@ class Checker:
             for name in in_signal.intersection(names_in("parameter", observable.sd or Number(1))):
                 message = f"'{name}' is the size of the noise, so it cannot also stand in the equations"
                 self.source.report(self.noise_nodes[observable.column].mistake(message))
+        in_constants = [delay.lag for delay in model.delays] + [o.sd for o in model.observables if o.sd]
+        in_constants += [e for state in model.states for e in (state.history, state.known and state.known.value) if e]
+        steady = names_in("parameter", *in_constants)
+        for name in (p.name for p in model.parameters if p.drift and p.name in steady):
+            message = f"'{name}' drifts, so it cannot set a delay, a known value, a history or the size of the noise"
+            self.source.report(self.scope.definitions[name.partition("[")[0]].statements[0][0].mistake(message))
         delayed = {delay.symbol.name for delay in model.delays}
         for name, (body, _) in self.said["a history"].items():
             if name not in delayed:

@@ -30,7 +30,10 @@ class KnownValue:
 
 @dataclass(frozen=True)
 class State:
-    """`equation` is the derivative or, in a map, the next value; it stands on line `line`."""
+    """`equation` is the derivative or, in a map, the next value; it stands on line `line`.
+
+    A state with a `drift` stands for a drifting parameter, and its equation keeps it constant.
+    """
 
     name: str
     lower: float
@@ -40,6 +43,7 @@ class State:
     known: KnownValue | None = None
     history: Expression | None = None
     guess: Expression | None = None
+    drift: float | None = None
 
 
 @dataclass(frozen=True)

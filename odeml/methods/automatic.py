@@ -2,56 +2,66 @@
 
 import numpy as np
 
+from odeml.formulation.frame import Frame
 from odeml.formulation.grid import data_step
+from odeml.formulation.mesh import FEW_SAMPLES
 from odeml.formulation.task import Task
-from odeml.methods.noise import noise_floor, noise_starts, on_noise_scale, signal_size, stated_noise
-from odeml.methods.starts import from_data
+from odeml.methods.continuation import Continuation
+from odeml.methods.delays import settle_delays
+from odeml.methods.estimate import FitWarning
+from odeml.methods.frames import alpha_of, penalty_frame, rounded
+from odeml.methods.ladder import Climb, Rung, settled_task
+from odeml.methods.run import Run
+from odeml.methods.search import Search
 from odeml.options import spread
 
 
-def rounded(value: float) -> float:
-    return float(f"{value:.3g}")
+def _rungs_to_use(search: Search, climb: Climb) -> tuple[list[Rung], list[FitWarning]]:
+    """All of them if the equations can hold. Otherwise, as far as the residuals stay at the noise floor."""
+    task = search.task
+    if climb.passes or not climb.top.verdict.poor:
+        return climb.rungs, []
+    if max(experiment.n_times for experiment in task.experiments) <= FEW_SAMPLES:
+        # So few samples give too vague a floor to stop at.
+        return search.ladder.resume(climb, however_poor=True).rungs, []
+    at_floor = [k for k, rung in enumerate(climb.rungs) if not rung.verdict.poor or rung.stiffness <= 1]
+    rungs = climb.rungs[: max(at_floor, default=0) + 1]
+    message = next(warning.message for warning in climb.top.verdict.warnings if warning.code == "poor_fit")
+    note = f"alpha was left at {alpha_of(rungs[-1].stiffness):g}, where the states may depart from the equations"
+    return rungs, [FitWarning("poor_fit", f"with the equations enforced, {message}; {note}")]
 
 
-def time_scale(task: Task) -> float:
-    """The lag over which the measured signals change by their own standard deviation, the shortest of them."""
-    found = []
-    for observable in task.model.observables:
-        noise, size = noise_floor(task, observable)[0], signal_size(task, observable)
-        for experiment in task.experiments:
-            times, values = experiment.samples(observable.column)
-            if len(times) < 3 or times[0] == times[-1]:
-                continue
-            even = np.linspace(times[0], times[-1], min(len(times), 200_000))
-            values = np.interp(even, times, on_noise_scale(observable, values))
-            lags = np.unique(np.geomspace(1, len(even) // 2, 40).astype(int))
-            changes = np.array([np.mean((values[lag:] - values[:-lag]) ** 2) for lag in lags])
-            reached = np.flatnonzero(changes >= size**2 + noise**2)
-            found.append(lags[reached[0] if len(reached) else -1] * (even[1] - even[0]))
-    return float(min(found, default=np.ptp(task.span(task.experiments[0])) / 3))
+def _on_even_grid(task: Task, rungs: list[Rung], run: Run) -> tuple[Task, list[Rung]]:
+    """There the equations cannot all hold, so alpha stops falling before the differences' own error pulls on the fit."""
+    top, step = rungs[-1], min(data_step(task, experiment) for experiment in task.experiments)
+    dt = task.options.dt or float(step / np.ceil(20 * step / top.scales.fast_time))
+    settled = settled_task(task, top.scales, dt, (0.5,))
+    smooth = {name: rounded(0.1 * weight / dt**2) for name, weight in settled.options.model_weight.items()}
+    smooth = spread("smooth_weight", task.options.smooth_weight, smooth)
+    settled = settled.with_options(grid="even", hermite=task.options.hermite, smooth_weight=smooth)
+    fit = Continuation(penalty_frame(settled, top.start), run)
+    terms = fit.cost_terms(fit.vector())
+    share = (terms["model"] + terms["smooth"]) / max(terms["data"], 1e-300)
+    return settled, [rung for rung in rungs if rung.stiffness * share < 0.1 or rung.stiffness <= 10] or rungs[:1]
 
 
-def choose_settings(task: Task) -> Task:
-    options, model = task.options, task.model
-    tau, step = time_scale(task), min(data_step(task, experiment) for experiment in task.experiments)
-    dt = options.dt or step / np.ceil(10 * step / tau)
-    parameters = noise_starts(task, task.starts)
-    noise = np.array([noise_floor(task, observable)[0] for observable in model.observables])
-    stated = np.array([np.median(stated_noise(task, observable, parameters)) for observable in model.observables])
-    relative_noise = np.mean(noise / [signal_size(task, observable) for observable in model.observables])
-    start = from_data(task, [experiment.times for experiment in task.experiments], parameters)
-    sizes = np.concatenate([states for _, states in start.paths]).std(axis=0)
-    ranges = np.array([state.upper - state.lower for state in model.states])
-    sizes = np.where(sizes > 0, sizes, np.where(np.isfinite(ranges), ranges / 10, sizes.max() or 1.0))
-    model_weights = dict(zip(model.state_names, map(rounded, (tau / relative_noise / sizes) ** 2)))
-    smooth_weights = {name: rounded(weight / dt**2) for name, weight in model_weights.items()}
-    data_weights = dict(zip(model.columns, map(rounded, (stated / noise) ** 2)))
-    stiffness = 10.0 ** np.arange(np.floor(2 * np.log10(min(step / tau, 1))), 4)
-    return task.with_options(
-        alpha=tuple(float(f"{1 / (1 + s):.6g}") for s in stiffness),
-        dt=float(dt),
-        bounds=options.bounds or "hard",
-        data_weight=spread("data_weight", options.data_weight, data_weights),
-        model_weight=spread("model_weight", options.model_weight, model_weights),
-        smooth_weight=spread("smooth_weight", options.smooth_weight, smooth_weights),
-    )
+def automatic_frame(task: Task, run: Run) -> tuple[Frame, list[FitWarning]]:
+    """The cost at the last alpha, with the search's best trajectory as its values."""
+    options, search = task.options, Search(task, run)
+    rungs, warnings = _rungs_to_use(search, search.run_attempts()[0])
+    start = rungs[-1].start
+    if (
+        not task.model.is_map
+        and options.grid != "radau"
+        and (options.grid or options.dt or options.hermite or options.smooth_weight)
+    ):
+        settled, rungs = _on_even_grid(task, rungs, run)
+    else:
+        settled = settled_task(task, rungs[-1].scales, options.dt or rungs[-1].dt, (0.5,))
+    settled = settled.with_options(alpha=tuple(alpha_of(rung.stiffness) for rung in rungs))
+    if options.solver != "ipopt":
+        run.stages += [rung.stages[-1] for rung in rungs[:-1]]
+    if not task.is_delay.any():
+        return penalty_frame(settled, start), warnings
+    with run.aside("fitting the delays"):
+        return settle_delays(settled, start, run, lambda fit, x: fit.descend(x, 1e-6, 100).x).frame, warnings

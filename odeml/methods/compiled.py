@@ -10,15 +10,18 @@ from odeml.compiler.lowering import Lowering
 from odeml.compiler.program import Program
 from odeml.errors import NumericalError
 from odeml.formulation.frame import Frame
+from odeml.formulation.pieces import Piece
+from odeml.formulation.radau import RadauFrame
 from odeml.formulation.templates import Family
-from odeml.methods.starts import Start
+from odeml.methods.estimate import FitWarning
+from odeml.methods.starts import Path, Start
 from odeml.vectorized import Array
 
 COST_TERMS = ("data", "model", "smooth", "bounds")
 
 
 def states_on(frame: Frame, start: Start) -> Array:
-    return np.concatenate([start.states_at(piece.number, piece.times) for piece in frame.pieces])
+    return np.vstack([start.paths[piece.number].at(np.append(piece.past, piece.times)) for piece in frame.pieces])
 
 
 class Compiled:
@@ -32,6 +35,25 @@ class Compiled:
         self.state_positions = first + np.arange(len(frame.state_variables)).reshape(len(frame.times), -1)
         self.parameter_positions = np.array([variables.position(var) for var in frame.pyomo.param.values()], int)
         self._given = variables.read()
+        if self.task.is_delay.any():
+            self._confine_delays()
+
+    def _confine_delays(self) -> None:
+        """Keep the delays where the frame's interpolation holds. These limits are not reported as bounds."""
+        program, parameters = self.program, self.frame.parameters
+        lower, upper = (self.variables.to_natural(limit) for limit in (program.lower, program.upper))
+        for k in np.flatnonzero(self.task.is_delay):
+            nudged = parameters.copy()
+            nudged[k] += (h := 1e-7 * (abs(parameters[k]) or 1.0))
+            slopes = (self.task.lags(nudged) - self.frame.lags) / h
+            if (moving := slopes != 0).any():
+                shifts = np.sort(
+                    [(limit - self.frame.lags)[moving] / slopes[moving] for limit in self.frame.lag_limits], 0
+                )
+                at, bounds = self.parameter_positions[k], self.task.unknowns[k].parameter
+                limits = parameters[k] + np.array([shifts[0].max(), shifts[1].min()])
+                lower[at], upper[at] = limits.clip(bounds.lower, bounds.upper).clip(lower[at], upper[at])
+        program.lower, program.upper = self.variables.to_internal(lower), self.variables.to_internal(upper)
 
     def vector(self, start: Start | None = None) -> Array:
         """The Pyomo model's values or, where they are free, those of `start`."""
@@ -55,10 +77,34 @@ class Compiled:
         x[positions] = self._given[positions] = self.variables.to_internal(natural)[positions]
         return x
 
+    def path_of(self, piece: Piece, x: Array) -> Path:
+        """With its past."""
+        rows, frame = slice(piece.past_points.start, piece.points.stop), self.frame
+        meshes = frame.meshes_of(piece) if isinstance(frame, RadauFrame) else ()
+        return Path(frame.times[rows], x[self.state_positions[rows]], meshes)
+
     def start(self, x: Array) -> Start:
-        states = x[self.state_positions]
-        paths = [(self.frame.times[points], states[points]) for points in self.points_by_experiment]
+        paths = []
+        for first, *others in self.frame.pieces_by_experiment:
+            paths.append(self.path_of(first, x))
+            for piece in others:
+                paths[-1] = paths[-1].joined(self.path_of(piece, x), piece.times[0])
         return Start(self.parameters(x), paths)
+
+    def delay_warnings(self, x: Array) -> list[FitWarning]:
+        """For a Pyomo model that was changed so that its best delay is far from the one that it was written for."""
+        (least, most), lags = self.frame.lag_limits, self.task.lags(self.parameters(x))
+        slack = 1e-6 * (most - least)
+        pressing = (
+            isinstance(self.frame, RadauFrame)
+            and ((lags > most - slack) | ((lags < least + slack) & (least > 0))).any()
+        )
+        if pressing or ((lags < least - slack) | (lags > most + slack)).any():
+            message = (
+                "a delay has left the range that the Pyomo model was written for; set its start and formulate again"
+            )
+            return [FitWarning("grid_too_coarse", message)]
+        return []
 
     def store(self, x: Array) -> None:
         """Write x to the Pyomo model."""
@@ -68,10 +114,12 @@ class Compiled:
                 var.set_value(float(value))
 
     @cached_property
-    def points_by_experiment(self) -> list[slice]:
-        pieces = self.frame.pieces
-        groups = [[piece for piece in pieces if piece.number == k] for k in range(len(self.task.experiments))]
-        return [slice(group[0].first, group[-1].points.stop) for group in groups]
+    def points_by_experiment(self) -> list[Array]:
+        """Without the past and, where two pieces meet, without the last point of the earlier."""
+        return [
+            np.concatenate([np.arange(piece.first, piece.points.stop - (piece is not pieces[-1])) for piece in pieces])
+            for pieces in self.frame.pieces_by_experiment
+        ]
 
     def evaluate(self, x: Array, columns: Iterable[list[Family]], n_rows: int) -> Array:
         """A table with one column for each list of families; NaN in rows that none of them has."""
@@ -81,6 +129,10 @@ class Compiled:
             for family in families:
                 table[family.rows.positions, k] = lowering.evaluate(family.template)
         return table
+
+    @property
+    def all_data_rows(self) -> Array:
+        return np.concatenate(list(self.data_rows.values()))
 
     def fitted(self, x: Array) -> Array:
         return self.evaluate(x, self.frame.fitted.values(), len(self.frame.pyomo.samples))
@@ -133,9 +185,9 @@ class Compiled:
             if state.known and not np.isfinite(x[self.state_positions[:, k]]).all():
                 raise NumericalError(f"the value of {state.name}({state.known.time:g}) is NaN or overflows {advice}")
         fitted = self.fitted(x)
-        checks = [
-            (state, frame.times, self.on_grid(x, [frame.on_grid(state.equation)])[:, 0]) for state in model.states
-        ]
+        present = np.concatenate([piece.points for piece in frame.pieces])
+        slopes = self.on_grid(x, (frame.on_grid(state.equation) for state in model.states))[present]
+        checks = [(state, frame.times[present], column) for state, column in zip(model.states, slopes.T)]
         for observable, column in zip(model.observables, fitted.T):
             measured = ~np.isnan(self.task.dataset.column(observable.column))
             positive = np.where(column > 0, column, np.nan) if observable.lognormal else column

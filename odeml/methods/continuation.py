@@ -7,12 +7,12 @@ import numpy as np
 from odeml.errors import OptionError
 from odeml.formulation.frame import Frame
 from odeml.methods.compiled import Compiled
-from odeml.methods.readout import by_column, held_for_errors, settle_noise
+from odeml.methods.readout import by_column, held_for_errors, reported_positions, settle_noise
 from odeml.methods.run import Run
 from odeml.solvers import ipopt
 from odeml.solvers.banded import NotPositiveDefinite, blas_threads
-from odeml.solvers.covariance import MOST_ACTIVE_CONSTRAINTS, BandedCovariance
-from odeml.solvers.lm import LevenbergMarquardt
+from odeml.solvers.covariance import MOST_ACTIVE_CONSTRAINTS, BandedCovariance, Spread
+from odeml.solvers.lm import FIRST_DAMPING, LevenbergMarquardt
 from odeml.solvers.monitor import Outcome
 from odeml.vectorized import Array
 
@@ -29,20 +29,26 @@ class Continuation(Compiled):
         self.alpha: float = frame.pyomo.alpha.value
         self._lm = LevenbergMarquardt(self.program, run.monitor)
 
+    def restart(self, damping: float = FIRST_DAMPING) -> None:
+        self._lm.damping = damping
+
     def set_alpha(self, alpha: float) -> None:
         self.alpha = alpha
         self.frame.pyomo.alpha.set_value(alpha)
         self.program.refresh()
 
     def _record(self, outcome: Outcome) -> Outcome:
-        names = [unknown.name for unknown in self.task.unknowns]
-        self.run.stages[-1]["parameters"] = dict(zip(names, self.parameters(outcome.x).tolist()))
+        self.run.note_parameters(self.task, self.parameters(outcome.x))
         return outcome
 
     def lm(self, x: Array, tolerance: float, most_iterations: int | None = None, hold: Array | None = None) -> Outcome:
         limit = min(self.options.max_iterations, most_iterations or self.options.max_iterations)
         with blas_threads(self.program.layout.bandwidth, self.options.jobs):
             return self._record(self.run.stage("lm", self.alpha, lambda: self._lm.solve(x, tolerance, limit, hold)))
+
+    def descend(self, x: Array, tolerance: float, most_iterations: int) -> Outcome:
+        """By the cheapest solver that can take the problem."""
+        return self.lm(x, tolerance, most_iterations) if self.program.is_least_squares else self.ipopt(x, 1e-4, True)
 
     def ipopt(self, x: Array, tolerance: float, warm: bool) -> Outcome:
         sizes = [np.nanmean(self.task.dataset.column(name) ** 2) for name in self.task.model.columns]
@@ -75,6 +81,8 @@ class Continuation(Compiled):
                 )
             return "ipopt"
         too_large = program.n > MOST_IPOPT_UNKNOWNS or program.n * program.layout.bandwidth**2 > MOST_IPOPT_WORK
+        if self.run.monitor.stop_reason():
+            return "lm"
         return "lm" if solver == "auto" and (too_large or not ipopt.is_installed()) else solver
 
     def walk(self, x: Array, alphas: Sequence[float]) -> Outcome:
@@ -111,21 +119,23 @@ class Continuation(Compiled):
         # At a kink LM may find no further step from a point that IPOPT has shown to be optimal.
         return Outcome(refined.x, refined.cost, refined.iterations, None if outcome.converged else refined.reason)
 
-    def covariance(self, x: Array) -> BandedCovariance | None:
+    def covariance(self, x: Array, held: Array) -> BandedCovariance | None:
         normals = self.program.active_normals(x, self.scale(x))
         if normals.shape[0] > MOST_ACTIVE_CONSTRAINTS:
             return None
         try:
             with blas_threads(self.program.layout.bandwidth, self.options.jobs), np.errstate(all="ignore"):
-                return BandedCovariance(self.program, x, held_for_errors(self, x), normals.toarray())
+                return BandedCovariance(self.program, x, held, normals.toarray())
         except (NotPositiveDefinite, np.linalg.LinAlgError):
             return None
 
-    @property
-    def all_data_rows(self) -> Array:
-        return np.concatenate(list(self.data_rows.values()))
+    def spread(self, x: Array, held: Array) -> Spread | None:
+        if self.run.monitor.stop_reason() or not (covariance := self.covariance(x, held)):
+            return None
+        with blas_threads(self.program.layout.bandwidth, self.options.jobs), np.errstate(all="ignore"):
+            return covariance.spread(reported_positions(self), self.all_data_rows, self.scale(x))
 
     def leverage(self, x: Array) -> dict[str, float]:
-        covariance = self.covariance(x)
+        covariance = self.covariance(x, held_for_errors(self, x))
         rows = self.all_data_rows
         return by_column(covariance.leverage(rows) if covariance else np.zeros(len(rows)), self.data_rows)

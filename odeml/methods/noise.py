@@ -1,6 +1,8 @@
 """The size of the measurement noise: from the data alone, and from a fit's residuals."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,24 +32,19 @@ def stated_noise(task: Task, observable: Observable, parameters: Array) -> Array
     return np.concatenate([system.value(observable.sd, parameters[s], e.inputs, e.times) for e, s in parts])
 
 
-def _contrasts(times: Array, values: Array, order: int) -> Array:
+def _contrasts(series: list[tuple[Array, Array]], order: int) -> Array:
     """Divided differences, scaled so that white noise keeps its variance. They cancel a smooth signal."""
-    if len(times) <= order:
-        return np.empty(0)
-    windows = np.lib.stride_tricks.sliding_window_view(times, order + 1)
-    windows = (windows - windows[:, :1]) / (windows[:, -1:] - windows[:, :1])
-    weights = np.ones_like(windows)
-    for i in range(order + 1):
-        for j in range(order + 1):
-            weights[:, i] /= windows[:, i] - windows[:, j] if i != j else 1
-    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-    return (weights * np.lib.stride_tricks.sliding_window_view(values, order + 1)).sum(axis=1)
+    rows = np.cumsum([0, *(len(times) for times, _ in series)])
+    rows = np.concatenate([np.arange(first, stop - order) for first, stop in pairwise(rows)])
+    times, values = (np.concatenate(part)[rows[:, None] + np.arange(order + 1)] for part in zip(*series))
+    gaps = (times[:, :, None] - times[:, None]) / (times[:, -1] - times[:, 0])[:, None, None]
+    weights = 1 / (gaps + np.eye(order + 1)).prod(axis=2)
+    return (weights * values).sum(axis=1) / np.linalg.norm(weights, axis=1)
 
 
-def _robust_size(contrasts: Array) -> float:
+def robust_size(contrasts: Array) -> float:
     """The root mean square, without the few large values that spikes leave."""
-    size = float(np.median(np.abs(contrasts))) / 0.6745
-    if size == 0 or len(contrasts) < 30:
+    if len(contrasts) < 30 or not (size := float(np.median(np.abs(contrasts))) / 0.6745):
         return float(np.sqrt(np.mean(contrasts**2)))
     for _ in range(3):
         size = float(np.sqrt(np.mean(contrasts[np.abs(contrasts) < 3 * size] ** 2) / 0.9733))
@@ -60,15 +57,33 @@ def _series(observable: Observable, experiment: Experiment) -> tuple[Array, Arra
 
 
 def signal_size(task: Task, observable: Observable) -> float:
-    values = np.concatenate([_series(observable, experiment)[1] for experiment in task.experiments])
-    return float(values.std() or np.abs(values).max() or 1.0)
+    key = "size", observable.column, observable.lognormal
+    if key not in task.dataset.memo:
+        values = np.concatenate([_series(observable, experiment)[1] for experiment in task.experiments])
+        task.dataset.memo[key] = float(values.std() or np.abs(values).max() or 1.0)
+    return task.dataset.memo[key]
 
 
-def noise_floor(task: Task, observable: Observable) -> tuple[float, float]:
-    """The column's noise, judged without the model, and the degrees of freedom of that judgement.
+@dataclass(frozen=True)
+class Floor:
+    """A column's noise, judged without the model: its typical `size`, a root mean square that it stays `below`, and
+    the degrees of `freedom` of that judgement. It is `exact` if replicates gave it."""
 
-    Replicates give it directly. Differences give an upper limit, tight where the signal is well sampled.
-    """
+    size: float
+    below: float
+    freedom: float
+    exact: bool = False
+
+
+def noise_floor(task: Task, observable: Observable) -> Floor:
+    """Replicates give it directly. Differences give an upper limit, tight where the signal is well sampled."""
+    key = "floor", observable.column, observable.lognormal
+    if key not in task.dataset.memo:
+        task.dataset.memo[key] = _noise_floor(task, observable)
+    return task.dataset.memo[key]
+
+
+def _noise_floor(task: Task, observable: Observable) -> Floor:
     scatter, n_repeats, series = 0.0, 0, []
     for experiment in task.experiments:
         times, values = _series(observable, experiment)
@@ -78,13 +93,16 @@ def noise_floor(task: Task, observable: Observable) -> tuple[float, float]:
             n_repeats += len(times) - len(distinct)
             series.append((distinct[:50_000], values[first][:50_000]))
     n_times = sum(len(times) for times, _ in series)
-    least = LEAST_NOISE * signal_size(task, observable)
+    spread = signal_size(task, observable)
+    least = LEAST_NOISE * spread
     if scatter > 0 and n_repeats >= max(3, n_times / 4):
-        return max(np.sqrt(scatter / n_repeats), least), n_repeats
-    found = [np.concatenate([_contrasts(*part, order) for part in series]) for order in (2, 3, 4, 6)]
-    sizes = [(_robust_size(contrasts), len(contrasts) / 3) for contrasts in found if len(contrasts) >= 3]
-    size, freedom = min(sizes, default=(signal_size(task, observable), 1.0))
-    return max(size, least), freedom
+        size = max(np.sqrt(scatter / n_repeats), least)
+        return Floor(size, size, n_repeats, exact=True)
+    found = [contrasts for order in (2, 4, 6) if len(contrasts := _contrasts(series, order)) >= 2 * order - 1]
+    if not found:
+        return Floor(spread, spread, 1.0)
+    below, count = min((float(np.sqrt(np.mean(contrasts**2))), len(contrasts)) for contrasts in found)
+    return Floor(max(min(map(robust_size, found)), least), max(below, least), count / 3)
 
 
 def noise_starts(task: Task, parameters: Array) -> Array:
@@ -94,7 +112,7 @@ def noise_starts(task: Task, parameters: Array) -> Array:
         for slot in slots:
             unknown = task.unknowns[slot]
             if not unknown.start_given:
-                size = noise_floor(task, observable)[0]
+                size = noise_floor(task, observable).size
                 parameters[slot] = np.clip(size, unknown.parameter.lower, unknown.parameter.upper)
     return parameters
 
@@ -125,6 +143,12 @@ def noise_sizes(
             size = max(np.sqrt(squares[k] / freedom[k]), least[k])
             parameters[k] = np.clip(size, unknown.parameter.lower, unknown.parameter.upper)
     return parameters, freedom
+
+
+def is_stated(task: Task, observable: Observable) -> bool:
+    """Whether the model gives the size of the column's noise, and does not leave it to be estimated."""
+    free = {u.parameter.name for u, is_noise in zip(task.unknowns, task.is_noise) if is_noise and not u.fixed}
+    return observable.sd is not None and getattr(observable.sd, "name", None) not in free
 
 
 def estimates_noise(task: Task) -> bool:

@@ -1,15 +1,19 @@
 """Reading a Solution, with its uncertainty, off a solved Pyomo formulation."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from odeml.formulation.frame import Frame
+from odeml.formulation.pieces import Piece
 from odeml.formulation.task import Task
 from odeml.methods.compiled import Compiled
 from odeml.methods.estimate import Track
 from odeml.methods.noise import data_errors, estimates_noise, noise_sizes, stated_noise
-from odeml.methods.summary import Solution, Uncertainty
+from odeml.methods.solution import Solution, Uncertainty
 from odeml.solvers.covariance import Spread
 from odeml.solvers.monitor import Outcome
 from odeml.vectorized import Array
@@ -41,7 +45,7 @@ def held_for_errors(compiled: Compiled, x: Array) -> Array:
 
 def reported_positions(compiled: Compiled) -> Array:
     """The unknowns, then each experiment's initial values."""
-    initial = [compiled.state_positions[points.start] for points in compiled.points_by_experiment]
+    initial = [compiled.state_positions[points[0]] for points in compiled.points_by_experiment]
     return np.concatenate([compiled.parameter_positions, *initial])
 
 
@@ -71,12 +75,15 @@ def settle_noise(
 
 
 def scaled_uncertainty(
-    task: Task, spread: Spread, parameters: Array, fitted: Array, data_cost: float, leverage: dict[str, float]
-) -> tuple[Uncertainty, float]:
-    """The uncertainty, and the variance of a weighted residual by which `spread` was multiplied for it.
-
-    That variance comes from the residuals, RSS / (n - p), unless the model states all the noise.
-    """
+    task: Task,
+    spread: Spread,
+    reported: Array,
+    parameters: Array,
+    fitted: Array,
+    data_cost: float,
+    leverage: dict[str, float],
+) -> Uncertainty:
+    """`spread` times the variance of a weighted residual: RSS / (n - p), unless the model states all the noise."""
     freedom = task.dataset.n_values - sum(leverage.values())
     variance = data_cost / freedom if freedom > 0.01 else np.nan
     if all(observable.sd is not None for observable in task.model.observables):
@@ -86,38 +93,67 @@ def scaled_uncertainty(
         )
         variance = data_cost / misfit if misfit > 0 else variance
         freedom = freedom if estimates_noise(task) else np.inf
-    return Uncertainty(variance * spread.joint, spread.flat, spread.undetermined, freedom, leverage), variance
+    covariance, undetermined = variance * spread.joint, spread.undetermined[reported]
+    return Uncertainty(covariance, spread.flat, undetermined, freedom, leverage, variance, 2 * spread.hessian)
 
 
-def read_solution(compiled: Compiled, outcome: Outcome, spread: Spread | None, settings: dict[str, Any]) -> Solution:
-    task, frame, x = compiled.task, compiled.frame, outcome.x
-    parameters, fitted, terms = compiled.parameters(x), compiled.fitted(x), compiled.cost_terms(x)
-    reported = reported_positions(compiled)
-    uncertainty = stderr = None
-    if spread is not None:
-        leverage = by_column(spread.leverage, compiled.data_rows)
-        uncertainty, variance = scaled_uncertainty(task, spread, parameters, fitted, terms["data"], leverage)
-        uncertainty.undetermined = spread.undetermined[reported]
-        stderr = np.where(spread.undetermined, np.nan, np.sqrt(variance * spread.variances))[compiled.state_positions]
-    states = x[compiled.state_positions]
+def _tracks(compiled: Compiled, x: Array, fitted: Array, stderr: Array | None) -> list[Track]:
+    task, frame = compiled.task, compiled.frame
     signals = compiled.on_grid(x, (frame.on_grid(observable.expression) for observable in task.model.observables))
     errors = compiled.on_grid(x, frame.model_errors.values()) if any(frame.model_errors.values()) else None
     samples = np.split(fitted, np.cumsum([len(experiment.times) for experiment in task.experiments])[:-1])
-    tracks = [
-        Track(
-            frame.times[points],
-            states[points],
-            signals[points],
-            part,
-            None if stderr is None else stderr[points],
-            None if errors is None else errors[points],
-        )
-        for points, part in zip(compiled.points_by_experiment, samples)
-    ]
-    fixed = compiled.variables.fixed[reported]
-    idle = ~task.is_searched
-    fixed[: len(idle)][idle] = [unknown.fixed for unknown, is_idle in zip(task.unknowns, idle) if is_idle]
-    on_bound = parameters_on_bounds(compiled, x)
-    return Solution(
+    tracks = []
+    for pieces, part in zip(frame.pieces_by_experiment, samples):
+        times = [frame.report_times(piece)[: None if piece is pieces[-1] else -1] for piece in pieces]
+
+        def reported(values: Array, smooth: bool, pieces: list[Piece] = pieces, times: list[Array] = times) -> Array:
+            resample = frame.resample if smooth else partial(Frame.resample, frame)
+            return np.vstack([resample(p, values[p.first : p.points.stop], t) for p, t in zip(pieces, times)])
+
+        rough = (None if values is None else reported(values, False) for values in (stderr, errors))
+        states = reported(x[compiled.state_positions], True)
+        tracks.append(Track(np.concatenate(times), states, reported(signals, True), part, *rough))
+    return tracks
+
+
+def jump_record(task: Task, number: int, time: float, before: Array, after: Array) -> dict[str, Any]:
+    sizes = dict(zip(task.model.state_names, (after - before).tolist()))
+    return {"experiment": task.experiments[number].name, "time": float(time), "jump": sizes}
+
+
+def fixed_marks(task: Task, held: Array) -> Array:
+    """What the result calls fixed, from what is `held` among the unknowns and the initial values."""
+    fixed, idle = held.copy(), np.flatnonzero(~task.is_searched)
+    fixed[idle] = [task.unknowns[k].fixed for k in idle]
+    return fixed
+
+
+def read_solution(
+    compiled: Compiled, outcome: Outcome, spread_with: Callable[[Array], Spread | None], settings: dict[str, Any]
+) -> Solution:
+    """`spread_with(held)` gives the covariance with those unknowns held."""
+    task, frame, x = compiled.task, compiled.frame, outcome.x
+    parameters, fitted, terms = compiled.parameters(x), compiled.fitted(x), compiled.cost_terms(x)
+    reported, on_bound = reported_positions(compiled), parameters_on_bounds(compiled, x)
+
+    def uncertainty_of(spread: Spread) -> Uncertainty:
+        leverage = by_column(spread.leverage, compiled.data_rows)
+        return scaled_uncertainty(task, spread, reported, parameters, fitted, terms["data"], leverage)
+
+    uncertainty = stderr = None
+    if spread := spread_with(held_for_errors(compiled, x)):
+        uncertainty = uncertainty_of(spread)
+        variances = np.where(spread.undetermined, np.nan, uncertainty.variance * spread.variances)
+        stderr = np.sqrt(variances[compiled.state_positions])
+        if on_bound.any() and (released := spread_with(compiled.program.held)):
+            uncertainty.released = uncertainty_of(released)
+    fixed, tracks = fixed_marks(task, compiled.variables.fixed[reported]), _tracks(compiled, x, fitted, stderr)
+    solution = Solution(
         task, parameters, tracks, outcome.cost, terms, outcome.reason, settings, fixed, on_bound, uncertainty
     )
+    states = x[compiled.state_positions]
+    if joins := [pair for pieces in frame.pieces_by_experiment for pair in pairwise(pieces)]:
+        solution.details["jumps"] = [
+            jump_record(task, b.number, b.times[0], states[a.points[-1]], states[b.first]) for a, b in joins
+        ]
+    return solution

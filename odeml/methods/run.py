@@ -1,10 +1,13 @@
 """What the attempts and stages of one fit share."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from odeml.formulation.task import Task
 from odeml.solvers.monitor import Monitor, Outcome, Progress
+from odeml.vectorized import Array
 
 
 class Run:
@@ -13,9 +16,30 @@ class Run:
     def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
         self.monitor = Monitor(time_limit, progress)
         self.stages: list[dict[str, Any]] = []
+        self.details: dict[str, Any] = {}
+        self._activity = ""
+
+    @property
+    def may_search(self) -> bool:
+        """Whether to try another start. The last part of the time is kept for finishing the best."""
+        return not self.monitor.interrupted and self.monitor.used_share < 0.6
+
+    @contextmanager
+    def aside(self, activity: str) -> Iterator[list[dict[str, Any]]]:
+        """Work whose stages are yielded, and are not part of the result."""
+        outer = self.stages, self._activity
+        self.stages, self._activity = [], self._activity or activity
+        self.monitor.title = self._activity
+        try:
+            yield self.stages
+        finally:
+            self.stages, self._activity = outer
+
+    def note_parameters(self, task: Task, parameters: Array) -> None:
+        self.stages[-1]["parameters"] = dict(zip((unknown.name for unknown in task.unknowns), parameters.tolist()))
 
     def stage(self, solver: str, alpha: float | None, solve: Callable[[], Outcome]) -> Outcome:
-        self.monitor.title = solver if alpha is None else f"{solver}, alpha = {alpha:.6g}"
+        self.monitor.title = self._activity or (solver if alpha is None else f"{solver}, alpha = {alpha:.6g}")
         started = time.perf_counter()
         outcome = solve()
         self.stages.append(

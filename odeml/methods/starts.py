@@ -1,7 +1,7 @@
 """Starting points: parameters, and a trajectory for each experiment."""
 
+import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import casadi as ca
@@ -12,6 +12,7 @@ from odeml.data.tables import read_table
 from odeml.dynamics.integrate import integrate
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, NumericalError, OptionError, listing, suggestion
+from odeml.formulation.mesh import Mesh
 from odeml.formulation.task import Task, default_start
 from odeml.language.expressions import TIME, Delayed, Symbol, evaluator, names_in
 from odeml.language.model import State
@@ -21,17 +22,38 @@ from odeml.vectorized import Array, numpy_primitives
 
 
 @dataclass(frozen=True)
+class Path:
+    """States, shape (n_times, n_states). Lines join them or, if the times are the points of `meshes`, polynomials."""
+
+    times: Array
+    states: Array
+    meshes: tuple[Mesh, ...] = ()
+
+    def at(self, times: Array) -> Array:
+        if np.array_equal(self.times, times):
+            return self.states
+        if not self.meshes:
+            return np.column_stack([np.interp(times, self.times, column) for column in self.states.T])
+        *past, present = self.meshes
+        states = present.interpolate(self.states[-len(present.points) :], times)
+        if past and (before := times < present.cuts[0]).any():
+            states[before] = past[0].interpolate(self.states, times[before])
+        return states
+
+    def joined(self, later: "Path", time: float) -> "Path":
+        """This path before `time`, and `later` from then on."""
+        before, after = self.times < time, later.times >= time
+        return Path(
+            np.append(self.times[before], later.times[after]), np.vstack([self.states[before], later.states[after]])
+        )
+
+
+@dataclass(frozen=True)
 class Start:
-    """Values of the task's unknowns, and for each experiment (times, states of shape (n_times, n_states))."""
+    """Values of the task's unknowns, and a trajectory for each experiment."""
 
     parameters: Array
-    paths: list[tuple[Array, Array]]
-
-    def states_at(self, experiment: int, times: Array) -> Array:
-        known_times, states = self.paths[experiment]
-        if np.array_equal(known_times, times):
-            return states
-        return np.column_stack([np.interp(times, known_times, column) for column in states.T])
+    paths: list[Path]
 
 
 def _resting_value(state: State) -> float:
@@ -106,10 +128,12 @@ def from_data(task: Task, grids: list[Array], parameters: Array) -> Start:
                 states[:, k] = _guessed(task, experiment, state, times)
             elif state.known and state.name not in given:
                 states[:, k] = system.value(state.known.value, p, experiment.inputs, state.known.time)
+            elif state.history is not None and state.name not in given:
+                states[:, k] = system.value(state.history, p, experiment.inputs, times[0])
             else:
                 states[:, k] = given.get(state.name, _resting_value(state))
         _follow_data(task, experiment, p, times, states, np.array([state.guess is None for state in model.states]))
-        paths.append((times, states.clip([s.lower for s in model.states], [s.upper for s in model.states])))
+        paths.append(Path(times, states.clip([s.lower for s in model.states], [s.upper for s in model.states])))
     return Start(parameters, paths)
 
 
@@ -133,26 +157,24 @@ def from_box(task: Task, grids: list[Array], rng: np.random.Generator) -> Start:
         raise OptionError(f"the start 'box' needs bounds on every state, but there are none on {listing(unbounded)}")
     lower, upper = np.array([[state.lower, state.upper] for state in task.model.states]).T
     parameters = np.where([u.start_given for u in task.unknowns], task.starts, random_parameters(task, rng))
-    return Start(parameters, [(times, rng.uniform(lower, upper, (len(times), len(lower)))) for times in grids])
+    return Start(parameters, [Path(times, rng.uniform(lower, upper, (len(times), len(lower)))) for times in grids])
 
 
 def from_simulation(task: Task, grids: list[Array], parameters: Array, most_steps: int = 200_000) -> Start:
     """The model's own solution, from the known values or else the first values of the data start."""
     system, paths = system_of(task.model), []
-    for experiment, slots, (times, states) in zip(
-        task.experiments, task.slots, from_data(task, grids, parameters).paths
-    ):
-        p, x0 = parameters[slots], states[0].copy()
+    for experiment, slots, path in zip(task.experiments, task.slots, from_data(task, grids, parameters).paths):
+        times, p, x0 = path.times, parameters[slots], path.states[0].copy()
         for k, state in enumerate(task.model.states):
             if state.known and state.known.time == times[0]:
                 x0[k] = system.value(state.known.value, p, experiment.inputs, times[0])
-        paths.append((times, integrate(system, x0, p, experiment.inputs, times, 1e-7, most_steps)))
+        paths.append(Path(times, integrate(system, x0, p, experiment.inputs, times, 1e-7, most_steps)))
     return Start(parameters, paths)
 
 
 def from_table(task: Task, grids: list[Array], source: Any) -> Start:
     """States from a table with a time column; those it lacks start as from the data."""
-    if isinstance(source, str) and not Path(source).exists():
+    if isinstance(source, str) and not os.path.exists(source):
         raise OptionError(
             f"option 'start': expected one of {listing(STARTS)}, or a file of states; "
             f"found '{source}'{suggestion(source, STARTS)}"
@@ -167,7 +189,7 @@ def from_table(task: Task, grids: list[Array], source: Any) -> Start:
     times = table.numbers(next((c for c in map(table.find, candidates) if c is not None), 0))
     group = table.find("experiment") if len(task.experiments) > 1 else None
     start = from_data(task, grids, task.starts)
-    for experiment, (grid, states) in zip(task.experiments, start.paths):
+    for experiment, grid, states in zip(task.experiments, grids, (path.states for path in start.paths)):
         rows = np.argsort(times, kind="stable")
         if group is not None:
             rows = rows[np.array(table.labels(group))[rows] == experiment.name]
@@ -184,10 +206,11 @@ def from_estimate(task: Task, grids: list[Array], estimate: Estimate) -> Start:
     for k, unknown in enumerate(task.unknowns):
         named = unknown.name in task.options.set or unknown.parameter.name in task.options.set
         if unknown.name in estimate.parameter_values and not (unknown.fixed or named):
-            parameters[k] = estimate.parameter_values[unknown.name].value
+            value = estimate.parameter_values[unknown.name].value
+            parameters[k] = np.clip(value, unknown.parameter.lower, unknown.parameter.upper)
     start = from_data(task, grids, parameters)
     tracks = {experiment.name: track for experiment, track in zip(estimate.dataset.experiments, estimate.tracks)}
-    for experiment, (grid, states) in zip(task.experiments, start.paths):
+    for experiment, grid, states in zip(task.experiments, grids, (path.states for path in start.paths)):
         track = estimate.tracks[0] if len(tracks) == len(grids) == 1 else tracks.get(experiment.name)
         for name, column in zip(estimate.model.state_names, track.states.T) if track else ():
             if track and name in task.model.state_names:
@@ -199,15 +222,6 @@ def is_automatic(task: Task) -> bool:
     return isinstance(task.options.start, str) and task.options.start == "auto"
 
 
-def requested_start(task: Task, grids: list[Array]) -> Start:
-    """The start that the options ask for; for `auto`, its first attempt."""
-    start = task.options.start
-    if isinstance(start, Start):
-        return start
-    if isinstance(start, Estimate):
-        return from_estimate(task, grids, start)
-    if not isinstance(start, str) or start not in STARTS:
-        return from_table(task, grids, start)
-    if start == "box":
-        return from_box(task, grids, np.random.default_rng(task.options.seed))
-    return (from_simulation if start == "simulate" else from_data)(task, grids, task.starts)
+def is_continued(task: Task) -> bool:
+    """Whether the start is an earlier fit, which is to be improved and not searched around."""
+    return isinstance(task.options.start, Start | Estimate)

@@ -1,54 +1,21 @@
 """From a method's solution to an Estimate: error bars, tables, and the warnings that every method shares."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from odeml.errors import listing
-from odeml.formulation.task import Task
-from odeml.methods.estimate import Estimate, FitWarning, Quantity, Track
+from odeml.methods.estimate import Estimate, FitWarning, Quantity
+from odeml.methods.identifiability import identifiability_warnings
 from odeml.methods.noise import data_errors, noise_sizes
+from odeml.methods.run import Run
+from odeml.methods.solution import Solution, initial_names
+from odeml.methods.verdict import verdict_on
 from odeml.vectorized import Array
 
-
-@dataclass
-class Uncertainty:
-    """Over the unknowns, then each experiment's initial values; on a log scale for `log` parameters.
-
-    `flat` holds undetermined directions as columns, and `undetermined` marks what they move. `leverage`
-    is the number of degrees of freedom that the fit takes from each column.
-    """
-
-    covariance: Array
-    flat: Array
-    undetermined: Array
-    freedom: float
-    leverage: dict[str, float]
-
-
-@dataclass
-class Solution:
-    """What a method found. `fixed` covers the unknowns, then each experiment's initial values."""
-
-    task: Task
-    parameters: Array
-    tracks: list[Track]
-    cost: float
-    cost_terms: dict[str, float]
-    reason: str | None
-    settings: dict[str, Any]
-    fixed: Array
-    on_bound: Array
-    uncertainty: Uncertainty | None
-    warnings: list[FitWarning] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
-
-
-def initial_names(task: Task) -> list[str]:
-    names = task.model.state_names
-    return names if len(task.experiments) == 1 else [f"{n}[{e.name}]" for e in task.experiments for n in names]
+# The gravest first.
+CODES = ("not_converged", "poor_fit", "overfit", "grid_too_coarse", "unidentifiable", "on_bound", "unused")
 
 
 def _quantities(solution: Solution, errors: dict[str, Array]) -> tuple[list[Quantity], Array]:
@@ -82,22 +49,26 @@ def _shared_warnings(solution: Solution) -> list[FitWarning]:
         found.append(FitWarning("not_converged", f"the fit did not converge: {solution.reason}"))
     for unknown, value, on_bound in zip(task.unknowns, solution.parameters, solution.on_bound):
         if on_bound:
-            message = f"{unknown.name} = {value:.6g} is on its bound, so it has no error bar; widen the bound if it is a guess"
+            message = (
+                f"{unknown.name} = {value:.6g} is on its bound, so it has no error bar; widen a bound that is a guess"
+            )
             found.append(FitWarning("on_bound", message))
     if task.model.unused:
         found.append(FitWarning("unused", f"nothing in the model depends on {listing(task.model.unused)}"))
-    if solution.uncertainty is None:
-        if not solution.reason:
-            message = "the data does not determine the states, so there are no error bars"
-            found.append(FitWarning("unidentifiable", message))
-    elif solution.uncertainty.undetermined.any():
-        names = [unknown.name for unknown in task.unknowns] + [f"the initial {name}" for name in initial_names(task)]
-        loose = [name for name, marked in zip(names, solution.uncertainty.undetermined) if marked]
-        found.append(FitWarning("unidentifiable", f"the data does not determine {listing(loose)}"))
-    return found
+    if not any(warning.code == "poor_fit" for warning in solution.warnings):
+        found += verdict_on(solution).warnings
+    return found + identifiability_warnings(solution)
 
 
-def summarise(solution: Solution, stages: list[dict[str, Any]]) -> Estimate:
+def _details(solution: Solution) -> dict[str, Any]:
+    if (uncertainty := solution.uncertainty) is None:
+        return solution.details
+    hessian = (uncertainty.released or uncertainty).hessian
+    curvature = {"hessian": hessian.tolist(), "unit_cost": uncertainty.variance, "freedom": uncertainty.freedom}
+    return solution.details | {"curvature": curvature}
+
+
+def summarise(solution: Solution, run: Run) -> Estimate:
     task = solution.task
     errors = data_errors(task, np.concatenate([track.fitted for track in solution.tracks]))
     quantities, correlations = _quantities(solution, errors)
@@ -113,8 +84,8 @@ def summarise(solution: Solution, stages: list[dict[str, Any]]) -> Estimate:
         initial_values=dict(zip(initial_names(task), quantities[len(task.unknowns) :])),
         correlations=correlations,
         tracks=solution.tracks,
-        settings=solution.settings,
-        stages=list(stages),
-        warnings=_shared_warnings(solution) + solution.warnings,
-        details=solution.details,
+        settings=solution.settings | {"seed": task.options.seed},
+        stages=list(run.stages),
+        warnings=sorted(_shared_warnings(solution) + solution.warnings, key=lambda warning: CODES.index(warning.code)),
+        details=run.details | _details(solution),
     )

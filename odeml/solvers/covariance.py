@@ -20,7 +20,8 @@ class Spread:
 
     `variances` is its diagonal and `joint` its block for the chosen unknowns. `leverage` is the diagonal
     of J C J' on the data rows. The columns of `flat` are directions, over the chosen unknowns, that the
-    residuals do not determine; they are left out of C, and `undetermined` marks what they move.
+    residuals do not determine; they are left out of C, and `undetermined` marks what they move. `hessian` is J'J
+    over the chosen unknowns of the border, with all others eliminated. `low_rank` is W, for the part W W' of C.
     """
 
     variances: Array
@@ -28,19 +29,35 @@ class Spread:
     leverage: Array
     flat: Array
     undetermined: Array
+    hessian: Array
+    low_rank: Array
 
 
-def whiten(jacobian: Array, least_norms: Array | float = 0.0) -> tuple[Array, Array]:
-    """A matrix W with W W' the pseudo-inverse of J'J, and the flat directions as columns."""
-    norms = np.linalg.norm(jacobian, axis=0)
+def whiten(
+    jacobian: Array, least_norms: Array | float = 0.0, units: Array | None = None, flat_below: float = FLAT
+) -> tuple[Array, Array]:
+    """A matrix W with W W' the pseudo-inverse of J'J, and the flat directions as columns.
+
+    Flatness is judged with the columns divided by `units`, or else by their norms.
+    """
+    norms = np.linalg.norm(jacobian, axis=0) if units is None else units.copy()
     vanishing = norms <= least_norms
     norms[vanishing] = 1.0
     n = jacobian.shape[1]
     triangle = np.linalg.qr(np.vstack([jacobian * ~vanishing / norms, np.zeros((n, n))]), mode="r")
     _, sizes, directions = np.linalg.svd(triangle)
-    keep = sizes > FLAT
+    keep = sizes > flat_below
     directions = directions.T / norms[:, None]
     return directions[:, keep] / sizes[keep], directions[:, ~keep]
+
+
+def reduced_hessian(jacobian: Array, moves: Array) -> Array:
+    """J'J over the quantities whose changes are the rows of `moves`, minimised over all that leaves them alone."""
+    if not moves.size:
+        return np.zeros((len(moves),) * 2)
+    following, others = jacobian @ np.linalg.pinv(moves, rcond=1e-10), jacobian @ null_space(moves, rcond=1e-10)
+    following -= others @ np.linalg.lstsq(others, following, rcond=1e-10)[0]
+    return following.T @ following
 
 
 def moved_by(flat: Array, scale: Array) -> Array:
@@ -124,6 +141,7 @@ class BandedCovariance:
             units = 1 / np.sqrt(np.maximum(diagonal[n_band + free], np.finfo(float).tiny))
             allowed = units[:, None] * null_space(active[~on_states][:, n_band + free] * units)
             following, self.reduced, least_norms = following @ allowed, self.reduced @ allowed, 1e-9
+        self._following = following
         spread, flat = whiten(self.reduced, least_norms)
         self.low_rank, self.flat = following @ spread, following @ flat
         self.forbidden = np.zeros((program.n, 0))
@@ -166,4 +184,15 @@ class BandedCovariance:
         variances[:n] += diagonal * ~self.held[:n]
         joint = plus[chosen] @ plus[chosen].T - minus[chosen] @ minus[chosen].T
         joint[np.ix_(in_band, in_band)] += block
-        return Spread(variances.clip(0), joint, self.leverage(data_rows), self.flat[chosen], moved_by(self.flat, scale))
+        outer = chosen[chosen >= n]
+        hessian = reduced_hessian(
+            self.reduced * (units := self._units(scale)), self._following[outer] * units / scale[outer, None]
+        )
+        undetermined, hessian = moved_by(self.flat, scale), hessian / np.outer(scale[outer], scale[outer])
+        return Spread(
+            variances.clip(0), joint, self.leverage(data_rows), self.flat[chosen], undetermined, hessian, plus
+        )
+
+    def _units(self, scale: Array) -> Array:
+        border = slice(self.program.n_band, None)
+        return 1 / np.linalg.norm(self._following[border] / scale[border, None], axis=0)

@@ -19,6 +19,7 @@ HOW_TO_INSTALL = (
 )
 
 _SOLVED, _ACCEPTABLE, _TINY_STEP = 0, 1, 3
+STILL_ITERATIONS = 2
 _REASONS = {
     2: "IPOPT found no point that meets the constraints",
     4: "IPOPT's iterates grow without bound",
@@ -41,7 +42,8 @@ class _Callbacks:
 
     def __init__(self, program: Program, monitor: Monitor, start: Array, scale: Array, cost_factor: float) -> None:
         self.program, self.monitor, self.scale, self.cost_factor = program, monitor, scale, cost_factor
-        self.iterations = 0
+        self.iterations = self.n_still = 0
+        self._cost = np.inf
         self.stopped: str | None = None
         self._jacobian_pattern = rows, columns = program.constraints.pattern()
         self._hessian_pattern = high, low = program.hessian_pattern()
@@ -75,10 +77,12 @@ class _Callbacks:
     def hessianstructure(self) -> tuple[Array, Array]:
         return self._hessian_pattern
 
-    def intermediate(self, _mode: int, iteration: int, cost: float, *_: Any) -> bool:
-        self.iterations = iteration
+    def intermediate(self, mode: int, iteration: int, cost: float, violation: float, _: float, barrier: float, *rest: Any) -> bool:
+        # With stiff weights, rounding keeps the gradient above any tolerance long after the cost has stopped changing.
+        still = mode == 0 and abs(cost - self._cost) <= 1e-11 * abs(cost) and violation < 1e-9 and barrier < 1e-6
+        self.n_still, self._cost, self.iterations = self.n_still + 1 if still else 0, cost, iteration
         self.stopped = self.monitor.report(iteration, cost / self.cost_factor)
-        return self.stopped is None
+        return self.stopped is None and self.n_still < STILL_ITERATIONS
 
 
 def solve_with_ipopt(
@@ -138,7 +142,7 @@ def solve_with_ipopt(
         z, info = problem.solve(x / scale)
     found, status = z * scale, info["status"]
     reason = None
-    if status not in (_SOLVED, _ACCEPTABLE, _TINY_STEP):
+    if status not in (_SOLVED, _ACCEPTABLE, _TINY_STEP) and callbacks.n_still < STILL_ITERATIONS:
         reason = callbacks.stopped or _REASONS.get(status, f"IPOPT stopped with status {status}")
         if not np.isfinite(program.cost(found)) or (program.is_least_squares and program.cost(found) > program.cost(x)):
             found = x

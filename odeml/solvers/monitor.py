@@ -24,19 +24,27 @@ class Outcome:
 
 
 class Monitor:
-    """Passes progress on, and tells the solvers when time is up."""
+    """Passes progress on, and tells the solvers when time is up or the user has pressed Ctrl-C."""
 
     def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
         self.title = ""
         self.progress = progress
+        self.interrupted = False
         self._time_limit = time_limit
         self.restart()
 
     def restart(self) -> None:
-        self._started = time.monotonic()
+        self._started, self.interrupted = time.monotonic(), False
+
+    @property
+    def used_share(self) -> float:
+        """How much of the time limit is gone."""
+        return (time.monotonic() - self._started) / self._time_limit if self._time_limit else 0.0
 
     def stop_reason(self) -> str | None:
-        if self._time_limit is not None and time.monotonic() - self._started > self._time_limit:
+        if self.interrupted:
+            return "it was interrupted"
+        if self.used_share > 1:
             return f"the time limit of {self._time_limit:g} s ran out"
         return None
 

@@ -1,0 +1,117 @@
+"""The two costs, written on any frame. See docs/mathematics.md."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyomo.core import Any as AnyValue
+from pyomo.core import Constraint, Param
+from pyomo.core.expr import Expr_if
+
+from odeml.formulation.frame import Defect, Frame
+from odeml.formulation.known import add_known_values, estimated_pasts
+from odeml.formulation.templates import Family, Rows, add_equations, item
+from odeml.options import spread
+
+DEFAULT_WEIGHTS = {"data_weight": 1.0, "model_weight": 1.0, "smooth_weight": 1000.0, "history_weight": 0.0}
+
+
+def _weights(frame: Frame, name: str) -> Any:
+    """The mutable Param of that name, added when it is first asked for."""
+    m = frame.pyomo
+    if m.component(name) is None:
+        index_set = m.columns if name == "data_weight" else m.states
+        values = spread(name, getattr(frame.task.options, name), dict.fromkeys(index_set, DEFAULT_WEIGHTS[name]))
+        m.add_component(name, Param(index_set, initialize=values, mutable=True))
+    return m.component(name)
+
+
+def _add_mean_square(frame: Frame, term: str, defect: Defect) -> None:
+    family, weight = defect.family, (1 - frame.pyomo.alpha) * _weights(frame, f"{term}_weight")[defect.name]
+    if isinstance(share := defect.share(family.rows.index), float):
+        frame.add_squares(term, defect.name, weight * share, family)
+    else:
+        weighted = Family(family.rows, lambda n: defect.share(n) ** 0.5 * family.rule(n))
+        frame.add_squares(term, defect.name, weight, weighted)
+
+
+def _add_random_walk(frame: Frame, term: str, name: str, weight: Any, points: range) -> None:
+    """The sum of (change)^2 / (time step), from each of the points to the next."""
+    m = frame.pyomo
+    # On a Radau mesh the past ends at the very time at which the present begins.
+    least = 1e-3 * max(np.diff(frame.times[points.start : points.stop + 1]).mean(), 0.0)
+
+    def change(n: Any) -> Any:
+        step = item(m.time, n + 1) - item(m.time, n)
+        return (item(m.state, n + 1, name) - item(m.state, n, name)) / Expr_if(step > 0, step, least) ** 0.5
+
+    frame.add_squares(term, name, weight, Family(Rows(points), change))
+
+
+def _outside(value: Any, lower: float, upper: float) -> Any:
+    distance = Expr_if(value > upper, value - upper, 0.0) if upper < np.inf else 0.0
+    return Expr_if(value < lower, lower - value, distance) if lower > -np.inf else distance
+
+
+def _add_soft_bounds(frame: Frame) -> None:
+    m = frame.pyomo
+    m.bound_weight = Param(initialize=frame.task.options.bound_weight, mutable=True)
+
+    def state_outside(name: str, lower: float, upper: float, n: Any) -> Any:
+        return _outside(item(m.state, n, name), lower, upper)
+
+    present = [Rows(piece.points) for piece in frame.pieces]
+    stretches = [(rows, state) for rows in present for state in frame.model.states]
+    for rows, state in stretches + [(Rows(piece.past_points), state) for piece, state in estimated_pasts(frame)]:
+        if np.isfinite([state.lower, state.upper]).any():
+            family = Family(rows, partial(state_outside, state.name, state.lower, state.upper))
+            frame.add_squares("bounds", state.name, m.bound_weight, family)
+    for unknown, searched in zip(frame.task.unknowns, frame.task.is_searched):
+        lower, upper = unknown.parameter.lower, unknown.parameter.upper
+        if searched and np.isfinite([lower, upper]).any():
+            distance = _outside(m.param[unknown.name], lower, upper)
+            frame.add_squares("bounds", unknown.name, m.bound_weight, Family(Rows([0]), lambda _, d=distance: d))  # type: ignore[misc]
+
+
+def _complete(frame: Frame, data_share: dict[int, Any]) -> Frame:
+    _weights(frame, "data_weight")
+    for piece in frame.pieces:
+        frame.add_data_term(piece, data_share[piece.first])
+    for piece, state in estimated_pasts(frame):
+        if (weight := _weights(frame, "history_weight")[state.name]).value > 0:
+            _add_random_walk(frame, "smooth", state.name, data_share[piece.first] * weight, piece.past_points)
+    if not frame.hard_bounds:
+        _add_soft_bounds(frame)
+    add_known_values(frame)
+    frame.finish()
+    return frame
+
+
+def with_penalty_cost(frame: Frame, noise_variance: float = 1.0) -> Frame:
+    """Alpha and the weights are mutable Params, so one compiled model serves every stage.
+
+    `noise_variance` is that of a weighted data residual; it puts a drift's random walk on the data's scale.
+    """
+    m = frame.pyomo
+    m.alpha = Param(initialize=frame.task.options.alpha[-1], mutable=True)
+    data_share = {piece.first: m.alpha / frame.n_times(piece) for piece in frame.pieces}
+    for piece in frame.pieces:
+        for defect in frame.defects(piece):
+            frame.model_errors[defect.name].append(defect.family)
+            _add_mean_square(frame, "model", defect)
+        for defect in frame.roughness(piece):
+            _add_mean_square(frame, "smooth", defect)
+        for state in frame.model.states:
+            if state.drift:
+                weight = data_share[piece.first] * noise_variance / state.drift**2
+                _add_random_walk(frame, "drift", state.name, weight, piece.points[:-1])
+    return _complete(frame, data_share)
+
+
+def with_constraints(frame: Frame) -> Frame:
+    """The weighted sum of squared data residuals, with the equations as the constraints `equations[n, state]`."""
+    frame.pyomo.equations = Constraint(AnyValue)
+    for piece in frame.pieces:
+        for defect in frame.defects(piece):
+            add_equations(frame.pyomo.equations, defect.name, defect.family)
+    return _complete(frame, {piece.first: 1.0 for piece in frame.pieces})

@@ -1,0 +1,72 @@
+"""Stretches of an experiment that have a trajectory of their own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from odeml.data.dataset import Experiment
+from odeml.errors import OptionError
+from odeml.formulation.task import Task
+from odeml.vectorized import Array
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Its grid points are numbered from `first`, after the points of the `past` that delays reach into.
+
+    It accounts for the `rows` of the experiment `number`, which are numbered from `first_sample` in the Pyomo model.
+    """
+
+    number: int
+    experiment: Experiment
+    times: Array
+    past: Array
+    first: int
+    rows: range
+    first_sample: int
+
+    @property
+    def points(self) -> range:
+        return range(self.first, self.first + len(self.times))
+
+    @property
+    def past_points(self) -> range:
+        return range(self.first - len(self.past), self.first)
+
+    @property
+    def sample_times(self) -> Array:
+        return self.experiment.times[self.rows.start : self.rows.stop]
+
+    def point_at(self, time: float) -> int | None:
+        nearest = int(np.abs(self.times - time).argmin())
+        slack = 1e-6 * np.diff(self.times[max(nearest - 1, 0) : nearest + 2]).min() + 1e-14 * abs(time)
+        return self.first + nearest if abs(self.times[nearest] - time) <= slack else None
+
+
+def segment_spans(task: Task, experiment: Experiment, n_segments: int | None = None) -> list[tuple[float, float]]:
+    """The span of the fit, cut at samples into segments with equally many."""
+    n_segments, samples = n_segments or task.options.segments, np.unique(experiment.times)
+    if n_segments > max(len(samples) // 2, 1):
+        raise OptionError(
+            f"option 'segments': {n_segments} segments need {2 * n_segments} sample times, "
+            f"but '{experiment.name}' has {len(samples)}"
+        )
+    start, end = task.span(experiment)
+    return list(pairwise([start, *samples[np.arange(1, n_segments) * len(samples) // n_segments].tolist(), end]))
+
+
+def make_pieces(task: Task, grids: Sequence[Sequence[tuple[Array, Array]]]) -> list[Piece]:
+    """From (past, times) for each piece of each experiment. A sample where two pieces meet belongs to the later."""
+    pieces: list[Piece] = []
+    first = first_sample = 0
+    for number, (experiment, parts) in enumerate(zip(task.experiments, grids)):
+        joins = [times[0] - 1e-6 * (times[1] - times[0]) for _, times in parts[1:]]
+        cuts = [0, *np.searchsorted(experiment.times, joins).tolist(), len(experiment.times)]
+        for (past, times), start, stop in zip(parts, cuts, cuts[1:]):
+            first += len(past)
+            pieces.append(Piece(number, experiment, times, past, first, range(start, stop), first_sample + start))
+            first += len(times)
+        first_sample += len(experiment.times)
+    return pieces

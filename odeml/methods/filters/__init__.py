@@ -1,0 +1,1 @@
+"""Kalman filters on the states augmented by the parameters."""

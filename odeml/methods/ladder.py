@@ -1,0 +1,165 @@
+"""Stiffening the equations step by step from one start, with weights and a grid that follow the trajectory."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from odeml.formulation.radau import RadauFrame
+from odeml.formulation.task import Task
+from odeml.methods.continuation import Continuation
+from odeml.methods.frames import alpha_of, penalty_frame, rounded, weights_for
+from odeml.methods.noise import LEAST_NOISE, data_errors, signal_size
+from odeml.methods.readout import parameters_on_bounds
+from odeml.methods.resolution import FINE_POLYNOMIALS, polynomial_errors, relative_misfit
+from odeml.methods.run import Run
+from odeml.methods.scales import Scales
+from odeml.methods.starts import Start
+from odeml.methods.verdict import Verdict, judge
+from odeml.vectorized import Array
+
+# Stiffnesses (see `frames.weights_for`): where attempts are compared, and beyond which J'J loses too many digits.
+COMPARED, STIFFEST = 100.0, 1e7
+# The equations hold, for all that the data can tell, when their term is worth less than this much chi-squared.
+NEGLIGIBLE = 1.0
+MOST_REFINEMENT, MOST_REFINED_UNKNOWNS = 30, 400_000
+
+
+@dataclass
+class Rung:
+    """The fit at one stiffness. `cost` and `model_cost` are in units of chi-squared."""
+
+    stiffness: float
+    start: Start
+    scales: Scales
+    dt: float | None
+    fitted: Array
+    cost: float
+    model_cost: float
+    verdict: Verdict
+    on_bound: bool
+    stages: list[dict[str, Any]]
+
+
+@dataclass
+class Climb:
+    rungs: list[Rung] = field(default_factory=list)
+
+    @property
+    def top(self) -> Rung:
+        return self.rungs[-1]
+
+    @property
+    def score(self) -> float:
+        return next((rung.cost for rung in self.rungs if rung.stiffness >= COMPARED), np.inf)
+
+    @property
+    def passes(self) -> bool:
+        return self.top.stiffness >= COMPARED and not self.top.verdict.poor
+
+
+def settled_task(task: Task, scales: Scales, dt: float | None, alpha: tuple[float, ...]) -> Task:
+    """The task with every setting of the penalty cost filled in."""
+    fixed = {"grid": "radau", "hermite": None, "smooth_weight": {}, "bounds": task.options.bounds or "hard"}
+    return task.with_options(alpha=alpha, dt=dt, **fixed, **weights_for(task, scales))
+
+
+class Ladder:
+    """The compiled cost is kept from one climb to the next, as long as the grid and the delays stay the same."""
+
+    def __init__(self, task: Task, scales: Scales, run: Run, refining: bool = True) -> None:
+        self.task, self.scales, self.run, self._refining = task, scales, run, refining
+        self.first_dt = task.options.dt if task.model.is_map else rounded(scales.fast_time / 2)
+        self._fit: Continuation | None = None
+
+    def compiled(self, start: Start, scales: Scales, dt: float | None, stiffness: float) -> Continuation:
+        task, fit = settled_task(self.task, scales, dt, (alpha_of(stiffness),)), self._fit
+        if fit is None or fit.options.dt != dt or not np.array_equal(fit.frame.lags, task.lags(start.parameters)):
+            self._fit = fit = Continuation(penalty_frame(task, start), self.run)
+        for name in ("data_weight", "model_weight", "history_weight"):
+            if (weights := fit.frame.pyomo.component(name)) is not None:
+                weights.store_values(getattr(task.options, name))
+        fit.set_alpha(alpha_of(stiffness))
+        return fit
+
+    def rung(self, start: Start, scales: Scales, dt: float | None, stiffness: float) -> Rung | None:
+        """None if the cost has no value at the start."""
+        n_values = self.task.dataset.n_values
+        tolerance = min(1e-3, 0.3 / n_values) if stiffness >= COMPARED else 2e-3
+        with self.run.aside("searching") as stages:
+            for _ in range(8):
+                fit = self.compiled(start, scales, dt, stiffness)
+                if not fit.is_finite(x := fit.vector(start)):
+                    return None
+                fit.restart(1e-5 / max(stiffness, 1.0))
+                outcome = fit.descend(x, tolerance, 60)
+                start = fit.start(x := outcome.x)
+                if np.abs(self.task.lags(start.parameters) - fit.frame.lags).max(initial=0) < 0.1 * (dt or 1.0):
+                    break
+        fitted, terms = fit.fitted(x), fit.cost_terms(x)
+        unit = fit.alpha / np.mean([fit.frame.n_times(piece) for piece in fit.frame.pieces])
+        variance = max(terms["data"] / unit / n_values, (LEAST_NOISE / scales.relative_noise) ** 2)
+        verdict, on_bound = judge(self.task, start.parameters, fitted), bool(parameters_on_bounds(fit, x).any())
+        costs = outcome.cost / unit, terms["model"] / unit / variance
+        self._states = x[fit.state_positions]
+        return Rung(stiffness, start, scales, dt, fitted, *costs, verdict, on_bound, stages)
+
+    def _finer_step(self, rung: Rung) -> float | None:
+        assert self._fit
+        frame = self._fit.frame
+        if not (isinstance(frame, RadauFrame) and rung.dt and self.first_dt and self._refining):
+            return None
+        misfit = min(relative_misfit(frame, rung.fitted), rung.scales.relative_noise)
+        excess = polynomial_errors(frame, self._states, rung.start).max() / (FINE_POLYNOMIALS * misfit)
+        longest = min(rung.dt, frame.steps.max())
+        dt = (
+            max(longest * np.clip(0.8 * excess**-0.2, 0.25, 0.75), self.first_dt / MOST_REFINEMENT) if excess > 1 else 0
+        )
+        n_unknowns = self._fit.program.n * longest / (dt or longest)
+        return rounded(dt) if 0 < dt < 0.8 * longest and n_unknowns < MOST_REFINED_UNKNOWNS else None
+
+    def _rescaled(self, rung: Rung) -> Scales:
+        """With the sizes of the states, and of the noise, that the fit shows, if they differ much from those used."""
+        scales, found = rung.scales, rung.scales.with_sizes_from(rung.start)
+        if np.abs(np.log(found.sizes / scales.sizes)).max() > np.log(3):
+            scales = found
+        if len(scales.noise) > 1 and rung.stiffness >= 10 * COMPARED and not rung.verdict.poor:
+            errors, observables = data_errors(self.task, rung.fitted), self.task.model.observables
+            counts = np.array([(~np.isnan(errors[o.column])).sum() for o in observables])
+            sizes = np.array([np.sqrt(np.nanmean(errors[o.column] ** 2)) for o in observables])
+            sizes = sizes.clip([LEAST_NOISE * signal_size(self.task, o) for o in observables])
+            # With few values a column could be fitted ever better at the others' expense.
+            if counts.min() >= 20 and np.ptp(np.log(sizes / scales.noise)) > 0.3:
+                scales = replace(scales, noise=scales.noise * (ratio := sizes / scales.noise) / ratio.max())
+        return scales
+
+    def climb(
+        self, start: Start, stiffness: float, scales: Scales | None = None, until: float = STIFFEST
+    ) -> Climb | None:
+        """From `stiffness` up, until the equations hold, or it is clear that the residuals are not noise."""
+        first = self.rung(start, scales or self.scales, self.first_dt, stiffness)
+        return first and self.resume(Climb([first]), until)
+
+    def resume(self, climb: Climb, until: float = STIFFEST, however_poor: bool = False) -> Climb:
+        n_values, n_repeats = self.task.dataset.n_values, 0
+        fresh = not however_poor
+        while not self.run.monitor.stop_reason():
+            top = climb.top
+            scales = self._rescaled(top) if self._refining and top.stiffness >= 1 and n_repeats < 6 else top.scales
+            # A trajectory that is far from the data says nothing about the grid that the right one needs.
+            promising = however_poor or not top.verdict.poor or top.cost < 2 * n_values or n_values < 200
+            dt = self._finer_step(top) if fresh and promising and top.stiffness >= 10 and n_repeats < 6 else None
+            stiffness = top.stiffness
+            if stiffness < COMPARED or (dt is None and scales is top.scales):
+                done = top.model_cost < NEGLIGIBLE or (top.verdict.poor and not however_poor)
+                if stiffness >= until or (stiffness >= COMPARED and done):
+                    break
+                stiffness *= (
+                    100 if stiffness >= COMPARED and top.model_cost > 10 * NEGLIGIBLE and not top.verdict.poor else 10
+                )
+            else:
+                n_repeats += 1
+            if (rung := self.rung(top.start, scales, dt or top.dt, min(stiffness, STIFFEST))) is None:
+                break
+            climb.rungs[len(climb.rungs) - (rung.stiffness == top.stiffness) :], fresh = [rung], True
+        return climb

@@ -1,0 +1,97 @@
+"""The natural units of a task, read off its data: time, noise, and the sizes of the states."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from odeml.formulation.grid import data_step, map_grid
+from odeml.formulation.task import Task
+from odeml.language.model import Observable
+from odeml.methods.noise import is_stated, noise_floor, noise_starts, on_noise_scale, signal_size, stated_noise
+from odeml.methods.starts import Start, from_data
+from odeml.vectorized import Array
+
+
+@dataclass(frozen=True)
+class Scales:
+    """In `time` the signals typically change by their standard deviation; in `fast_time`, at their steepest, by half
+    their range. `noise` is by column, `relative_noise` is its share of the signals, and `sizes` is by state."""
+
+    time: float
+    fast_time: float
+    noise: Array
+    relative_noise: float
+    sizes: Array
+
+    def with_sizes_from(self, start: Start) -> "Scales":
+        sizes = variation(start)
+        return replace(self, sizes=np.where(sizes > 0, sizes.clip(1e-3 * self.sizes), self.sizes))
+
+
+def variation(start: Start) -> Array:
+    """The standard deviation of each state; zero for one that rests."""
+    states = np.concatenate([path.states for path in start.paths])
+    with np.errstate(all="ignore"):
+        sizes = np.nan_to_num(states.std(axis=0), posinf=0)
+    return np.where(sizes > 1e-9 * np.abs(states).max(axis=0), sizes, 0.0)
+
+
+def _time_scales(task: Task, observable: Observable, noise: float) -> tuple[float, float]:
+    found = []
+    for experiment in task.experiments[:20]:
+        times, values = experiment.samples(observable.column)
+        if len(times) < 3 or times[0] == times[-1]:
+            continue
+        times, values = times[:100_000], on_noise_scale(observable, values[:100_000])
+        even = np.linspace(times[0], times[-1], max(len(times), 64))
+        values = np.interp(even, times, values)
+        variance, reach = values.var(), np.ptp(values) ** 2 / 4 + 20 * min(noise, 0.3 * values.std()) ** 2
+        lag, fast = 1, np.inf
+        while lag < len(even) // 2:
+            squares = (values[lag:] - values[:-lag]) ** 2
+            fast = min(fast, lag) if squares.max() >= reach else fast
+            if squares.mean() >= variance + min(noise**2, variance / 2):
+                break
+            lag += 1 + lag // 4
+        found.append(np.array([lag, min(fast, lag)]) * (even[1] - even[0]))
+    return tuple(np.median(found, axis=0).tolist()) if found else (np.inf, np.inf)
+
+
+def sample_grids(task: Task, step: float = np.inf) -> list[Array]:
+    """For each experiment: its samples and ends, with gaps longer than `step` filled in."""
+    grids = []
+    for experiment in task.experiments:
+        if task.model.is_map:
+            grids.append(map_grid(task, experiment))
+            continue
+        times = np.union1d(experiment.times, task.span(experiment))
+        counts = np.ceil(np.diff(times) / step - 1e-6).clip(1, 200).astype(int)
+        grids.append(np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), times))
+    return grids
+
+
+def scales_of(task: Task) -> Scales:
+    key = "scales", task.model
+    if key not in task.dataset.memo:
+        task.dataset.memo[key] = _scales(task)
+    return task.dataset.memo[key]
+
+
+def _scales(task: Task) -> Scales:
+    model, parameters = task.model, noise_starts(task, task.starts)
+    noise = np.array(
+        [
+            np.median(stated_noise(task, o, parameters)) if is_stated(task, o) else noise_floor(task, o).size
+            for o in model.observables
+        ]
+    )
+    longest = max(np.ptp(task.span(experiment)) for experiment in task.experiments) / 2
+    time, fast = np.min([_time_scales(task, o, size) for o, size in zip(model.observables, noise)], 0).clip(max=longest)
+    if model.is_map:
+        time = fast = min(data_step(task, experiment) for experiment in task.experiments)
+    relative = np.exp(np.mean(np.log(noise / [signal_size(task, observable) for observable in model.observables])))
+    start = from_data(task, sample_grids(task), parameters)
+    sizes, levels = variation(start), np.abs(np.concatenate([path.states for path in start.paths])).max(axis=0)
+    ranges = np.array([state.upper - state.lower for state in model.states])
+    unknown = np.where(np.isfinite(ranges), ranges / 10, np.where(levels > 0, levels / 3, sizes.max() or 1.0))
+    return Scales(float(time), float(fast), noise, float(min(relative, 1.0)), np.where(sizes > 0, sizes, unknown))

@@ -1,0 +1,179 @@
+"""`--start auto`: attempts from ever costlier starts, until one leaves only noise. It knows no particular model."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from odeml.errors import NumericalError
+from odeml.formulation.task import Task
+from odeml.methods.delays import scan_delays
+from odeml.methods.filters.start import filter_start
+from odeml.methods.frames import alpha_of
+from odeml.methods.ladder import COMPARED, Climb, Ladder, settled_task
+from odeml.methods.noise import noise_starts
+from odeml.methods.repair import repaired
+from odeml.methods.run import Run
+from odeml.methods.scales import sample_grids, scales_of, variation
+from odeml.methods.starts import (
+    Start,
+    from_box,
+    from_data,
+    from_estimate,
+    from_simulation,
+    from_table,
+    is_automatic,
+    is_continued,
+    random_parameters,
+)
+from odeml.options import STARTS
+from odeml.vectorized import Array
+
+SOFTEST = 0.1
+# A series longer than this many time scales is beyond the reach of one simulation, and long enough for a filter.
+LONG_SERIES = 12
+MOST_ATTEMPTS = 24
+
+Attempt = tuple[str, Callable[[], Start], float]  # its name, its start, and the first stiffness
+
+
+def requested_start(task: Task, grids: list[Array], run: Run) -> Start:
+    """The start that the options ask for; for `auto`, that of its first attempt."""
+    start, rng = task.options.start, np.random.default_rng(task.options.seed)
+    if is_continued(task):
+        return start if isinstance(start, Start) else from_estimate(task, grids, start)
+    if not isinstance(start, str) or start not in STARTS:
+        return from_table(task, grids, start)
+    if start == "box":
+        return from_box(task, grids, rng)
+    if start == "simulate":
+        return from_simulation(task, grids, task.starts)
+    first = from_data(task, grids, task.starts)
+    return filter_start(task, scales_of(task), first, run, rng) if start == "filter" else first
+
+
+def start_grids(task: Task) -> list[Array]:
+    return sample_grids(task, scales_of(task).fast_time / 8)
+
+
+class Search:
+    """`climbs` holds the attempts so far, the best first."""
+
+    def __init__(self, task: Task, run: Run) -> None:
+        self.task, self.run, self.scales = task, run, scales_of(task)
+        self.ladder, self.grids = Ladder(task, self.scales, run), start_grids(task)
+        self.rng = np.random.default_rng(task.options.seed)
+        self.climbs: list[Climb] = []
+        self._log: list[dict[str, object]] = run.details.setdefault("search", [])
+        self._is_long = max(np.ptp(task.span(e)) for e in task.experiments) > LONG_SERIES * self.scales.time
+
+    def _attempts(self, seed: Start | None) -> Iterator[Attempt]:
+        task, grids, rng = self.task, self.grids, self.rng
+        if seed:
+            yield "given", lambda: seed, 1.0
+        if not is_automatic(task):
+            if not seed:
+                yield (
+                    "given",
+                    lambda: requested_start(task, grids, self.run),
+                    COMPARED if is_continued(task) else SOFTEST,
+                )
+            return
+        data = from_data(task, grids, task.starts)
+        yield "data", lambda: data, SOFTEST
+        if not self._is_long or all(state.known for state in task.model.states):
+            yield "simulate", lambda: from_simulation(task, grids, task.starts, 5000), COMPARED
+        filtering = self._is_long and not task.model.delays
+        for turn in range(MOST_ATTEMPTS):
+            drawn = random_parameters(task, rng)
+            if filtering and turn % 3 < 2:
+                noise = (1.0, 3.0, 0.3)[turn // 3 % 3] * (1 + turn % 3)
+                yield (
+                    "filter",
+                    lambda noise=noise: filter_start(task, self.scales, data, self.run, rng, noise=noise),
+                    1.0,
+                )  # type: ignore[misc]
+            elif turn % 2 and not self._is_long:
+                yield "random simulation", lambda drawn=drawn: from_simulation(task, grids, drawn, 5000), COMPARED  # type: ignore[misc]
+            else:
+                yield (
+                    "random parameters",
+                    lambda drawn=drawn: self._with_simulated_hidden_states(drawn),
+                    (SOFTEST, 1.0, 0.01)[turn % 3],
+                )  # type: ignore[misc]
+
+    def _with_simulated_hidden_states(self, parameters: Array) -> Start:
+        """Measured states follow the data; the others rest at the level that they have in a simulation."""
+        start = from_data(self.task, self.grids, parameters)
+        resting = variation(start) == 0
+        short = [grid[grid <= grid[0] + LONG_SERIES * self.scales.time] for grid in self.grids]
+        try:
+            for path, simulated in zip(start.paths, from_simulation(self.task, short, parameters, 3000).paths):
+                limits = np.array([[state.lower, state.upper] for state in self.task.model.states]).T
+                path.states[:, resting] = np.median(simulated.states, axis=0).clip(*limits)[resting]
+        except NumericalError:
+            pass
+        return start
+
+    def _climb(self, name: str, start: Start, stiffness: float) -> Climb | None:
+        start = replace(start, parameters=noise_starts(self.task, start.parameters))
+        climb = self.ladder.climb(start, stiffness, self.scales.with_sizes_from(start) if name != "given" else None)
+        self._log.append(
+            {"start": name, "cost": climb.score if climb else None, "passed": bool(climb and climb.passes)}
+        )
+        if climb:
+            self.climbs = sorted([*self.climbs, climb], key=self._rank)
+        return climb
+
+    @staticmethod
+    def _rank(climb: Climb) -> tuple[bool, float]:
+        return not climb.passes, climb.top.cost if climb.passes else climb.score
+
+    def _with_delays_scanned(self, start: Start) -> list[Start]:
+        if not self.task.is_delay.any() or is_continued(self.task):
+            return [start]
+        dt = self.ladder.first_dt
+        assert dt
+        task = settled_task(self.task, self.scales.with_sizes_from(start), 2 * dt, (alpha_of(SOFTEST), alpha_of(3.0)))
+        return scan_delays(task, start, dt / 2, self.run)
+
+    def _is_settled(self) -> bool:
+        """The best attempt passes, or has been found so often that nothing better is likely."""
+        if not self.climbs:
+            return False
+        best = self.climbs[0]
+        sizes = np.abs(best.top.start.parameters)
+        n_found = sum(
+            abs(self._rank(climb)[1] / max(self._rank(best)[1], 1e-300) - 1) < 0.02
+            or bool((np.abs(climb.top.start.parameters - best.top.start.parameters) < 0.01 * sizes).all())
+            for climb in self.climbs
+            if climb.passes == best.passes
+        )
+        return n_found >= (1 + (best.top.verdict.doubtful or best.top.on_bound) if best.passes else 4)
+
+    def run_attempts(self, seed: Start | None = None, most: int = MOST_ATTEMPTS) -> list[Climb]:
+        for count, (name, make, stiffness) in enumerate(self._attempts(seed)):
+            if self._is_settled() or count >= most or (self.climbs and not self.run.may_search):
+                break
+            try:
+                with self.run.aside("searching"):
+                    first = make()
+            except NumericalError:
+                if not is_automatic(self.task):
+                    raise
+                continue
+            for start in [first] if seed and not count else self._with_delays_scanned(first):
+                climb = self._climb(name, start, stiffness)
+                for _ in range(3 * is_automatic(self.task)):
+                    if not climb or climb.passes or not self.run.may_search:
+                        break
+                    before, mended = climb.score, repaired(self.task, climb, self.run, self.rng)
+                    climb = mended and self._climb("repair", mended, 10.0)
+                    climb = climb if climb and climb.score < 0.95 * before else None
+                if self._is_settled() or not self.run.may_search:
+                    break
+        if not self.climbs:
+            start = seed or requested_start(self.task, self.grids, self.run)
+            fit = self.ladder.compiled(start, self.scales, self.ladder.first_dt, 1.0)
+            fit.require_finite(fit.vector(start))
+        return self.climbs

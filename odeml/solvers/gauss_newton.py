@@ -1,0 +1,131 @@
+"""Bock's generalised Gauss-Newton method, for least squares with equality constraints and bounds."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from odeml.solvers.monitor import Monitor, Outcome
+from odeml.vectorized import Array
+
+# Unknowns, residuals and constraints are all of order one, so these are absolute.
+FEASIBLE = 1e-8
+LEAST_DAMPING = 1e-14
+
+
+@dataclass
+class Evaluation:
+    """Residuals r and constraints c, with their sparse Jacobians J and C."""
+
+    residuals: Array
+    constraints: Array
+    jacobian: Any
+    constraint_jacobian: Any
+
+    @property
+    def cost(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+
+class ConstrainedSquares(Protocol):
+    lower: Array
+    upper: Array
+    held: Array
+
+    def evaluate(self, x: Array) -> Evaluation | None:
+        """None where the problem has no value."""
+
+
+class GaussNewton:
+    """Each step minimises |r + J s|^2 + damping |D s|^2 subject to c + C s = 0, by one sparse factorisation.
+
+    Far from the solution, closing every gap at once throws away the data that the nodes were started from. So the
+    constraints are first only weighted, ever more, and the same system gives those steps too.
+    """
+
+    def __init__(self, problem: ConstrainedSquares, monitor: Monitor, max_iterations: int) -> None:
+        self.problem, self.monitor, self.max_iterations = problem, monitor, max_iterations
+        self.iterations, self._damping = 0, 1e-4
+
+    @np.errstate(all="ignore")
+    def solve(self, x: Array, at: Evaluation, weights: list[float]) -> Outcome:
+        """From x, whose evaluation is `at`, through the `weights` of the constraints to exact ones."""
+        for weight in [*(weights if len(at.constraints) else []), np.inf]:
+            x, at, reason = self._descend(x, at, weight)
+        return Outcome(x, at.cost, self.iterations, reason)
+
+    def _descend(self, x: Array, at: Evaluation, weight: float) -> tuple[Array, Evaluation, str | None]:
+        exact, price, length, multipliers = weight == np.inf, 0.0, 1.0, np.zeros(len(at.constraints))
+
+        def merit(residuals: Array, constraints: Array) -> float:
+            gaps = float(constraints @ constraints)
+            return float(residuals @ residuals) + (price * np.sqrt(gaps) if exact else weight * gaps)
+
+        for _ in range(self.max_iterations if exact else 25):
+            if reason := self.monitor.report(self.iterations, at.cost):
+                return x, at, reason
+            if self.iterations >= self.max_iterations:
+                break
+            self.iterations += 1
+            step, multipliers, correct = self._step(x, at, weight, multipliers, length)
+            price = max(price / 2, 3 * float(np.linalg.norm(multipliers)), 1e-6)
+            now = merit(at.residuals, at.constraints)
+            expected = at.residuals + at.jacobian @ step, at.constraints + at.constraint_jacobian @ step
+            promised = now - merit(*expected)
+            closed = not exact or np.abs(at.constraints).max(initial=0) < FEASIBLE
+            if closed and abs(promised) <= (1e-10 if exact else 1e-3) * now + 1e-18 and self._damping < 1e-3:
+                if self._damping < 1e-9 or not exact:
+                    return x, at, None
+                self._damping = 1e-12
+                continue
+            trial, gain = self.problem.evaluate(x + step), -1.0
+            if trial and merit(trial.residuals, trial.constraints) > now - 0.25 * promised and len(at.constraints):
+                step = self._within(x, step + correct(trial.constraints - expected[1]))
+                trial = self.problem.evaluate(x + step)
+            if trial and promised > 0:
+                gain = (now - merit(trial.residuals, trial.constraints)) / promised
+            if trial and gain > 0:
+                x, at, length = x + step, trial, min(1.0, 2 * length)
+                self._damping = max(self._damping * max(0.1, 1 - (2 * gain - 1) ** 3), LEAST_DAMPING)
+            elif closed and abs(promised) <= 1e-7 * now + 1e-14:
+                return x, at, None  # what is left is the integrator's error
+            else:
+                self._damping, length = max(10 * self._damping, 1e-8), length / 2 if not closed else 1.0
+                if self._damping > 1e12:
+                    self._damping = 1e-4
+                    return x, at, "no step lowers the cost; the equations may not be smooth, or more nodes may help"
+        return x, at, f"it reached the limit of {self.max_iterations} iterations"
+
+    def _within(self, x: Array, step: Array) -> Array:
+        return np.where(self.problem.held, 0.0, (x + step).clip(self.problem.lower, self.problem.upper) - x)
+
+    def _step(
+        self, x: Array, at: Evaluation, weight: float, multipliers: Array, length: float
+    ) -> tuple[Array, Array, Any]:
+        """The step that closes `length` of the gaps, its multipliers, and a function for second-order corrections."""
+        problem, gradient = self.problem, at.jacobian.T @ at.residuals
+        pull = gradient + at.constraint_jacobian.T @ (multipliers if weight == np.inf else weight * at.constraints)
+        at_lower, at_upper = x <= problem.lower + 1e-12, x >= problem.upper - 1e-12
+        held = problem.held | np.where(pull > 0, at_lower, at_upper)
+        for _ in range(4):
+            free = np.flatnonzero(~held)
+            jacobian, normals = at.jacobian[:, free], at.constraint_jacobian[:, free]
+            normal = jacobian.T @ jacobian
+            size = normal.diagonal().max(initial=0) or 1.0
+            softness = sparse.eye_array(normals.shape[0]) * max(1 / weight, 1e-16 / size)
+            normal = normal + sparse.diags_array(self._damping * (normal.diagonal() + 1e-3 * size))
+            factor = splu(sparse.block_array([[normal, normals.T], [normals, -softness]], format="csc"))
+            solution, step = factor.solve(-np.append(gradient[free], length * at.constraints)), np.zeros(len(x))
+            step[free] = solution[: len(free)]
+            if not (blocked := np.where(step < 0, at_lower, at_upper) & (step != 0)).any():
+                break
+            held = held | blocked
+
+        def correct(excess: Array) -> Array:
+            correction = np.zeros(len(x))
+            correction[free] = factor.solve(-np.append(np.zeros(len(free)), excess))[: len(free)]
+            return correction
+
+        return self._within(x, step), solution[len(free) :], correct
