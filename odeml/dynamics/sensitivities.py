@@ -11,7 +11,7 @@ from odeml.vectorized import Array
 
 _OPTIONS = {
     "reltol": 1e-10,
-    "abstol": 1e-11,
+    "abstol": 1e-13,
     "max_num_steps": 20_000,
     "disable_internal_warnings": True,
     "show_eval_warnings": False,

@@ -97,6 +97,11 @@ class System:
         return ca.jacobian(self.rhs, self.x)
 
     @cached_property
+    def own_slopes_at(self) -> Callable[..., Array]:
+        """The diagonal of the Jacobian."""
+        return self.on_arrays(ca.diag(self.rhs_jacobian))
+
+    @cached_property
     def jacobian_of_vector(self) -> Callable[[Array], Array]:
         return self.on_numbers(self.rhs_jacobian)
 

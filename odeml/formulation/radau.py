@@ -71,8 +71,15 @@ class RadauFrame(Frame):
 
     @cached_property
     def _mean_sizes(self) -> tuple[float, float]:
-        sizes = [(e.n_times, np.ptp(self.task.span(e))) for e in self.task.experiments]
-        return tuple(np.mean(sizes, axis=0).tolist())
+        """Over the experiments: of the number of sample times, and of the sum of the elements' squared lengths."""
+        squares = sum(float(mesh.lengths @ mesh.lengths) for mesh in self._meshes.values())
+        return float(np.mean([e.n_times for e in self.task.experiments])), squares / len(self.task.experiments)
+
+    def ease(self, factors: Array) -> None:
+        """Multiply each defect in the penalty cost by its factor; shape (n_points, n_states)."""
+        self.easing = factors
+        eased = [(name, column) for name, column in zip(self.model.state_names, factors.T) if (column < 1).any()]
+        self.table("easing", AnyValue, values={(n, name): v for name, c in eased for n, v in enumerate(c.tolist())})
 
     def resample(self, piece: Piece, values: Array, times: Array) -> Array:
         return self.mesh(piece).interpolate(values, times)
@@ -197,10 +204,14 @@ class RadauFrame(Frame):
                 change = SumExpression([c * self.at_point(piece, n, shift)(symbol) for shift, c in slopes])
             return change / item(m.element_length, n) - at(self.equations[name])
 
-        def share(n: Any) -> Any:
-            return item(m.quadrature, item(m.stage, n)) * item(m.element_length, n) / self._mean_sizes[1]
+        def share(name: str, n: Any) -> Any:
+            # Each element counts by how far it drifts from the equations, be it long or short.
+            length = item(m.element_length, n)
+            if m.component("easing") is not None and (0, name) in m.easing._data:
+                length = length * item(m.easing, n, name)
+            return item(m.quadrature, item(m.stage, n)) * length**2 / self._mean_sizes[1]
 
         for stage in range(1, n_stages + 1) if len(self.mesh(piece).lengths) >= MANY_ELEMENTS else [None]:
             rows = Rows(piece.points[stage::n_stages] if stage else piece.points[1:])
             for name in self.equations:
-                yield Defect(name, Family(rows, partial(error, stage, name)), share)
+                yield Defect(name, Family(rows, partial(error, stage, name)), partial(share, name))

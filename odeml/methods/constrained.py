@@ -33,6 +33,8 @@ from odeml.solvers.nullspace import constrained_spread
 from odeml.vectorized import Array
 
 MOST_ROUNDS, MOST_GROWTH = 8, 60
+# From a raw start; after that, a penalty fit is the better way in.
+MOST_COLD_ITERATIONS = 80
 # An element may differ from its integration by this share of the noise, which leaves about six digits of the RSS.
 AGREEMENT = 2e-5
 
@@ -44,10 +46,11 @@ class Collocation(Compiled):
 
     def solve(self, x: Array, warm: bool) -> Outcome:
         task = self.task
+        limit = task.options.max_iterations if warm else min(task.options.max_iterations, MOST_COLD_ITERATIONS)
         typical = task.dataset.n_values * noise_variance(task)
 
         def ipopt(x: Array, warm: bool) -> Outcome:
-            options = {"tolerance": 1e-8, "max_iterations": task.options.max_iterations, "warm": warm}
+            options = {"tolerance": 1e-8, "max_iterations": limit, "warm": warm}
             cost = max(typical, self.program.cost(self.program.complete(x)) if warm else 0.0)
             solve = partial(
                 solve_with_ipopt, self.program, self.run.monitor, x, scale=self.scale(x), typical_cost=cost, **options

@@ -26,8 +26,17 @@ class Continuation(Compiled):
     def __init__(self, frame: Frame, run: Run) -> None:
         super().__init__(frame)
         self.run, self.options = run, frame.task.options
+        run.effort += 0.02
         self.alpha: float = frame.pyomo.alpha.value
-        self._lm = LevenbergMarquardt(self.program, run.monitor)
+        pairs = [(n, piece.points[len(piece.points) // 2]) for piece in frame.pieces for n in piece.past_points]
+        past, present = self.state_positions[np.reshape(pairs, (-1, 2)).astype(int).T].reshape(2, -1)
+        self._lm = LevenbergMarquardt(self.program, run.monitor, past, present)
+        if not frame.hard_bounds:
+            for limit, side, outwards in zip(self._lm.soft_bounds, ("lower", "upper"), (-1, 1)):
+                values = np.array([getattr(unknown.parameter, side) for unknown in self.task.unknowns], float)
+                natural = np.full(self.program.n, outwards * np.inf).clip(np.where(self.variables.is_log, 0, -np.inf))
+                natural[self.parameter_positions] = values + outwards * 1e-9 * (np.abs(values) + 1e-3 * ~self.variables.is_log[self.parameter_positions])
+                limit[:] = self.variables.to_internal(natural)
 
     def restart(self, damping: float = FIRST_DAMPING) -> None:
         self._lm.damping = damping
@@ -38,6 +47,8 @@ class Continuation(Compiled):
         self.program.refresh()
 
     def _record(self, outcome: Outcome) -> Outcome:
+        n, bandwidth = self.program.n, min(self.program.layout.bandwidth, 1000)
+        self.run.effort += (outcome.iterations + 5) * (1.5e-3 + n * (6e-7 + 1e-10 * bandwidth**2))
         self.run.note_parameters(self.task, self.parameters(outcome.x))
         return outcome
 

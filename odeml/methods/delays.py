@@ -24,23 +24,24 @@ WORTH_PARALLEL = 4.0
 Steps = tuple[int, ...]
 
 
-def _rough_fit(task: Task, start: Start, parameters: Array) -> tuple[float, Start]:
-    """A few iterations at each alpha, with the delays held."""
+def _rough_fit(task: Task, start: Start, parameters: Array) -> tuple[float, Start, float]:
+    """A few iterations at each alpha, with the delays held. Gives the cost, the fit and the effort."""
     start, task = replace(start, parameters=parameters), task.holding(task.is_delay, parameters)
     fit = Continuation(penalty_frame(task, start), Run())
     if not fit.is_finite(x := fit.vector()):
-        return np.inf, start
+        return np.inf, start, 0.0
+    fit.restart(1e-4)
     for alpha in task.options.alpha:
         fit.set_alpha(alpha)
-        x = fit.descend(x, 2e-2, 6).x
-    return fit.program.cost(x), fit.start(x)
+        x = fit.descend(x, 2e-2, 10).x
+    return fit.program.cost(x), fit.start(x), fit.run.effort
 
 
 class _Scan:
     def __init__(self, task: Task, start: Start, step: float, run: Run) -> None:
         self.task, self.start, self.run = task, start, run
         self.which, self.units, self.ranges = [], [], []
-        self.found: dict[Steps, tuple[float, Start]] = {}
+        self.found: dict[Steps, tuple[float, Start, float]] = {}
         self._seconds = 0.0
         span = min(np.ptp(task.span(experiment)) for experiment in task.experiments)
         for k in np.flatnonzero(task.is_delay):
@@ -73,7 +74,8 @@ class _Scan:
         for batch in new[:2], new[2:]:
             jobs, began = self.task.options.jobs if self._seconds * len(batch) > WORTH_PARALLEL else 1, time.monotonic()
             for position, result in completed(fit, map(self.parameters, batch), jobs):
-                self.found[batch[position]] = (np.inf, self.start) if isinstance(result, Exception) else result
+                self.found[batch[position]] = (np.inf, self.start, 0.0) if isinstance(result, Exception) else result
+                self.run.effort += self.found[batch[position]][2]
                 self.run.monitor.title = "scanning delays"
                 if self.run.monitor.report(len(self.found), self.found[self.ranked()[0]][0]) or not self.run.may_search:
                     return
@@ -115,10 +117,10 @@ def scan_delays(task: Task, start: Start, step: float, run: Run) -> list[Start]:
     stride = max(int(scales_of(task).time / 2 / step + 0.5), 1)
     scan.search(stride)
     names, ordered = [task.unknowns[k].name for k in scan.which], sorted(scan.found)
-    run.details["delay_scan"] = {
-        "delays": {name: [float(scan.parameters(c)[k]) for c in ordered] for name, k in zip(names, scan.which)},
-        "cost": [scan.found[c][0] for c in ordered],
-    }
+    costs = [scan.found[c][0] for c in ordered]
+    if min(costs) <= min(run.details.get("delay_scan", {"cost": costs})["cost"]):
+        delays = {name: [float(scan.parameters(c)[k]) for c in ordered] for name, k in zip(names, scan.which)}
+        run.details["delay_scan"] = {"delays": delays, "cost": costs}
     best: list[Steps] = []
     for steps in scan.ranked():
         if all(np.abs(np.subtract(steps, other)).max() > 2 * stride for other in best):

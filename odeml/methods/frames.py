@@ -22,6 +22,7 @@ from odeml.options import spread
 from odeml.vectorized import Array
 
 PENALTY_STAGES = 4
+STIFF = 10.0  # relaxation times in one element
 
 
 def rounded(value: float) -> float:
@@ -63,6 +64,19 @@ def noise_variance(task: Task) -> float:
     return float(np.mean(list(weights.values()) * weighted_noise(task, scales_of(task)) ** 2))
 
 
+def stiff_easing(frame: RadauFrame, start: Start) -> Array:
+    """Where a state relaxes much faster than an element lasts, an error in its slope moves it by that much less."""
+    system, factors = system_of(frame.model), np.ones((len(frame.times), len(frame.model.states)))
+    for piece in frame.pieces:
+        mesh, path, inputs, times = frame.mesh(piece), start.paths[piece.number], piece.experiment.inputs, piece.times[1:]
+        p = start.parameters[frame.task.slots[piece.number]]
+        delayed = system.delayed_at(p, inputs, times, path.at)
+        rates = -system.own_slopes_at(path.at(times).T, p, system.inputs_at(inputs, times), times, delayed)
+        relaxations = np.nan_to_num(rates * np.repeat(mesh.lengths, mesh.n_stages), posinf=0).T
+        factors[piece.first + 1 : piece.points.stop] = 1 / np.maximum(relaxations / STIFF, 1)
+    return factors
+
+
 def penalty_frame(task: Task, start: Start) -> Frame:
     options, parameters = task.options, noise_starts(task, start.parameters)
     frame: Frame
@@ -72,6 +86,7 @@ def penalty_frame(task: Task, start: Start) -> Frame:
         if options.smooth_weight or options.hermite:
             raise OptionError("a Radau grid has no smoothness term, so it takes neither 'smooth_weight' nor 'hermite'")
         frame = RadauFrame(task, meshes_for(task, parameters, PENALTY_STAGES, options.dt, False), parameters)
+        frame.ease(stiff_easing(frame, start))
     else:
         frame = EvenFrame(task, parameters)
     with_penalty_cost(frame, noise_variance(task) if any(state.drift for state in task.model.states) else 1.0)

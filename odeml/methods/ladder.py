@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from odeml.formulation.frame import Frame
 from odeml.formulation.radau import RadauFrame
 from odeml.formulation.task import Task
 from odeml.methods.continuation import Continuation
-from odeml.methods.frames import alpha_of, penalty_frame, rounded, weights_for
+from odeml.methods.frames import alpha_of, penalty_frame, rounded, stiff_easing, weights_for
 from odeml.methods.noise import LEAST_NOISE, data_errors, signal_size
 from odeml.methods.readout import parameters_on_bounds
 from odeml.methods.resolution import FINE_POLYNOMIALS, polynomial_errors, relative_misfit
@@ -64,6 +65,12 @@ def settled_task(task: Task, scales: Scales, dt: float | None, alpha: tuple[floa
     return task.with_options(alpha=alpha, dt=dt, **fixed, **weights_for(task, scales))
 
 
+def _suits(frame: Frame, start: Start) -> bool:
+    if not np.array_equal(frame.lags, frame.task.lags(start.parameters)):
+        return False
+    return not isinstance(frame, RadauFrame) or np.abs(np.log(stiff_easing(frame, start) / frame.easing)).max() < 2
+
+
 class Ladder:
     """The compiled cost is kept from one climb to the next, as long as the grid and the delays stay the same."""
 
@@ -74,7 +81,7 @@ class Ladder:
 
     def compiled(self, start: Start, scales: Scales, dt: float | None, stiffness: float) -> Continuation:
         task, fit = settled_task(self.task, scales, dt, (alpha_of(stiffness),)), self._fit
-        if fit is None or fit.options.dt != dt or not np.array_equal(fit.frame.lags, task.lags(start.parameters)):
+        if fit is None or fit.options.dt != dt or not _suits(fit.frame, start):
             self._fit = fit = Continuation(penalty_frame(task, start), self.run)
         for name in ("data_weight", "model_weight", "history_weight"):
             if (weights := fit.frame.pyomo.component(name)) is not None:

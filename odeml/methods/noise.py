@@ -102,7 +102,7 @@ def _noise_floor(task: Task, observable: Observable) -> Floor:
     if not found:
         return Floor(spread, spread, 1.0)
     below, count = min((float(np.sqrt(np.mean(contrasts**2))), len(contrasts)) for contrasts in found)
-    return Floor(max(min(map(robust_size, found)), least), max(below, least), count / 3)
+    return Floor(max(min(map(robust_size, found)), below / 3, least), max(below, least), count / 3)
 
 
 def noise_starts(task: Task, parameters: Array) -> Array:

@@ -18,6 +18,8 @@ class Run:
         self.stages: list[dict[str, Any]] = []
         self.details: dict[str, Any] = {}
         self._activity = ""
+        # Work so far, in rough seconds, counted and not timed, so that a search ends at the same point every time.
+        self.effort = 0.0
 
     @property
     def may_search(self) -> bool:

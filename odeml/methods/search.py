@@ -33,6 +33,8 @@ SOFTEST = 0.1
 # A series longer than this many time scales is beyond the reach of one simulation, and long enough for a filter.
 LONG_SERIES = 12
 MOST_ATTEMPTS = 24
+# A search may spend this much effort (see `Run`), and five times that of its first attempt.
+LEAST_EFFORT = 20.0
 
 Attempt = tuple[str, Callable[[], Start], float]  # its name, its start, and the first stiffness
 
@@ -119,7 +121,7 @@ class Search:
         start = replace(start, parameters=noise_starts(self.task, start.parameters))
         climb = self.ladder.climb(start, stiffness, self.scales.with_sizes_from(start) if name != "given" else None)
         self._log.append(
-            {"start": name, "cost": climb.score if climb else None, "passed": bool(climb and climb.passes)}
+            {"start": name, "cost": float(climb.score) if climb else None, "passed": bool(climb and climb.passes)}
         )
         if climb:
             self.climbs = sorted([*self.climbs, climb], key=self._rank)
@@ -152,8 +154,12 @@ class Search:
         return n_found >= (1 + (best.top.verdict.doubtful or best.top.on_bound) if best.passes else 4)
 
     def run_attempts(self, seed: Start | None = None, most: int = MOST_ATTEMPTS) -> list[Climb]:
+        began, budget = self.run.effort, np.inf
         for count, (name, make, stiffness) in enumerate(self._attempts(seed)):
-            if self._is_settled() or count >= most or (self.climbs and not self.run.may_search):
+            if count == 1:
+                budget = began + most / MOST_ATTEMPTS * LEAST_EFFORT + 5 * (self.run.effort - began)
+            spent = self.climbs and (self.run.effort > budget or not self.run.may_search)
+            if self._is_settled() or count >= most or spent:
                 break
             try:
                 with self.run.aside("searching"):

@@ -31,10 +31,12 @@ MOST_COLUMNS_NAMED = 3
 
 @dataclass
 class Verdict:
-    """A `doubtful` fit passes the tests, but in a way that a local minimum could too."""
+    """A `doubtful` fit passes the tests, but in a way that a local minimum could too. `excess` is the largest ratio
+    of a column's residuals to its noise floor."""
 
     warnings: list[FitWarning] = field(default_factory=list)
     doubtful: bool = False
+    excess: float = 0.0
 
     @property
     def poor(self) -> bool:
@@ -140,7 +142,7 @@ def judge(task: Task, parameters: Array, fitted: Array, leverage: Mapping[str, f
         for observable in model.observables
         if counts[observable.column]
     ]
-    verdict = Verdict(doubtful=any(column.doubtful for column in columns))
+    verdict = Verdict(doubtful=any(column.doubtful for column in columns), excess=max((c.excess for c in columns), default=0.0))
     columns.sort(key=lambda column: -column.excess)
     for code, found, advice in (
         ("poor_fit", [c.poor for c in columns if c.poor], "the model may be wrong, or the fit a local minimum"),

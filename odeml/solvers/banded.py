@@ -129,13 +129,32 @@ class BorderedFactor:
 
     def factor(self, matrix: BorderedMatrix, shift: Array, held: Array) -> None:
         schur = self.eliminate_band(matrix, shift, held)
-        self._schur = _cholesky(lapack.dpotrf, schur) if schur.size else schur
+        self._schur, self._root = schur, _cholesky(lapack.dpotrf, schur) if schur.size else schur
 
-    def solve(self, right: Array) -> Array:
+    def solve(self, right: Array, limits: tuple[Array, Array] | None = None) -> Array:
+        """With `limits`, the border stays within them, and the band follows it there."""
         n, border = self.n_band, self.n_band + self.free_border
         half = self.inner.forward(np.where(self.held[:n], 0.0, right[:n])[:, None])[:, 0]
         x = np.zeros_like(right)
+        self.was_limited = False
         if len(border):
-            x[border] = lapack.dpotrs(self._schur, right[border] - half @ self.coupling, lower=1)[0]
+            reduced = right[border] - half @ self.coupling
+            x[border] = lapack.dpotrs(self._root, reduced, lower=1)[0]
+            if limits is not None:
+                x[border] = self._limited(reduced, x[border], limits[0][border], limits[1][border])
         x[:n] = self.inner.backward((half - self.coupling @ x[border])[:, None])[:, 0]
         return x
+
+    def _limited(self, right: Array, wanted: Array, lower: Array, upper: Array) -> Array:
+        """Go towards the solution until a variable meets its limit, leave it there, and solve for the others."""
+        x, free = np.zeros_like(wanted), np.ones(len(wanted), bool)
+        while (beyond := free & ((wanted < lower) | (wanted > upper))).any():
+            self.was_limited, target = True, wanted.clip(lower, upper)
+            shares = np.where(beyond, (target - x) / np.where(beyond, wanted - x, 1.0), np.inf)
+            first = shares.argmin()
+            x += shares[first] * (wanted - x)
+            x[first], free[first] = target[first], False
+            wanted = x.copy()
+            pull = right[free] - self._schur[np.ix_(free, ~free)] @ x[~free]
+            wanted[free] = lapack.dposv(self._schur[np.ix_(free, free)], pull)[1] if free.any() else ()
+        return wanted

@@ -61,7 +61,7 @@ class GaussNewton:
 
         def merit(residuals: Array, constraints: Array) -> float:
             gaps = float(constraints @ constraints)
-            return float(residuals @ residuals) + (price * np.sqrt(gaps) if exact else weight * gaps)
+            return float(residuals @ residuals) + (price * max(np.sqrt(gaps), FEASIBLE) if exact else weight * gaps)
 
         for _ in range(self.max_iterations if exact else 25):
             if reason := self.monitor.report(self.iterations, at.cost):
@@ -89,7 +89,7 @@ class GaussNewton:
             if trial and gain > 0:
                 x, at, length = x + step, trial, min(1.0, 2 * length)
                 self._damping = max(self._damping * max(0.1, 1 - (2 * gain - 1) ** 3), LEAST_DAMPING)
-            elif closed and abs(promised) <= 1e-7 * now + 1e-14:
+            elif closed and abs(promised) <= 1e-7 * now + 1e-14 and self._damping < 1:
                 return x, at, None  # what is left is the integrator's error
             else:
                 self._damping, length = max(10 * self._damping, 1e-8), length / 2 if not closed else 1.0

@@ -134,6 +134,8 @@ def solve_with_ipopt(
         "mu_init": 1e-7 if warm else 1e-2,
         "bound_push": 1e-8 if warm else 1e-3,
         "bound_frac": 1e-8 if warm else 1e-3,
+        # Along a nearly flat direction IPOPT would trade a tiny gain for a violation that it never recovers from.
+        "theta_max_fact": 1.0 if warm else 10.0,
         "bound_mult_init_method": "mu-based",
     }
     for name, value in options.items():

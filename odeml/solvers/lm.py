@@ -12,6 +12,7 @@ FIRST_DAMPING = 1e-7
 LEAST_DAMPING = 1e-17
 MOST_DAMPING = 1e12
 ROUNDING = 1e-14
+CAUTION = 1e3
 
 
 class LevenbergMarquardt:
@@ -24,8 +25,12 @@ class LevenbergMarquardt:
     Far cheaper than IPOPT for each iteration, since J'J is factorised as a band; it cannot take constraints.
     """
 
-    def __init__(self, program: Program, monitor: Monitor, damping: float = FIRST_DAMPING) -> None:
-        self.program, self.monitor, self.damping = program, monitor, damping
+    def __init__(self, program: Program, monitor: Monitor, weak: Array, models: Array) -> None:
+        """The `weak` unknowns enter so few residuals that their own diagonal, which can vanish, would not hold them
+        back. Each is damped as a multiple of one of the `models`, an unknown with the same units."""
+        self.program, self.monitor, self.damping = program, monitor, FIRST_DAMPING
+        self._weak, self._models = weak, models
+        self.soft_bounds = np.full(program.n, -np.inf), np.full(program.n, np.inf)
         self._factor: BorderedFactor | None = None
 
     @np.errstate(all="ignore")
@@ -45,6 +50,7 @@ class LevenbergMarquardt:
                 linear = program.linearize(x)
                 gradient = linear.transposed(residuals)
                 scale = linear.matrix.diagonal()
+                scale[self._weak] = CAUTION * scale[self._models]
                 pressing = np.where(gradient > 0, x <= program.lower, x >= program.upper)
                 held = always_held | pressing | (scale <= 0)
                 # The cost that is left when every unknown is right to its last digits.
@@ -56,7 +62,7 @@ class LevenbergMarquardt:
             curvature, hindrance = float(step @ pushed), self.damping * float(scale @ step**2)
             promised = -2 * float(gradient @ step) - curvature
             trial, trial_residuals, trial_cost = self._try(x + step)
-            small = abs(promised) <= tolerance * cost + floor
+            small = abs(promised) <= tolerance * cost + floor and not self._fenced(x, step)
             if not small and not cost - trial_cost > 0.75 * promised and np.isfinite(trial_cost):
                 assert self._factor
                 correction = self._factor.solve(gradient + pushed - linear.transposed(trial_residuals))
@@ -81,6 +87,11 @@ class LevenbergMarquardt:
                     return Outcome(x, cost, iteration + 1, "no step lowers the cost; the equations may not be smooth")
         return Outcome(x, cost, max_iterations, f"it reached the limit of {max_iterations} iterations")
 
+    def _fenced(self, x: Array, step: Array) -> bool:
+        """Whether the step was cut short at a soft bound."""
+        low, high = self.soft_bounds
+        return bool((((step <= low - x) & (x > low)) | ((step >= high - x) & (x < high))).any())
+
     def _try(self, x: Array) -> tuple[Array, Array, float]:
         x = self.program.complete(x)
         residuals = self.program.residuals(x)
@@ -92,10 +103,13 @@ class LevenbergMarquardt:
     ) -> tuple[Array, Array] | None:
         """The damped step, cut at the bounds, and J'J times it."""
         self._factor = self._factor or BorderedFactor(linear.matrix)
+        # The cost does not show a soft bound until it is crossed, so a step from inside ends just beyond it.
+        (low, high), program = self.soft_bounds, self.program
+        limits = np.maximum(program.lower, np.where(x > low, low, -np.inf)) - x, np.minimum(program.upper, np.where(x < high, high, np.inf)) - x
         while True:
             try:
                 self._factor.factor(linear.matrix, self.damping * scale, held)
-                step = self._factor.solve(-gradient)
+                step = self._factor.solve(-gradient, limits)
                 if np.isfinite(step).all():
                     break
             except NotPositiveDefinite:
@@ -104,7 +118,7 @@ class LevenbergMarquardt:
             if self.damping > MOST_DAMPING:
                 self.damping = FIRST_DAMPING
                 return None
-        cut = np.where(held, 0.0, step.clip(self.program.lower - x, self.program.upper - x))
-        if (cut == step).all():
+        cut = np.where(held, 0.0, step.clip(*limits))
+        if not self._factor.was_limited and (cut == step).all():
             return step, -gradient - self.damping * scale * step
         return cut, linear.matrix.dot(cut)
