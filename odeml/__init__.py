@@ -10,13 +10,16 @@ from typing import TYPE_CHECKING, Any
 from odeml.errors import DataError, ModelError, NumericalError, OdemlError, OptionError
 
 if TYPE_CHECKING:
-    from odeml.api import Problem, fit, formulate, simulate
+    from odeml.api import Filter, Problem, fit, formulate, simulate
     from odeml.language import Model, load, parse
     from odeml.result import Result, load_result
+    from odeml.studies import Analysis, basin, compare, diagnose, landscape, observability, profile
 
 __version__ = "0.1.0"
 __all__ = [
+    "Analysis",
     "DataError",
+    "Filter",
     "Model",
     "ModelError",
     "NumericalError",
@@ -24,18 +27,24 @@ __all__ = [
     "OptionError",
     "Problem",
     "Result",
+    "basin",
+    "compare",
+    "diagnose",
     "fit",
     "formulate",
+    "landscape",
     "load",
     "load_result",
+    "observability",
     "parse",
+    "profile",
     "simulate",
 ]
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for home in ("language", "result", "api"):
+        for home in ("language", "result", "api", "studies"):
             if name in (module := import_module(f"odeml.{home}")).__all__:
                 return getattr(module, name)
     raise AttributeError(f"module 'odeml' has no attribute {name!r}")

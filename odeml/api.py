@@ -1,8 +1,10 @@
 """The public functions. Every option of the command line is a keyword here."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -13,8 +15,10 @@ from odeml.dynamics.simulation import run_simulation
 from odeml.errors import OptionError, listing
 from odeml.formulation.task import Task
 from odeml.formulation.templates import plain_copy
+from odeml.interrupts import first_interrupt_calls
 from odeml.language import Model, configure, load
 from odeml.methods.estimate import Estimate
+from odeml.methods.filters.online import Filter
 from odeml.methods.fitting import estimate, formulated
 from odeml.methods.run import Run
 from odeml.methods.summary import summarise
@@ -23,7 +27,7 @@ from odeml.report.folders import check_destination, write_table
 from odeml.report.progress import progress_display
 from odeml.result import Result, load_result
 
-__all__ = ["Problem", "fit", "formulate", "simulate"]
+__all__ = ["Filter", "Problem", "fit", "formulate", "simulate"]
 
 PathLike = str | os.PathLike[str]
 
@@ -47,17 +51,29 @@ def as_result(estimate: Estimate) -> Result:
     return Result(**{field.name: getattr(estimate, field.name) for field in fields(estimate)})
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a fit; `result` is the best so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__()
+        self.result = result
+
+
+@contextmanager
+def _watching(run: Run, quiet: bool) -> Iterator[None]:
+    with progress_display(quiet) as run.monitor.progress, first_interrupt_calls(run.monitor.interrupt):
+        yield
+
+
 class Problem:
     """A fit as a Pyomo model, from `formulate`. Change `pyomo` as you like, then `solve`."""
 
     def __init__(self, task: Task, quiet: bool = True) -> None:
-        self._quiet = quiet
-        self._run = Run(task.options.time_limit)
-        self._method = self._watched(lambda: formulated(task, self._run))
-
-    def _watched(self, work: Callable[[], Any]) -> Any:
-        with progress_display(self._quiet) as self._run.monitor.progress:
-            return work()
+        if task.options.starts > 1:
+            raise OptionError("option 'starts': one Pyomo model has one start; use `fit`")
+        self._quiet, self._run = quiet, Run(task.options.time_limit)
+        with progress_display(quiet) as self._run.monitor.progress:
+            self._method = formulated(task, self._run)
 
     @property
     def pyomo(self) -> Any:
@@ -67,8 +83,11 @@ class Problem:
     def solve(self) -> Result:
         """Solve the Pyomo model as it stands, from its present values, and leave the solution in it."""
         self._run.monitor.restart()
-        result = as_result(summarise(self._watched(self._method.solve), self._run))
+        with _watching(self._run, self._quiet):
+            result = as_result(summarise(self._method.solve(), self._run))
         self._run.stages = []
+        if self._run.monitor.interrupted:
+            raise Interrupted(result)
         return result
 
     def to_pyomo(self) -> Any:
@@ -96,17 +115,61 @@ def fit(
     is a folder to save the result in; `quiet=False` shows progress, and `json=True` prints the result.
     The other options are those of `odeml fit`; see docs/command-line.md.
     """
+    return fit_and_save(model, data, options, output, quiet, (lambda result: print(result.to_json())) if json else None)
+
+
+def fit_and_save(
+    model: Model | PathLike,
+    data: Any,
+    options: dict[str, Any],
+    output: PathLike | None,
+    quiet: bool,
+    report: Callable[[Result], None] | None,
+) -> Result:
+    """`report` comes before saving, so that a full disk does not cost the answer."""
     if output is not None:
         check_destination(output)
     task = read_task(model, data, options)
-    run = Run(task.options.time_limit)
-    with progress_display(quiet) as run.monitor.progress:
-        result = as_result(estimate(task, run))
-    if json:
-        print(result.to_json())
+    run, log = Run(task.options.time_limit), None
+    if task.options.starts > 1:
+        from odeml.analysis.minima import fit_from_many_starts
+        from odeml.analysis.study import Study
+
+        log = None if output is None else Path(f"{Path(output).resolve()}.starts.jsonl")
+        with progress_display(quiet) as progress:
+            result = as_result(
+                fit_from_many_starts(task, Study(task.options.jobs, task.options.scheduler, log, progress))
+            )
+    else:
+        with _watching(run, quiet):
+            result = as_result(estimate(task, run))
+    if report is not None:
+        report(result)
     if output is not None:
         result.save(output)
+    if log is not None:
+        log.unlink(missing_ok=True)
+    if run.monitor.interrupted:
+        raise Interrupted(result)
     return result
+
+
+def simulation_options(model: Model, options: dict[str, Any]) -> SimulateOptions:
+    """The keywords over the model's `simulation` block."""
+    defaults = dict(model.simulation)
+    if options.get("noise") is not None and options.get("snr") is not None:
+        raise OptionError("give either 'noise' or 'snr', not both")
+    for given, replaced in ("noise", "snr"), ("snr", "noise"), ("until", "times"), ("dt", "times"):
+        if options.get(given) is not None:
+            defaults.pop(replaced, None)
+    return SimulateOptions.combine(defaults, options)
+
+
+def simulation_inputs(model: Model, options: SimulateOptions) -> dict[str, Signal]:
+    held = {signal.name: signal.hold for signal in model.inputs}
+    if held and options.input is None:
+        raise OptionError(f"the model needs the input {listing(held)}: give a table of it with the option 'input'")
+    return read_inputs(options.input, held, options) if held else {}
 
 
 def simulate(
@@ -119,18 +182,9 @@ def simulate(
     `odeml simulate`.
     """
     model = as_model(model)
-    defaults = dict(model.simulation)
-    if options.get("noise") is not None and options.get("snr") is not None:
-        raise OptionError("give either 'noise' or 'snr', not both")
-    for given, replaced in ("noise", "snr"), ("snr", "noise"), ("until", "times"), ("dt", "times"):
-        if options.get(given) is not None:
-            defaults.pop(replaced, None)
-    chosen = SimulateOptions.combine(defaults, options)
+    chosen = simulation_options(model, options)
     model = configure(model, chosen).observing_something()
-    held = {signal.name: signal.hold for signal in model.inputs}
-    if held and chosen.input is None:
-        raise OptionError(f"the model needs the input {listing(held)}: give a table of it with the option 'input'")
-    simulation = run_simulation(model, chosen, read_inputs(chosen.input, held, chosen.time) if held else {}, Signal)
+    simulation = run_simulation(model, chosen, simulation_inputs(model, chosen), Signal)
     data = pd.DataFrame({"time" if "t" in simulation.data else "t": simulation.times, **simulation.data})
     states = pd.DataFrame({"t": simulation.times, **simulation.states})
     if output is not None:

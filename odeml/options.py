@@ -20,6 +20,7 @@ EVERY = ""
 
 STARTS = ("auto", "data", "filter", "box", "simulate")
 FILTERS = ("ukf", "ekf", "enkf")
+SECONDS_IN = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0, "weeks": 604800.0, "years": 31557600.0}
 METHODS = ("penalty", "constrained", "shooting", *FILTERS)
 
 
@@ -42,8 +43,9 @@ _non_negative = _number("a number that is not negative", lambda x: x >= 0)
 _fraction = _number("numbers between 0 and 1, both excluded", lambda x: 0 < x < 1)
 
 
-def _whole(least: int) -> Converter:
-    check = _number(f"a whole number, at least {least}", lambda x: x >= least and x.is_integer())
+def _whole(least: int, most: float = math.inf) -> Converter:
+    expected = f"a whole number, at least {least}" + f" and at most {most:,}" * (most < math.inf)
+    check = _number(expected, lambda x: least <= x <= most and x.is_integer())
     return lambda value: int(check(value))
 
 
@@ -119,6 +121,31 @@ def _held(value: Any) -> dict[str, float | None]:
     return {_name(name): None if number is None else _finite(number) for name, number in pairs}
 
 
+def _texts(value: Any) -> tuple[str, ...]:
+    """Commas stay, since they may be decimal commas."""
+    return tuple(str(item).strip() for item in (value if isinstance(value, list | tuple) else [value]))
+
+
+def _ranges(value: Any) -> dict[str, tuple[float, float]]:
+    found = {}
+    for name, ends in _pairs(value):
+        limits = [_finite(end) for end in (ends.split(":") if isinstance(ends, str) else _items(ends))]
+        if name is None or len(limits) != 2 or limits[0] >= limits[1]:
+            raise ValueError(f"expected NAME=LOW:HIGH, found {ends!r}")
+        found[name] = limits[0], limits[1]
+    return found
+
+
+def _limits(value: Any) -> dict[str, float]:
+    criterion = _choice("states", "parameters", "data", "prediction")
+    return {criterion(name): _positive(limit) for name, limit in _assignments(value).items()}
+
+
+def _sets(value: Any) -> list[list[str]]:
+    """Text is one set; a list holds several."""
+    return [list(_several(_name)(names)) for names in ([value] if not isinstance(value, list | tuple) else value)]
+
+
 def _table(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
@@ -130,15 +157,8 @@ def _option(convert: Converter, default: Any = None, *, named: bool = False, in_
 
 
 @dataclass(frozen=True)
-class Options:
-    """What `fit` and `simulate` share."""
-
-    set: dict[str, float] = _option(_assignments, named=True)
-    observe: tuple[str, ...] | None = _option(_several(_name))
-    time: str | None = _option(_name)
-    input: Any = _option(_table, in_model=False)
-    dt: float | None = _option(_positive)
-    seed: int = _option(_whole(0), 0)
+class Checked:
+    """Fields made by `_option`."""
 
     @classmethod
     def describe(cls) -> dict[str, Mapping[str, Any]]:
@@ -167,6 +187,31 @@ class Options:
             values[name] = value
         return cls(**values)
 
+    @classmethod
+    def take(cls, keywords: dict[str, Any]) -> Self:
+        """From those of the keywords that are its own, which are removed."""
+        return cls.combine({}, {name: keywords.pop(name) for name in cls.describe() if name in keywords})
+
+
+@dataclass(frozen=True)
+class Options(Checked):
+    """What `fit` and `simulate` share."""
+
+    set: dict[str, float] = _option(_assignments, named=True)
+    observe: tuple[str, ...] | None = _option(_several(_name))
+    time: str | None = _option(_name)
+    input: Any = _option(_table, in_model=False)
+    time_unit: str | None = _option(_choice(*SECONDS_IN))
+    date_order: str | None = _option(_choice("dmy", "mdy"))
+    decimal: str | None = _option(_choice("point", "comma"))
+    missing: tuple[str, ...] = _option(_texts, ())
+    columns: tuple[str, ...] | None = _option(_several(_name))
+    long: tuple[str, ...] | None = _option(_several(_name))
+    sheet: str | None = _option(_name)
+    encoding: str | None = _option(_name)
+    dt: float | None = _option(_positive)
+    seed: int = _option(_whole(0), 0)
+
 
 @dataclass(frozen=True)
 class FitOptions(Options):
@@ -186,9 +231,9 @@ class FitOptions(Options):
     separate: bool = _option(_flag, False)
     nodes: int | None = _option(_whole(1))
     sweeps: int | None = _option(_whole(1))
-    members: int = _option(_whole(10), 400)
+    members: int = _option(_whole(10, 100_000), 400)
     process_noise: Weights = _option(_weights, named=True)
-    starts: int = _option(_whole(1), 1)
+    starts: int = _option(_whole(1, 100_000), 1)
     scheduler: str | None = _option(_name, in_model=False)
     bound_weight: float = _option(_non_negative, 1000.0)
     fix: dict[str, float | None] = _option(_held, named=True)
@@ -205,6 +250,54 @@ class SimulateOptions(Options):
     transient: float = _option(_non_negative, 0.0)
     noise: Weights = _option(_weights, named=True)
     snr: float | None = _option(_number("decibels between -300 and 300", lambda x: abs(x) <= 300))
+
+
+@dataclass(frozen=True)
+class CompareOptions(Checked):
+    methods: tuple[str, ...] = _option(_several(_choice(*METHODS)), ("penalty", "constrained"))
+    truth: Any = _option(_table)
+    holdout: float | None = _option(_number("a fraction from 0 to below 1", lambda x: 0 <= x < 1))
+
+
+@dataclass(frozen=True)
+class StudyOptions(Checked):
+    jobs: int | None = _option(_whole(1))
+    scheduler: str | None = _option(_name)
+
+
+@dataclass(frozen=True)
+class ProfileOptions(Checked):
+    parameters: tuple[str, ...] | None = _option(_several(_name))
+    level: float = _option(_fraction, 0.95)
+
+
+@dataclass(frozen=True)
+class LandscapeOptions(Checked):
+    parameters: tuple[str, ...] | None = _option(_several(_name))
+    ranges: dict[str, tuple[float, float]] = _option(_ranges, named=True)
+    points: int = _option(_whole(3, 1000), 15)
+
+
+@dataclass(frozen=True)
+class ObservabilityOptions(Checked):
+    observe: list[list[str]] | None = _option(_sets)
+    size: int | None = _option(_whole(1))
+    delays: tuple[float, ...] | None = _option(_several(_positive))
+    dimension: int | None = _option(_whole(1, 10_000))
+    points: int = _option(_whole(1, 2000), 100)
+    fix: tuple[str, ...] = _option(_several(_name), ())
+
+
+@dataclass(frozen=True)
+class BasinOptions(Checked):
+    observe: list[list[str]] | None = _option(_sets)
+    ways: tuple[str, ...] = _option(_several(_choice("box", "solution", "tube", "auto")), ("box",))
+    trajectories: int = _option(_whole(1, 10_000), 3)
+    guesses: int = _option(_whole(1, 10_000), 10)
+    limits: dict[str, float] = _option(_limits, named=True)
+    diagram: tuple[str, ...] | None = _option(_several(_name))
+    radius: float = _option(_positive, 1.5)
+    points: int = _option(_whole(3, 1000), 13)
 
 
 def elements(name: str, names: Iterable[str]) -> list[str]:

@@ -1,16 +1,19 @@
 """The result of a fit, as users hold it."""
 
 import os
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from odeml.analysis.prediction import new_experiments, predict_experiment, prediction_error
+from odeml.errors import OptionError, listing
 from odeml.language.settings import settings_block
 from odeml.methods.estimate import Estimate, Quantity
+from odeml.options import Options, SimulateOptions
 from odeml.report import storage
-from odeml.report.frames import track_frame
+from odeml.report.frames import minima_frame, prediction_frame, track_frame
 from odeml.report.text import summary
 
 __all__ = ["Result", "load_result"]
@@ -63,11 +66,37 @@ class Result(Estimate):
         """The `settings { ... }` that, in the model file, reproduce this fit."""
         return settings_block(self.settings)
 
-    def plot(self) -> Any:
-        """A Matplotlib figure of the data and the fit, the states and the model error."""
-        from odeml.report.fit_figure import fit_figure
+    @property
+    def minima(self) -> pd.DataFrame:
+        """After a fit with `starts`: the distinct minima, the best first, with the number of starts that found each."""
+        return minima_frame(self)
 
-        return fit_figure(self, managed=True)
+    def plot(self, kind: str = "fit") -> Any:
+        """A Matplotlib figure: the `fit`, the `path` of the estimates, their `correlation`, or the scan of a `delay` or
+        of `alpha`."""
+        from odeml.report.fit_figure import figures_of
+
+        if kind not in (figures := figures_of(self)):
+            raise OptionError(f"this fit has the figures {listing(figures)}, not {kind!r}")
+        return figures[kind](self, managed=True)
+
+    def predict(self, until: float | None = None, data: Any = None, **options: Any) -> pd.DataFrame:
+        """The states and observables from the end of the fit to `until`.
+
+        `data` gives new inputs, and measurements to compare with; `attrs["prediction_error"]` is then their mean
+        squared error. The options are `dt` and those that say how to read a table.
+        """
+        group, until = options.pop("group", None), None if until is None else SimulateOptions.convert("until", until)
+        chosen = Options.combine({}, options)
+        if data is None and chosen.input is not None:
+            data, chosen = chosen.input, replace(chosen, input=None)
+        new = [None] * len(self.tracks) if data is None else new_experiments(self, data, chosen, group)
+        parts = [
+            predict_experiment(self, number, until, chosen.dt, experiment) for number, experiment in enumerate(new)
+        ]
+        frame = prediction_frame(self, [part.times for part in parts], [(part.states, part.signals) for part in parts])
+        frame.attrs.update(prediction_error=prediction_error(parts), n_compared=sum(len(part.errors) for part in parts))
+        return frame
 
     def to_json(self) -> str:
         """The text of result.json."""
@@ -79,6 +108,11 @@ class Result(Estimate):
 
     def __repr__(self) -> str:
         return summary(self)
+
+    def _repr_html_(self) -> str:
+        from odeml.report.page import result_html
+
+        return result_html(self)
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:

@@ -1,10 +1,11 @@
 """The command line. Heavy modules are imported inside the commands, so that it starts at once."""
 
+import io
 import sys
 
 import typer
 
-from odeml.cli import fitting, models
+from odeml.cli import analyses, fitting, models
 from odeml.errors import OdemlError
 from odeml.report.text import printable
 
@@ -16,7 +17,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in models.example, models.check, models.simulate, fitting.fit:
+for command in (
+    *(models.example, models.check, models.simulate, fitting.fit, analyses.compare, fitting.predict),
+    *(analyses.diagnose, analyses.profile, analyses.landscape, analyses.observability, analyses.basin),
+):
     app.command()(command)
 
 
@@ -37,6 +41,9 @@ def _before(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0, with 1 if a fit did not converge, and with 2 for bad input."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # for a console that cannot show a name
     try:
         app(arguments, prog_name="odeml")
     except OdemlError as error:

@@ -1,40 +1,82 @@
-"""The commands that fit."""
+"""The commands that fit and predict."""
 
+import itertools
 import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from odeml.cli.flags import FIT_FLAGS, DataFiles, Json, ModelFile, Quiet, with_flags
+from odeml.cli.flags import FIT_FLAGS, TABLE_FLAGS, DataFiles, Folder, Json, ModelFile, Quiet, ResultFolder, with_flags
 from odeml.report.text import printable, summary
 
 
-@with_flags("method", *FIT_FLAGS)
+@with_flags("method", *FIT_FLAGS, "starts", "scheduler")
 def fit(
     model: ModelFile,
     data: DataFiles,
-    output: Annotated[str | None, typer.Option("--output", "-o", metavar="DIR", help="Save the result here.")] = None,
+    output: Folder = None,
     no_refine: Annotated[bool, typer.Option("--no-refine", help="No Levenberg-Marquardt after IPOPT.")] = False,
+    separate: Annotated[bool, typer.Option("--separate", help="Fit each segment on its own, and average.")] = False,
     quiet: Quiet = False,
     json: Json = False,
     **options: Any,
 ) -> None:
     """Estimate parameters and hidden states from data."""
-    from odeml import api
-    from odeml.report.folders import check_destination
+    from odeml.language import load
 
-    loaded = api.as_model(model)
-    if output is not None:
-        check_destination(output)
-    result = api.fit(loaded, data, quiet=quiet, no_refine=no_refine, **options)
-    # Printing comes before saving, so that a full disk does not cost the answer.
-    print(result.to_json() if json else summary(result, with_warnings=False))
-    if not json and "alpha" in result.settings and not (options["alpha"] or loaded.settings.get("alpha")):
-        print(
-            f"\n# Chosen from the data. In the model file, this reproduces the fit.\n{printable(result.settings_block)}"
+    loaded = load(model)
+    from odeml import api
+
+    def report(result: Any) -> None:
+        print(result.to_json() if json else summary(result, with_warnings=False))
+        asked = options["alpha"] or loaded.settings.get("alpha")
+        if not json and "alpha" in result.settings and asked in (None, "segments", ["segments"]):
+            print(
+                f"\n# Chosen from the data. In the model file, this reproduces the fit.\n{printable(result.settings_block)}"
+            )
+        for warning in result.warnings:
+            print(f"warning ({warning.code}): {printable(warning.message)}", file=sys.stderr)
+
+    try:
+        result = api.fit_and_save(
+            loaded, data, options | {"no_refine": no_refine, "separate": separate or None}, output, quiet, report
         )
-    for warning in result.warnings:
-        print(f"warning ({warning.code}): {printable(warning.message)}", file=sys.stderr)
-    if output is not None:
-        result.save(output)
+    except api.Interrupted as stop:
+        if output is None:
+            names = (f"{Path(model).stem}-interrupted" + f"-{k}" * (k > 1) for k in itertools.count(1))
+            stop.result.save(output := next(name for name in names if not Path(name).exists()))
+        print(f"interrupted; the best fit so far is saved. To continue, add: --start {output}", file=sys.stderr)
+        raise typer.Exit(1) from None
     raise typer.Exit(0 if result.converged else 1)
+
+
+@with_flags("until", "dt", "group", *TABLE_FLAGS)
+def predict(
+    result: ResultFolder,
+    data: Annotated[
+        list[str] | None, typer.Option(metavar="FILE", help="New inputs, and measurements to compare with.")
+    ] = None,
+    output: Annotated[str | None, typer.Option("--output", "-o", metavar="FILE", help="Write the table here.")] = None,
+    json: Json = False,
+    **options: Any,
+) -> None:
+    """Run a fitted model on from the end of its data."""
+    from odeml.report.folders import csv_text, write_table
+    from odeml.report.frames import flat
+    from odeml.report.storage import json_text
+    from odeml.result import load_result
+
+    frame = load_result(result).predict(data=data, **options)
+    if output is not None:
+        write_table(flat(frame), output)
+    if json:
+        print(json_text({**frame.attrs, "table": flat(frame).to_dict("list")}))
+    elif output is None:
+        print(printable(csv_text(flat(frame))), end="")
+    if frame.attrs["n_compared"] and not json:
+        error, n = frame.attrs["prediction_error"], frame.attrs["n_compared"]
+        print(
+            f"prediction error {error:.6g} (mean square), RMSE {error**0.5:.6g}, over {n} values",
+            file=sys.stdout if output else sys.stderr,
+        )

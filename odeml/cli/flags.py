@@ -8,21 +8,56 @@ import typer
 
 ModelFile = Annotated[str, typer.Argument(metavar="MODEL", help="A model file.")]
 DataFiles = Annotated[list[str], typer.Argument(metavar="DATA...", help="Tables, one for each experiment.")]
+ResultFolder = Annotated[str, typer.Argument(metavar="RESULT_DIR", help="A folder from `odeml fit -o`.")]
+Folder = Annotated[str | None, typer.Option("--output", "-o", metavar="DIR", help="Save the result here.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 
 # name: (what the value looks like, help). A placeholder that ends in "..." may be given several times.
 FLAGS = {
-    "method": ("NAME", "penalty (the default)."),
+    "method": ("NAME", "penalty (the default), constrained, shooting, ukf, ekf or enkf."),
     "solver": ("NAME", "auto (the default), ipopt or lm."),
-    "start": ("START", "auto (the default), data, box, simulate, a table of states or a result folder."),
-    "alpha": ("A,B...", "The weight of the data at each stage. Without it, odeml chooses all settings."),
+    "start": ("START", "auto (the default), data, filter, box, simulate, a table of states or a result folder."),
+    "alpha": ("A,B...", "The weight of the data at each stage, or `segments`. Without it, odeml chooses all settings."),
+    "grid": ("KIND", "even (the default with --alpha or --dt) or radau."),
     "dt": ("DT", "The step of the time grid."),
     "hermite": ("SLOPES", "The slopes in the Hermite interpolation: model (the default) or difference."),
     "bounds": ("KIND", "soft or hard."),
     "data_weight": ("[COLUMN=]V...", "The weight of the data, or of one column."),
     "model_weight": ("[STATE=]V...", "The weight of the equations, or of one."),
     "smooth_weight": ("[STATE=]V...", "The weight of the smoothness term."),
+    "history_weight": ("[STATE=]V...", "How smooth an estimated past must be."),
+    "segments": ("N", "Pieces that share the parameters but need not join."),
+    "nodes": ("N", "Shooting nodes in each segment."),
+    "sweeps": ("N", "A filter's passes through the data. The default is as many as it needs."),
+    "members": ("N", "The size of an ensemble (default 400)."),
+    "process_noise": ("[STATE=]SD...", "A filter's process noise, per square root of time."),
+    "starts": ("N", "Fit from this many starts, and list the distinct minima."),
+    "scheduler": ("ADDRESS", "Run the fits on this Dask scheduler."),
+    "time_unit": ("UNIT", "For dates and clock times: seconds, minutes, hours, days, weeks or years."),
+    "date_order": ("ORDER", "dmy or mdy, for dates such as 01/02/2024."),
+    "decimal": ("MARK", "point or comma, for numbers such as 1,234."),
+    "missing": ("TEXT...", "A cell that stands for a missing value, such as -999."),
+    "columns": ("A,B...", "The names of the columns, for a table without a header."),
+    "long": ("NAME,VALUE", "In long format, the column of the names and that of the values."),
+    "sheet": ("NAME", "The sheet of a spreadsheet."),
+    "encoding": ("NAME", "The encoding of a text file, such as cp1251."),
+    "methods": ("A,B...", "The methods to compare (default penalty,constrained)."),
+    "truth": ("FILE", "A table of the true states."),
+    "holdout": ("FRACTION", "Leave this share of the data out, at its end, and predict it."),
+    "parameters": ("A,B...", "The parameters to vary."),
+    "level": ("P", "The confidence level (default 0.95)."),
+    "ranges": ("NAME=LOW:HIGH...", "The range of a parameter. The default is four standard errors each way."),
+    "points": ("N", "The number of points: along each axis, or on the attractor."),
+    "size": ("N", "Rank all sets of this many states, or of those given with --observe."),
+    "delays": ("T,T...", "The delay times to try."),
+    "dimension": ("N", "The number of delay coordinates. The default is two more than the unknowns."),
+    "ways": ("A,B...", "How to guess: box (the default), solution, tube or auto."),
+    "trajectories": ("N", "The number of true trajectories (default 3)."),
+    "guesses": ("N", "The number of guesses for each (default 10)."),
+    "limits": ("CRITERION=V...", "The largest error that is a success: of states, parameters, data or prediction."),
+    "diagram": ("A,B", "Instead, a convergence diagram over the starts of these two parameters."),
+    "radius": ("R", "The diagram's radius, in relative deviations from the truth (default 1.5)."),
     "bound_weight": ("V", "The weight of soft bounds."),
     "set": ("NAME=V...", "Change a constant, a parameter's value or a state's first value."),
     "fix": ("NAME=V...", "Hold a parameter."),
@@ -41,12 +76,14 @@ FLAGS = {
     "snr": ("DB", "The signal-to-noise ratio in decibels, instead of --noise."),
 }
 
-DATA_FLAGS = ("set", "observe", "time", "group", "input")
-FIT_FLAGS = (
-    *("solver", "start", "alpha", "dt", "hermite", "bounds"),
-    *("data_weight", "model_weight", "smooth_weight", "bound_weight"),
-    *("fix", *DATA_FLAGS, "seed", "jobs", "time_limit", "max_iterations"),
+TABLE_FLAGS = ("time", "input", "time_unit", "date_order", "decimal", "missing", "columns", "long", "sheet", "encoding")
+DATA_FLAGS = ("set", "observe", "group", *TABLE_FLAGS)
+METHOD_FLAGS = (
+    *("solver", "alpha", "grid", "hermite", "bounds"),
+    *("data_weight", "model_weight", "smooth_weight", "history_weight", "bound_weight"),
+    *("segments", "nodes", "sweeps", "members", "process_noise", "fix", "seed", "jobs", "time_limit", "max_iterations"),
 )
+FIT_FLAGS = ("start", "dt", *METHOD_FLAGS, *DATA_FLAGS)
 
 
 def with_flags(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from odeml.cli.flags import DATA_FLAGS, ModelFile, with_flags
+from odeml.cli.flags import DATA_FLAGS, TABLE_FLAGS, ModelFile, with_flags
 from odeml.errors import OptionError, listing, suggestion
 from odeml.report.text import printable, table
 
@@ -75,7 +75,7 @@ def check(
         print(f"warning (unused): nothing in the model depends on {listing(configured.unused)}", file=sys.stderr)
 
 
-@with_flags("until", "dt", "times", "noise", "snr", "transient", "seed", "set", "observe", "input", "time")
+@with_flags("until", "dt", "times", "noise", "snr", "transient", "seed", "set", "observe", *TABLE_FLAGS)
 def simulate(
     model: ModelFile,
     output: Annotated[str | None, typer.Option("--output", "-o", metavar="FILE", help="Write the data here.")] = None,
@@ -84,7 +84,8 @@ def simulate(
 ) -> None:
     """Simulate noisy data. The defaults come from the model's `simulation` block."""
     from odeml import api
+    from odeml.report.folders import csv_text
 
     data = api.simulate(model, output=output, truth=truth, **options)
     if output is None:
-        data.to_csv(sys.stdout, index=False)
+        print(printable(csv_text(data)), end="")

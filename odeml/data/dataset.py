@@ -54,6 +54,7 @@ class Experiment:
     measured: Mapping[str, NDArray[Any]]
     inputs: Mapping[str, Signal] = field(default_factory=dict)
     extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # other columns that the model reads
+    origin: float | None = None  # for dates and clock times, the moment of time 0, in seconds since 1970
 
     @cached_property
     def n_times(self) -> int:
@@ -91,7 +92,12 @@ class Dataset:
     time_name: str = "t"
     ignored: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    time_unit: str | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # for statistics of the data alone
+
+    @property
+    def time_label(self) -> str:
+        return f"{self.time_name} ({self.time_unit})" if self.time_unit else self.time_name
 
     @property
     def times(self) -> NDArray[Any]:

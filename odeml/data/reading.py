@@ -1,95 +1,129 @@
 """Matches tables to the columns that a model asks for, and splits them into experiments."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from odeml.data.clock import moment_text, suitable_unit
 from odeml.data.dataset import Dataset, Experiment, Signal
+from odeml.data.names import split_unit
 from odeml.data.tables import Table, read_table
 from odeml.errors import DataError, listing
-from odeml.options import Options
+from odeml.options import SECONDS_IN, Options
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The columns that a model reads. `inputs` says of each whether it is held."""
+    """The columns that a model reads. `inputs` says of each whether it is held. With `partial`, any may be absent."""
 
     measured: Sequence[str]
     inputs: Mapping[str, bool]
     extras: Sequence[str] = ()
     positive: Sequence[str] = ()
+    partial: bool = False
 
 
-def _tables(sources: Any, role: str) -> list[Table]:
-    if not isinstance(sources, list | tuple):
-        return [read_table(sources, f"the {role}")]
-    if not sources:
+class _Timed:
+    """A table with its times, and each group's rows in order of time."""
+
+    def __init__(
+        self, source: Any, role: str, wanted: Wanted, options: Options, group: str | None, is_input: bool
+    ) -> None:
+        names = [*wanted.measured, *wanted.inputs, *wanted.extras]
+        table, time = read_table(source, role, [*names, *filter(None, (options.time, group))], options), options.time
+        if is_input:
+            # An input table need not name its time and group as the data does.
+            time, group = (name if name and table.find(name) is not None else None for name in (time, group))
+            table = replace(table, options=replace(options, long=None))
+        self.table = table = table.widened(list(wanted.inputs) if is_input else wanted.measured or names, time, group)
+        self.time_column = table.time_column(time, group)
+        self.times, self.dated = table.times(self.time_column)
+        used = [column for name in names if (column := table.find(name)) not in (None, self.time_column)]
+        for row in np.flatnonzero(np.isnan(self.times)) if np.isnan(self.times).any() else ():
+            if any(not table.is_missing(table.cells[column][row]) for column in used):  # type: ignore[index]
+                raise DataError(f"{table.place(row, self.time_column)}: the time is missing")
+        order = np.argsort(self.times, kind="stable")[: (~np.isnan(self.times)).sum()]
+        self.groups = {"": order}
+        if group is not None:
+            labels = table.labels(table.require(group, "the group"))
+            ordered = np.array(labels)[order]
+            self.groups = {label: order[ordered == label] for label in dict.fromkeys(labels)}
+
+    def signal(self, name: str, hold: bool, values: NDArray[Any], rows: Any) -> Signal:
+        times, rows = self.times, rows[~np.isnan(values[rows])]
+        if not len(rows):
+            raise DataError(f"{self.table.name}: the input '{name}' has no value for one of the experiments")
+        repeated = np.diff(times[rows]) == 0
+        if (clashes := np.flatnonzero(repeated & (np.diff(values[rows]) != 0))).size:
+            raise DataError(
+                f"{self.table.place(rows[clashes[0] + 1])}: the input '{name}' has two values at one time; "
+                f"for a jump declare `input {name} hold`, for several experiments use the option 'group'"
+            )
+        rows = rows[np.concatenate([[True], ~repeated])]
+        return Signal(times[rows], values[rows], hold)
+
+    def signals(self, inputs: Mapping[str, bool], required: bool) -> dict[str, dict[str, Signal]]:
+        """For each group, the table's inputs."""
+        table = self.table
+        columns = {
+            name: table.numbers(table.require(name, "the input"))
+            for name in inputs
+            if required or table.find(name) is not None
+        }
+        return {
+            label: {name: self.signal(name, inputs[name], values, rows) for name, values in columns.items()}
+            for label, rows in self.groups.items()
+        }
+
+    def measurements(self, wanted: Wanted, optional: set[str]) -> dict[str, NDArray[Any]]:
+        table, columns = self.table, {}
+        for name in wanted.measured:
+            if table.find(name) is None and name in optional:
+                columns[name] = np.full(len(self.times), np.nan)
+                continue
+            if (column := table.require(name, "the observable")) == self.time_column:
+                raise DataError(
+                    f"{table.name}: the column '{name}' is observed, so it cannot be the time; "
+                    "name a column 't' or 'time', or use the option 'time'"
+                )
+            columns[name] = values = table.numbers(column)
+            if name in wanted.positive and (wrong := np.flatnonzero(values <= 0)).size:
+                raise DataError(
+                    f"{table.place(wrong[0], column)}: found {values[wrong[0]]:g}, "
+                    "but lognormal noise needs positive values; leave the cell empty or use normal noise"
+                )
+        return columns
+
+
+def _tables(sources: Any, role: str, wanted: Wanted, options: Options, group: str | None) -> list[_Timed]:
+    several = isinstance(sources, list | tuple)
+    if several and not sources:
         raise DataError(f"the list of {role} tables is empty")
-    return [read_table(source, f"{role} table {k + 1}") for k, source in enumerate(sources)]
+    return [
+        _Timed(source, f"{role} table {k}" if several else f"the {role}", wanted, options, group, role == "input")
+        for k, source in enumerate(sources if several else [sources], 1)
+    ]
 
 
-def _time_column(table: Table, name: str | None) -> int:
-    if name is not None:
-        return table.require(name, "the time")
-    return next((column for column in map(table.find, ("t", "time")) if column is not None), 0)
+def _counted_from(experiment: Experiment, origin: float, unit: str) -> Experiment:
+    def counted(seconds: NDArray[Any]) -> NDArray[Any]:
+        return (seconds - origin).round(6) / SECONDS_IN[unit]
+
+    inputs = {name: replace(signal, times=counted(signal.times)) for name, signal in experiment.inputs.items()}
+    return replace(experiment, times=counted(experiment.times), inputs=inputs, origin=origin)
 
 
-def _groups(table: Table, time_column: int, group: str | None) -> tuple[NDArray[Any], dict[str, NDArray[Any]]]:
-    """The table's times, and each group's rows in order of time."""
-    times = table.numbers(time_column)
-    if (missing := np.flatnonzero(np.isnan(times))).size:
-        raise DataError(f"{table.place(missing[0])}, column '{table.header[time_column]}': the time is missing")
-    order = np.argsort(times, kind="stable")
-    if group is None:
-        return times, {"": order}
-    labels = table.labels(table.require(group, "the group"))
-    ordered = np.array(labels)[order]
-    return times, {label: order[ordered == label] for label in dict.fromkeys(labels)}
-
-
-def _signal(table: Table, name: str, hold: bool, times: NDArray[Any], values: NDArray[Any], rows: Any) -> Signal:
-    rows = rows[~np.isnan(values[rows])]
-    if not len(rows):
-        raise DataError(f"{table.name}: the input '{name}' has no value for one of the experiments")
-    repeated = np.diff(times[rows]) == 0
-    if (clashes := np.flatnonzero(repeated & (np.diff(values[rows]) != 0))).size:
-        row = rows[clashes[0] + 1]
-        raise DataError(
-            f"{table.place(row)}: the input '{name}' has two values at time {times[row]:g}; "
-            f"for a jump declare `input {name} hold`, for several experiments use the option 'group'"
-        )
-    rows = rows[np.concatenate([[True], ~repeated])]
-    return Signal(times[rows], values[rows], hold)
-
-
-def _signals(table: Table, inputs: Mapping[str, bool], time: str | None, group: str | None) -> dict[str, Any]:
-    """For each group, the table's inputs."""
-    times, groups = _groups(table, _time_column(table, time), group)
-    columns = {name: table.numbers(table.require(name, "the input")) for name in inputs}
-    return {
-        label: {name: _signal(table, name, inputs[name], times, values, rows) for name, values in columns.items()}
-        for label, rows in groups.items()
-    }
-
-
-def read_inputs(source: Any, inputs: Mapping[str, bool], time: str | None = None) -> dict[str, Signal]:
+def read_inputs(source: Any, inputs: Mapping[str, bool], options: Options) -> dict[str, Signal]:
     """The inputs of a single run, from a table of their own."""
-    return _signals(read_table(source, "the input table"), inputs, time, None)[""]
-
-
-def _separate_inputs(table: Table, wanted: Wanted, time: str | None, group: str | None) -> dict[str, Any]:
-    """From an input table, which need not hold every input, nor name its time and group as the data does."""
-    present = {name: hold for name, hold in wanted.inputs.items() if table.find(name) is not None}
-    if not wanted.inputs:
-        raise DataError(f"{table.name} is given as an input table, but the model declares no input")
-    if not present:
-        table.require(next(iter(wanted.inputs)), "the input")
-    time, group = (name if name is not None and table.find(name) is not None else None for name in (time, group))
-    return _signals(table, present, time, group)
+    timed = _tables(source, "input", Wanted((), inputs), options, None)[0]
+    experiment = Experiment("", timed.times, {}, timed.signals(inputs, required=True)[""])
+    if timed.dated:
+        experiment = _counted_from(experiment, np.nanmin(timed.times), options.time_unit or suitable_unit(timed.times))
+    return dict(experiment.inputs)
 
 
 def _table_names(tables: list[Table]) -> list[str]:
@@ -97,59 +131,92 @@ def _table_names(tables: list[Table]) -> list[str]:
     return stems if len(set(stems)) == len(stems) else [str(k + 1) for k in range(len(stems))]
 
 
-def _measurements(table: Table, wanted: Wanted, elsewhere: set[str], time_column: int) -> dict[str, NDArray[Any]]:
-    columns = {}
-    for name in wanted.measured:
-        if table.find(name) is None and name in elsewhere:
-            columns[name] = np.full(len(table.cells[0]), np.nan)
-            continue
-        column = table.require(name, "the observable")
-        if column == time_column:
+def _require_one_unit(tables: list[_Timed], names: Sequence[str]) -> None:
+    if len({timed.dated for timed in tables}) > 1:
+        raise DataError(
+            f"{listing(timed.table.name for timed in tables)}: some have dates or clock times, and some plain numbers"
+        )
+    for name in (None, *names):
+        columns = [(timed.table, timed.table.find(name) if name else timed.time_column) for timed in tables]
+        units = {unit: table.name for table, k in columns if k is not None and (unit := table.unit(k))}
+        if len(units) > 1:
+            found = listing(f"{unit} in {table}" for unit, table in units.items())
             raise DataError(
-                f"{table.name}: the column '{name}' is observed, so it cannot be the time; "
-                "name a column 't' or 'time', or use the option 'time'"
+                f"{f'the column {name!r}' if name else 'the time'} has different units: {found}; convert them to one"
             )
-        columns[name] = values = table.numbers(column)
-        if name in wanted.positive and (wrong := np.flatnonzero(values <= 0)).size:
-            raise DataError(
-                f"{table.place(wrong[0])}, column '{name}': found {values[wrong[0]]:g}, "
-                "but lognormal noise needs positive values; leave the cell empty or use normal noise"
-            )
-    return columns
 
 
-def read_dataset(sources: Any, wanted: Wanted, options: Options, group: str | None = None) -> Dataset:
-    tables = _tables(sources, "data")
-    input_tables = [] if options.input is None else _tables(options.input, "input")
+def read_dataset(
+    sources: Any, wanted: Wanted, options: Options, group: str | None = None, like: Dataset | None = None
+) -> Dataset:
+    """Dates count from each experiment's first, or as they do in the dataset `like`."""
+    tables = _tables(sources, "data", wanted, options, group)
+    if options.input is not None and not wanted.inputs:
+        raise DataError("an input table is given, but the model declares no input")
+    input_tables = [] if options.input is None else _tables(options.input, "input", wanted, options, group)
     if len(input_tables) not in (0, 1, len(tables)):
         raise DataError(f"found {len(input_tables)} input tables, expected one, or one for each data table")
+    _require_one_unit(tables + input_tables, [*wanted.measured, *wanted.inputs])
     # Experiments may measure different things, as long as each observable is measured somewhere.
-    somewhere = {name for name in wanted.measured if any(table.find(name) is not None for table in tables)}
+    optional = {
+        name for name in wanted.measured if wanted.partial or any(t.table.find(name) is not None for t in tables)
+    }
     experiments: list[Experiment] = []
     ignored: dict[str, None] = {}
-    for k, (table, table_name) in enumerate(zip(tables, _table_names(tables))):
-        time_column = _time_column(table, options.time)
-        measured = _measurements(table, wanted, somewhere, time_column)
-        times, groups = _groups(table, time_column, group)
+    notes: dict[str, None] = {}
+    for k, (timed, table_name) in enumerate(zip(tables, _table_names([timed.table for timed in tables]))):
+        table, measured = timed.table, timed.measurements(wanted, optional)
         extras = {name: table.numbers(table.require(name, "the guess's column")) for name in wanted.extras}
-        apart = (
-            _separate_inputs(input_tables[k % len(input_tables)], wanted, options.time, group) if input_tables else {}
-        )
-        given_apart: dict[str, Signal] = next(iter(apart.values()), {})
-        remaining = {name: hold for name, hold in wanted.inputs.items() if name not in given_apart}
-        own = _signals(table, remaining, options.time, group) if remaining else {}
-        for label, rows in groups.items():
+        apart = input_tables[k % len(input_tables)].signals(wanted.inputs, required=False) if input_tables else {}
+        if apart and not (given_apart := next(iter(apart.values()))):
+            input_tables[k % len(input_tables)].table.require(next(iter(wanted.inputs)), "the input")
+        remaining = {name: hold for name, hold in wanted.inputs.items() if not apart or name not in given_apart}
+        own = timed.signals(remaining, required=not wanted.partial)
+        for label, rows in timed.groups.items():
             if apart and label not in apart and "" not in apart:
                 raise DataError(f"the input table has no rows for {group} {label}; it has {listing(apart)}")
             name = f"{table_name}:{label}" if label and len(tables) > 1 else label or table_name
-            inputs = {**own.get(label, {}), **apart.get(label, apart.get("", {}))}
-            experiments.append(Experiment(name, times, measured, inputs, extras).rows(rows))
-            if experiments[-1].n_times == 0:
+            inputs = {**own[label], **apart.get(label, apart.get("", {}))}
+            experiments.append(Experiment(name, timed.times, measured, inputs, extras).rows(rows))
+            if experiments[-1].n_times == 0 and not (wanted.partial and inputs):
+                table.require(wanted.measured[0], "the observable")
                 raise DataError(f"{table.name}: {f'{group} {label}' if label else 'the table'} has no measured value")
-        used = {time_column, *(table.find(name) for name in (*measured, *extras, *remaining, group or ""))}
-        ignored.update(dict.fromkeys(title for column, title in enumerate(table.header) if column not in used))
-    dataset = Dataset(tuple(experiments), tables[0].header[_time_column(tables[0], options.time)], tuple(ignored))
-    for name in wanted.measured:
+        used = {
+            name: column
+            for name in (*measured, *extras, *remaining, *filter(None, [group]))
+            if (column := table.find(name)) is not None
+        }
+        notes.update(
+            {
+                f"'{table.header[column]}' is read as {name}": None
+                for name, column in used.items()
+                if table.header[column] != name
+            }
+        )
+        ignored.update(
+            {
+                title: None
+                for j, title in enumerate(table.header)
+                if title and j not in (timed.time_column, *used.values())
+            }
+        )
+    time_name, unit = split_unit(tables[0].table.header[tables[0].time_column])
+    if tables[0].dated:
+        unit = (like and like.time_unit) or options.time_unit or suitable_unit(experiments[0].times)
+        origins = (
+            {e.name if len(experiments) > 1 else experiments[0].name: e.origin for e in like.experiments}
+            if like
+            else {}
+        )
+        if like and (None in origins.values() or unit not in SECONDS_IN):
+            raise DataError(f"{tables[0].table.name} has dates or clock times, but the fit had plain numbers as times")
+        experiments = [_counted_from(e, origins.get(e.name, e.times[0]), unit) for e in experiments]  # type: ignore[arg-type]
+        since = moment_text(experiments[0].origin or 0) if len(experiments) == 1 else "each experiment's first sample"
+        notes[f"time is in {unit} since {since}; --time-unit changes the unit"] = None
+    dataset = Dataset(tuple(experiments), time_name or "t", tuple(ignored), tuple(notes), unit)
+    for name in () if wanted.partial else wanted.measured:
         if np.isnan(dataset.column(name)).all():
-            raise DataError(f"{tables[0].name}: the column '{name}' is empty; leave it out with the option 'observe'")
+            raise DataError(
+                f"{tables[0].table.name}: the column '{name}' is empty; leave it out with the option 'observe'"
+            )
     return dataset

@@ -1,132 +1,250 @@
 """A table as it was handed over: a file, a DataFrame or a dict of arrays."""
 
-import csv
-import io
+import datetime as dt
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odeml.errors import DataError, listing, suggestion
+from odeml.data.cells import MISSING, decimal_marks, is_date_or_time, to_number
+from odeml.data.clock import is_clock_only, read_times
+from odeml.data.files import Cells, from_arrays, read_file
+from odeml.data.names import TIME_NAMES, closeness, matches, split_unit
+from odeml.errors import DataError, OptionError, listing, suggestion
+from odeml.options import Options
 
-MISSING = {"", "na", "nan", "n/a", "null", "none", "<na>"}
+_VALUE_NAMES = ("value", "values", "val", "measurement", "reading", "result", "dv")
+_ROW_NUMBERS = re.compile(r"|Unnamed: 0|#|(?i:row|no\.?|nr\.?)")
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells stay as they came until a column is asked for. `lines` are the rows' numbers in the file."""
+    """Cells stay as they came until a column is asked for. `lines` are the rows' numbers in the file, and `wanted`
+    is every name that will be looked for."""
 
     name: str
     header: Sequence[str]
     cells: Sequence[Sequence[Any]]
-    lines: Sequence[int] | None = None
+    lines: Sequence[int] | None
+    wanted: Collection[str]
+    options: Options
 
-    def place(self, row: int) -> str:
-        return f"{self.name}, row {row + 1}" if self.lines is None else f"{self.name}, line {self.lines[row]}"
+    def place(self, row: int, column: int | None = None) -> str:
+        where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        return f"{self.name}, {where}" + ("" if column is None else f", column '{self.header[column]}'")
 
     def find(self, name: str) -> int | None:
-        matches = [k for k, title in enumerate(self.header) if title == name]
-        if len(matches) > 1:
-            raise DataError(f"{self.name}: {len(matches)} columns are named '{name}'")
-        return matches[0] if matches else None
+        found = matches(self.header, name, [*self.wanted, *TIME_NAMES])
+        if len(found) > 1:
+            raise DataError(
+                f"{self.name}: '{name}' could be any of the columns {listing(repr(self.header[k]) for k in found)}; rename all but one"
+            )
+        return found[0] if found else None
 
     def require(self, name: str, role: str) -> int:
         if (column := self.find(name)) is None:
+            titles = [title[:60] for title in self.header if title]
             raise DataError(
-                f"{self.name}: no column for {role} '{name}'; the columns are "
-                f"{listing(self.header, 40)}{suggestion(name, self.header)}"
+                f"{self.name}: no column for {role} '{name}'; the columns are {listing(titles, 40)}{suggestion(name, titles[:1000])}"
             )
         return column
 
+    def time_column(self, name: str | None, group: str | None = None) -> int:
+        if name is not None:
+            return self.require(name, "the time")
+        for candidate in TIME_NAMES:
+            # A capital T that does not come first is more likely a temperature.
+            if (column := self.find(candidate)) is not None and (
+                candidate != "t" or closeness(self.header[column], "t") > 1
+            ):
+                return column
+        grouping = self.find(group) if group else None
+        others = [k for k, title in enumerate(self.header) if k != grouping and not _ROW_NUMBERS.fullmatch(title)]
+        is_taken = not others or any(closeness(self.header[others[0]], name) for name in self.wanted)
+        return 0 if is_taken else others[0]
+
+    def is_missing(self, cell: Any) -> bool:
+        return (text := str(cell).strip()).lower() in MISSING or text in self.options.missing
+
+    @cached_property
+    def _marks(self) -> list[set[str]]:
+        if not any(
+            isinstance(cell, str) and "," in cell
+            for cells in self.cells
+            if not hasattr(cells, "dtype") or cells.dtype.kind in "OU"
+            for cell in cells
+        ):
+            return [{"point"}] * len(self.cells)
+        return [decimal_marks(cells) for cells in self.cells]
+
+    def _decimal(self, column: int) -> str:
+        """From the column's own cells or, where they could be read both ways, from the other columns."""
+        own, anywhere = self._marks[column], set[str]().union(*self._marks)
+        if self.options.decimal or len(own) == 1:
+            return self.options.decimal or next(iter(own))
+        for row, cell in enumerate(self.cells[column]):
+            readings = [to_number(cell, mark) for mark in ("point", "comma")] if isinstance(cell, str) else [0, 0]
+            if own and readings[0] is None and readings[1] is not None:
+                raise DataError(
+                    f"{self.place(row, column)}: {cell!r} has a decimal comma, but other cells have a decimal point"
+                )
+            doubtful = "comma" in anywhere if "." in str(cell) else anywhere != {"comma"}
+            if not own and readings[0] != readings[1] and doubtful:
+                raise DataError(
+                    f"{self.place(row, column)}: {cell!r} may be {readings[0]:g} or {readings[1]:g}; say which with --decimal point or --decimal comma"
+                )
+        return "comma" if anywhere == {"comma"} else "point"
+
     def numbers(self, column: int) -> NDArray[Any]:
         """The column as floats, with NaN where a value is missing."""
-        cells = self.cells[column]
+        cells, decimal = self.cells[column], self._decimal(column)
+        kind = getattr(cells, "dtype", np.dtype(object)).kind
         try:
-            if getattr(cells, "dtype", np.dtype(float)).kind in "cmM":
+            if kind not in "fiub" and (
+                kind not in "OU" or decimal == "comma" or any("_" in cell for cell in cells if isinstance(cell, str))
+            ):
                 raise TypeError
             values = np.array(cells, float)
-        except (TypeError, ValueError):
-            values = np.array([self._number(cell, row, column) for row, cell in enumerate(cells)])
-        if (infinite := np.flatnonzero(np.isinf(values))).size:
-            raise DataError(f"{self.place(infinite[0])}, column '{self.header[column]}': the value is infinite")
+        except (TypeError, ValueError, OverflowError):
+            values = np.array([self._number(cell, row, column, decimal) for row, cell in enumerate(cells)])
+        values[
+            np.isin(
+                values, [number for text in self.options.missing if (number := to_number(text, decimal)) is not None]
+            )
+        ] = np.nan
+        if (infinite := np.flatnonzero(np.abs(values) > 1e150)).size:
+            raise DataError(
+                f"{self.place(infinite[0], column)}: the value is infinite or too large; if it stands for a gap, name it with --missing"
+            )
         return values
 
-    def _number(self, cell: Any, row: int, column: int) -> float:
-        if str(cell).strip().lower() in MISSING:
+    def _number(self, cell: Any, row: int, column: int, decimal: str) -> float:
+        if self.is_missing(cell):
             return np.nan
-        try:
-            return float(str(cell))
-        except ValueError:
-            place = f"{self.place(row)}, column '{self.header[column]}'"
-            raise DataError(f"{place}: expected a number, found {str(cell)[:40]!r}") from None
+        if (number := to_number(str(cell), decimal if isinstance(cell, str) else "point")) is not None:
+            return number
+        text = str(cell).strip()[:40]
+        kind = (
+            "a limit, not a value; enter a value for it, or" if text[:1] in "<>≤≥" else "not a number; correct it, or"
+        )
+        raise DataError(f"{self.place(row, column)}: {text!r} is {kind} leave such cells out with --missing {text!r}")
+
+    def _is_dated(self, column: int) -> bool:
+        first = next((cell for cell in self.cells[column] if not self.is_missing(cell)), None)
+        is_moment = isinstance(first, dt.date | dt.time | dt.timedelta | np.datetime64 | np.timedelta64)
+        return is_moment or (isinstance(first, str) and is_date_or_time(first) and to_number(first, "comma") is None)
+
+    def times(self, column: int) -> tuple[NDArray[Any], bool]:
+        """The times, and whether they are dates or clock times, which come in seconds."""
+        if not self._is_dated(column):
+            return self.numbers(column), False
+
+        def read(k: int) -> NDArray[Any]:
+            return read_times(self.cells[k], self.options.date_order, lambda row: self.place(row, k))
+
+        clocks = {k: any(map(is_clock_only, self.cells[k][:20])) for k in range(len(self.cells)) if self._is_dated(k)}
+        seconds, partners = read(column), [k for k, is_clock in clocks.items() if is_clock != clocks[column]]
+        if (
+            len(partners) == 1
+            and not (np.nan_to_num((other := read(partners[0])) if clocks[column] else seconds) % 86400).any()
+        ):
+            return seconds + (other if clocks[column] else read(partners[0])), True
+        backward = np.flatnonzero((steps := np.diff(seconds)) < 0)
+        if clocks[column] and len(backward) and (steps[backward] < -43200).all():
+            raise DataError(
+                f"{self.place(backward[0] + 1, column)}: the clock seems to pass midnight; add a column of dates, or count the hours on past 24"
+            )
+        return seconds, True
 
     def labels(self, column: int) -> list[str]:
+        cells = self.cells[column]
         labels = [
-            str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
-            for cell in self.cells[column]
+            str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip() for cell in cells
         ]
         for row, label in enumerate(labels):
-            if label.lower() in ("", "nan", "<na>"):
-                raise DataError(f"{self.place(row)}, column '{self.header[column]}': the experiment is not named")
+            if cells[row] is None or label.lower() in ("", "nan", "<na>"):
+                raise DataError(f"{self.place(row, column)}: the name is missing")
         return labels
 
+    def unit(self, column: int) -> str | None:
+        return split_unit(self.header[column])[1]
 
-def read_table(source: Any, name: str = "the data") -> Table:
+    def widened(self, names: Sequence[str], time: str | None, group: str | None) -> "Table":
+        """If it is in long format, with a row for each value of one of `names`, the table with a column for each."""
+        if self.options.long is None and any(self.find(name) is not None for name in names):
+            return self
+        keys = [self.time_column(time, group), *([self.require(group, "the group")] if group else [])]
+        if (pair := self._long_columns(names, keys)) is None:
+            return self
+        labels, values = self.labels(pair[0]), self.numbers(pair[1])
+        kept = [k for k in range(len(self.header)) if k not in pair]
+        keys += [k for k in kept if self._is_dated(k)]
+        seen: Counter[Any] = Counter()
+        rows: dict[Any, int] = {}
+        columns: dict[str, dict[int, float]] = {}
+        for row, key in enumerate(zip(*(map(str, self.cells[k]) for k in keys))):
+            seen[key, labels[row]] += 1
+            columns.setdefault(labels[row], {})[rows.setdefault((key, seen[key, labels[row]]), row)] = values[row]
+        first = list(rows.values())
+        cells = [[self.cells[k][row] for row in first] for k in kept]
+        wide = [np.array([column.get(row, np.nan) for row in first]) for column in list(columns.values())[:10_000]]
+        header, lines = (
+            [*(self.header[k] for k in kept), *columns][: len(kept) + len(wide)],
+            self.lines and [self.lines[row] for row in first],
+        )
+        return replace(self, header=header, cells=[*cells, *wide], lines=lines)  # type: ignore[list-item]
+
+    def _long_columns(self, names: Sequence[str], keys: list[int]) -> tuple[int, int] | None:
+        if (given := self.options.long) is not None:
+            if len(given) != 2 or given[0] == given[1]:
+                raise OptionError("option 'long': expected two columns, that of the names and that of the values")
+            return self.require(given[0], "the names"), self.require(given[1], "the values")
+        others = [
+            k
+            for k in range(len(self.header))
+            if k not in keys and not any(closeness(self.header[k], n) for n in self.wanted)
+        ]
+        texts = {k: list({cell.strip() for cell in self.cells[k] if isinstance(cell, str)})[:2000] for k in others}
+        if not (naming := [k for k in others if any(matches(texts[k], name, ()) for name in names[:50])]):
+            return None
+        rest = [
+            k
+            for k in others
+            if k not in naming and not self._is_dated(k) and not _ROW_NUMBERS.fullmatch(self.header[k])
+        ]
+        rest = [k for k in rest if split_unit(self.header[k])[0].casefold() in _VALUE_NAMES] or rest
+        if len(naming) > 1 or len(rest) != 1:
+            raise DataError(
+                f"{self.name} seems to be in long format; name the column of the names and that of the values with --long NAME,VALUE"
+            )
+        return naming[0], rest[0]
+
+
+def read_table(source: Any, name: str, wanted: Collection[str], options: Options) -> Table:
     """`name` is what messages call a table that is not a file."""
+    found: Cells
     if isinstance(source, str | os.PathLike):
-        table = _read_file(Path(source))
+        name, found = str(source), read_file(Path(source), wanted, options)
     elif hasattr(source, "columns") and hasattr(source, "reset_index"):
         # An index that carries information is the time, or the experiment, and comes first.
-        informative = any(n is not None and n not in source.columns for n in source.index.names) or (
-            source.index.dtype.kind in "fmM" and source.index.name is None
-        )
+        named = any(level is not None and level not in source.columns for level in source.index.names)
+        informative = named or (source.index.dtype.kind in "fmM" and source.index.name is None)
         frame = source.reset_index(allow_duplicates=True) if informative else source
-        table = Table(name, [str(title) for title in frame.columns], [v.to_numpy() for _, v in frame.items()])
-    elif isinstance(source, Mapping):
-        table = _from_mapping(source, name)
+        found = [str(title) for title in frame.columns], [values.to_numpy() for _, values in frame.items()], None
+    elif isinstance(source, Mapping | np.ndarray):
+        found = from_arrays(source, name, options)
     else:
         raise DataError(f"{name}: expected a path, a DataFrame or a dict of arrays, found {type(source).__name__}")
-    if not table.cells or not len(table.cells[0]):
-        raise DataError(f"{table.name}: the table has no rows")
-    return table
-
-
-def _from_mapping(source: Mapping[Any, Any], name: str) -> Table:
-    columns: dict[str, Any] = {}
-    for title, values in source.items():
-        try:
-            columns[str(title)] = column = np.asarray(values)
-        except ValueError:
-            raise DataError(f"{name}, column '{title}': expected a list of numbers") from None
-        if column.ndim != 1:
-            raise DataError(f"{name}, column '{title}': expected a list of numbers, found the shape {column.shape}")
-    if len({len(column) for column in columns.values()}) > 1:
-        lengths = listing(f"{title} has {len(column)}" for title, column in columns.items())
-        raise DataError(f"{name}: the columns differ in length: {lengths}")
-    return Table(name, list(columns), list(columns.values()))
-
-
-def _read_file(path: Path) -> Table:
-    try:
-        text = path.read_text(encoding="utf-8-sig")
-    except OSError as error:
-        raise DataError(f"cannot read the table {path}: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise DataError(f"{path}: this is not UTF-8 text; save the table as CSV in UTF-8") from None
-    reader = csv.reader(io.StringIO(text))
-    try:
-        rows = [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
-    except csv.Error as error:
-        raise DataError(f"{path}, line {reader.line_num}: {error}") from None
-    if len(rows) < 2:
-        raise DataError(f"{path}: the table has no rows")
-    (_, header), *body = rows
-    for line, row in body:
-        if len(row) != len(header):
-            raise DataError(f"{path}, line {line}: found {len(row)} cells, but the header has {len(header)}")
-    cells = list(zip(*(row for _, row in body)))
-    return Table(str(path), [title.strip() for title in header], cells, [line for line, _ in body])
+    header, cells, lines = found
+    if not cells or not len(cells[0]):
+        raise DataError(f"{name}: the table has no rows")
+    # odeml writes an apostrophe before a title that a spreadsheet would take for a formula.
+    titles = [title if title in wanted else re.sub(r"^'(?=[-=+@])", "", title.strip()) for title in header]
+    return Table(name, titles, cells, lines, wanted, options)

@@ -10,6 +10,9 @@ from odeml.language.checker import Checker
 from odeml.language.model import Model
 from odeml.language.source import Source
 from odeml.options import Options, elements
+from odeml.text_files import readings
+
+MOST_CHARACTERS = 500_000
 
 __all__ = ["Model", "configure", "load", "parse", "parse_with"]
 
@@ -22,21 +25,29 @@ def parse(text: str) -> Model:
 
 
 def parse_with(text: str, filename: str, changed_constants: Mapping[str, float]) -> Model:
+    if len(text) > MOST_CHARACTERS:
+        raise ModelError(f"{filename} is longer than the limit of {MOST_CHARACTERS:,} characters; use arrays and 'for'")
     return Checker(Source(text, filename), changed_constants).check()
 
 
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model from a file. Raises ModelError, listing every mistake found."""
     try:
-        text = Path(path).read_text(encoding="utf-8")
+        with Path(path).open("rb") as file:
+            content = file.read(4 * MOST_CHARACTERS + 4)
     except OSError as error:
         raise ModelError(f"cannot read the model {path}: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise ModelError(f"{path}:{line}: this is not UTF-8 text; save the model as UTF-8") from None
     except (TypeError, ValueError):
         raise ModelError(f"expected a model or the path of a model file, found {path!r:.60}") from None
-    return parse_with(text, os.fspath(path), {})
+    errors = []
+    for text in readings(content):
+        try:
+            return parse_with(text, os.fspath(path), {})
+        except ModelError as error:
+            errors.append(error)
+            if len(text) > 20_000:
+                break
+    raise errors[0] if errors else ModelError(f"{path} is not a text file; save the model as plain text")
 
 
 def configure(model: Model, options: Options) -> Model:

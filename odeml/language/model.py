@@ -86,6 +86,11 @@ class Model:
             f"{len(self.observables)} observables>"
         )
 
+    def _repr_html_(self) -> str:
+        from odeml.language.mathml import model_html
+
+        return model_html(self.name, self.text)
+
     @property
     def state_names(self) -> list[str]:
         return [state.name for state in self.states]

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ MAX_NESTING = 60
 
 _DESCRIPTIONS = {"NAME": "a name", "NUMBER": "a number", "STRING": "a quoted name", "$END": "the end of the line"}
 _OPERATORS = {"PLUS", "MINUS", "STAR", "SLASH", "_POWER"}
+_NAME = r"[^\W\d]\w*(?:\[[^\]\n]*\])?"
+_LEIBNIZ = re.compile(rf"\s*d\s*(?:\(?\s*({_NAME})\s*\)?\s*/\s*dt|/\s*dt\s*\(?\s*({_NAME})[\s)]*(?<=[\s)]))(?=\s*=)")
 _TWO_WORDS = re.compile(r"\s*(\w+)\s+\w")
 
 
@@ -40,11 +43,18 @@ def _lark() -> Lark:
 
 
 def parse_chunk(chunk: Chunk) -> Node:
+    if chunk.block is None and (leibniz := _LEIBNIZ.match(chunk.text)):
+        name, (first, last) = leibniz[1] or leibniz[2], leibniz.span(1 if leibniz[1] else 2)
+        chunk = replace(chunk, text=" " * first + name + "'".ljust(leibniz.end() - last) + chunk.text[leibniz.end() :])
+    if (depth := max(accumulate((c in "([") - (c in ")]") for c in chunk.text), default=0)) > MAX_NESTING:
+        message = f"these brackets are nested {depth} deep; the limit is {MAX_NESTING}"
+        raise Mistake(message, chunk.offset, chunk.offset + len(chunk.text))
     try:
         tree = _lark().parse(chunk.text, start="statement" if chunk.block is None else "setting")
     except UnexpectedCharacters as error:
         start = chunk.offset + (error.pos_in_stream or 0)
         problem = "a quote that is never closed" if error.char == '"' else f"{error.char!r}, which has no meaning here"
+        problem += "; write a power with ^" * (error.char in "⁰¹²³⁴⁵⁶⁷⁸⁹")
         raise Mistake(f"found {problem}", start, start + 1) from None
     except UnexpectedToken as error:
         raise _unexpected(chunk, error) from None

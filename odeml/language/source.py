@@ -9,11 +9,22 @@ from odeml.errors import ModelError
 KEYWORDS = ("model", "const", "param", "state", "input", "let", "next", "history", "observe", "guess")
 MOST_ERRORS_SHOWN = 20
 
-_LINE_ENDS = re.compile(r"\r\n?")
-_STRING_OR_COMMENT = re.compile(r'"[^"\n]*"|#[^\n]*')
+_LINE_ENDS = re.compile(r"\r\n?|[\x85\u2028\u2029]")
+# What word processors and papers put in place of plain signs; one for one, so that columns stay the same.
+_PASTED = str.maketrans("−–‐‑′’‘´ʹʼ×·⋅∙∗÷⁄\u200b\ufeff\x1a", "----''''''*****//   ")
+_CURLY_QUOTES = str.maketrans("“”„", '"""')
+_PARTS = re.compile(r'"[^"\n]*"|#[^\n]*|[^"#]+')
 _STRUCTURE = re.compile(r'"[^"\n]*"|[()\[\]{}\n]')
-_NEW_STATEMENT = re.compile(rf"[^\S\n]*(({'|'.join(KEYWORDS)})[^\S\n]+[\w\"]|\w+(\[[^\]\n]*\])?[^\S\n]*('|=[^=]|\{{))")
+_NEW_STATEMENT = re.compile(
+    rf"[^\S\n]*(({'|'.join(KEYWORDS)})[^\S\n]+[\w\"]|\w+(\[[^\]\n]*\])?[^\S\n]*('|=[^=]|\{{|/ ?dt *=))"
+)
 _CONTINUES = tuple("+-*/^,=<>~")
+
+
+def _as_code(part: re.Match[str]) -> str:
+    """Comments become spaces, and quoted names stay as they are."""
+    text = part[0]
+    return text if text[0] == '"' else " " * len(text) if text[0] == "#" else text.translate(_PASTED)
 
 
 class Mistake(Exception):
@@ -75,7 +86,7 @@ class Source:
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield the statements. A line continues inside brackets or after an operator."""
-        text = _STRING_OR_COMMENT.sub(lambda m: m[0] if m[0][0] == '"' else " " * len(m[0]), self.text) + "\n"
+        text = _PARTS.sub(_as_code, self.text.translate(_CURLY_QUOTES)) + "\n"
         start = depth = line_start = opened = 0
         block: str | None = None
         continues = False

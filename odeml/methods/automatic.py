@@ -14,9 +14,9 @@ from odeml.methods.estimate import FitWarning
 from odeml.methods.frames import alpha_of, penalty_frame, rounded
 from odeml.methods.ladder import Climb, Rung, settled_task
 from odeml.methods.noise import data_errors, estimates_noise, noise_sizes, stated_noise
-from odeml.methods.starts import Start
 from odeml.methods.run import Run
 from odeml.methods.search import Search
+from odeml.methods.starts import Start
 from odeml.options import spread
 
 
@@ -34,7 +34,10 @@ def _rungs_to_use(search: Search) -> tuple[list[Rung], list[FitWarning]]:
         # So few samples give too vague a floor to stop at.
         return search.ladder.resume(climb, however_poor=True).rungs, []
     candidates = [_at_floor(other) for other in search.climbs]
-    rungs = min(candidates, key=lambda found: (found[-1].stiffness * (1 if found[-1].verdict.excess >= 1.1 else -1), found[-1].cost))
+    rungs = min(
+        candidates,
+        key=lambda found: (found[-1].stiffness * (1 if found[-1].verdict.excess >= 1.1 else -1), found[-1].cost),
+    )
     message = next(warning.message for warning in climb.top.verdict.warnings if warning.code == "poor_fit")
     note = f"alpha was left at {alpha_of(rungs[-1].stiffness):g}, where the states may depart from the equations"
     return rungs, [FitWarning("poor_fit", f"with the equations enforced, {message}; {note}")]
@@ -59,9 +62,15 @@ def _with_noise_estimated(task: Task, start: Start, run: Run) -> tuple[Task, Sta
     fit = Continuation(penalty_frame(task, start), run)
     x = fit.vector()
     parameters = noise_sizes(task, before := fit.parameters(x), data_errors(task, fit.fitted(x)), fit.leverage(x))[0]
-    factors = {o.column: np.median(stated_noise(task, o, parameters) / stated_noise(task, o, before)) ** 2 for o in task.model.observables}
+    factors = {
+        o.column: np.median(stated_noise(task, o, parameters) / stated_noise(task, o, before)) ** 2
+        for o in task.model.observables
+    }
     weights = {column: rounded(weight * factors[column]) for column, weight in task.options.data_weight.items()}
-    given = tuple(replace(u, start=value, start_given=True) if is_noise else u for u, value, is_noise in zip(task.unknowns, parameters, task.is_noise))
+    given = tuple(
+        replace(u, start=value, start_given=True) if is_noise else u
+        for u, value, is_noise in zip(task.unknowns, parameters, task.is_noise)
+    )
     return replace(task, unknowns=given).with_options(data_weight=weights), replace(start, parameters=parameters)
 
 

@@ -35,7 +35,9 @@ class Continuation(Compiled):
             for limit, side, outwards in zip(self._lm.soft_bounds, ("lower", "upper"), (-1, 1)):
                 values = np.array([getattr(unknown.parameter, side) for unknown in self.task.unknowns], float)
                 natural = np.full(self.program.n, outwards * np.inf).clip(np.where(self.variables.is_log, 0, -np.inf))
-                natural[self.parameter_positions] = values + outwards * 1e-9 * (np.abs(values) + 1e-3 * ~self.variables.is_log[self.parameter_positions])
+                natural[self.parameter_positions] = values + outwards * 1e-9 * (
+                    np.abs(values) + 1e-3 * ~self.variables.is_log[self.parameter_positions]
+                )
                 limit[:] = self.variables.to_internal(natural)
 
     def restart(self, damping: float = FIRST_DAMPING) -> None:

@@ -68,7 +68,12 @@ def stiff_easing(frame: RadauFrame, start: Start) -> Array:
     """Where a state relaxes much faster than an element lasts, an error in its slope moves it by that much less."""
     system, factors = system_of(frame.model), np.ones((len(frame.times), len(frame.model.states)))
     for piece in frame.pieces:
-        mesh, path, inputs, times = frame.mesh(piece), start.paths[piece.number], piece.experiment.inputs, piece.times[1:]
+        mesh, path, inputs, times = (
+            frame.mesh(piece),
+            start.paths[piece.number],
+            piece.experiment.inputs,
+            piece.times[1:],
+        )
         p = start.parameters[frame.task.slots[piece.number]]
         delayed = system.delayed_at(p, inputs, times, path.at)
         rates = -system.own_slopes_at(path.at(times).T, p, system.inputs_at(inputs, times), times, delayed)

@@ -42,7 +42,7 @@ Attempt = tuple[str, Callable[[], Start], float]  # its name, its start, and the
 def requested_start(task: Task, grids: list[Array], run: Run) -> Start:
     """The start that the options ask for; for `auto`, that of its first attempt."""
     start, rng = task.options.start, np.random.default_rng(task.options.seed)
-    if is_continued(task):
+    if isinstance(start, Start) or is_continued(task):
         return start if isinstance(start, Start) else from_estimate(task, grids, start)
     if not isinstance(start, str) or start not in STARTS:
         return from_table(task, grids, start)

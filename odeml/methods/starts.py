@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from odeml.data.dataset import Experiment, Signal
+from odeml.data.dataset import Experiment
 from odeml.data.tables import read_table
 from odeml.dynamics.integrate import integrate
 from odeml.dynamics.system import system_of
@@ -17,7 +17,7 @@ from odeml.formulation.task import Task, default_start
 from odeml.language.expressions import TIME, Delayed, Symbol, evaluator, names_in
 from odeml.language.model import State
 from odeml.methods.estimate import Estimate
-from odeml.options import STARTS, assign
+from odeml.options import STARTS, Options, assign
 from odeml.vectorized import Array, numpy_primitives
 
 
@@ -50,10 +50,11 @@ class Path:
 
 @dataclass(frozen=True)
 class Start:
-    """Values of the task's unknowns, and a trajectory for each experiment."""
+    """Values of the task's unknowns, and a trajectory for each experiment. A `guess` comes from no fit."""
 
     parameters: Array
     paths: list[Path]
+    guess: bool = False
 
 
 def _resting_value(state: State) -> float:
@@ -172,31 +173,40 @@ def from_simulation(task: Task, grids: list[Array], parameters: Array, most_step
     return Start(parameters, paths)
 
 
-def from_table(task: Task, grids: list[Array], source: Any) -> Start:
-    """States from a table with a time column; those it lacks start as from the data."""
-    if isinstance(source, str) and not os.path.exists(source):
-        raise OptionError(
-            f"option 'start': expected one of {listing(STARTS)}, or a file of states; "
-            f"found '{source}'{suggestion(source, STARTS)}"
-        )
-    table, names = read_table(source, "the start"), task.model.state_names
-    columns = {k: column for k, name in enumerate(names) if (column := table.find(name)) is not None}
-    if not columns:
+def states_in_table(task: Task, source: Any, role: str) -> list[Path]:
+    """For each experiment, from a table with a time column; NaN for a state or a time that it lacks."""
+    names = task.model.state_names
+    table = read_table(source, role, [*names, "experiment", task.dataset.time_name], Options())
+    columns = [table.find(name) for name in names]
+    if all(column is None for column in columns):
         raise DataError(
             f"{table.name}: no column is named as a state ({listing(names)}); found {listing(table.header)}"
         )
-    candidates = [name for name in ("t", "time", task.dataset.time_name) if name not in names]
-    times = table.numbers(next((c for c in map(table.find, candidates) if c is not None), 0))
-    group = table.find("experiment") if len(task.experiments) > 1 else None
-    start = from_data(task, grids, task.starts)
-    for experiment, grid, states in zip(task.experiments, grids, (path.states for path in start.paths)):
-        rows = np.argsort(times, kind="stable")
+    times = table.numbers(
+        table.time_column(task.dataset.time_name if table.find(task.dataset.time_name) is not None else None)
+    )
+    states = np.column_stack([times * np.nan if column is None else table.numbers(column) for column in columns])
+    group, paths = table.find("experiment") if len(task.experiments) > 1 else None, []
+    for experiment in task.experiments:
+        rows = np.argsort(times, kind="stable")[: (~np.isnan(times)).sum()]
         if group is not None:
             rows = rows[np.array(table.labels(group))[rows] == experiment.name]
-        for k, column in columns.items():
-            values = table.numbers(column)
-            if len(present := rows[~np.isnan(values[rows] + times[rows])]):
-                states[:, k] = Signal(times[present], values[present]).at(grid)
+        paths.append(Path(times[rows], states[rows]))
+    return paths
+
+
+def from_table(task: Task, grids: list[Array], source: Any) -> Start:
+    """The states that the table lacks start as from the data."""
+    if isinstance(source, str) and not os.path.exists(source):
+        raise OptionError(
+            f"option 'start': expected one of {listing(STARTS)}, a file of states or a result folder; "
+            f"found '{source}'{suggestion(source, STARTS)}"
+        )
+    start = from_data(task, grids, task.starts)
+    for path, given in zip(start.paths, states_in_table(task, source, "the start")):
+        for k, values in enumerate(given.states.T):
+            if (present := ~np.isnan(values)).any():
+                path.states[:, k] = np.interp(path.times, given.times[present], values[present])
     return start
 
 
@@ -224,4 +234,5 @@ def is_automatic(task: Task) -> bool:
 
 def is_continued(task: Task) -> bool:
     """Whether the start is an earlier fit, which is to be improved and not searched around."""
-    return isinstance(task.options.start, Start | Estimate)
+    start = task.options.start
+    return isinstance(start, Estimate) or (isinstance(start, Start) and not start.guess)

@@ -127,7 +127,9 @@ def _judge_column(task: Task, observable: Observable, residuals: Array, paramete
     # A local minimum that so few samples cannot expose misses much of the signal, throughout or in a burst.
     peak = running_mean(values**2, min(3, len(values))).max()
     burst = peak > robust_size(values) ** 2 * chdtri(3, chance / len(values)) / 2
-    column.doubtful = bool((burst and size * np.sqrt(peak / np.mean(values**2)) > 0.7 * spread) or (vague and len(values) < 100))
+    column.doubtful = bool(
+        (burst and size * np.sqrt(peak / np.mean(values**2)) > 0.7 * spread) or (vague and len(values) < 100)
+    )
     return column
 
 
@@ -142,7 +144,9 @@ def judge(task: Task, parameters: Array, fitted: Array, leverage: Mapping[str, f
         for observable in model.observables
         if counts[observable.column]
     ]
-    verdict = Verdict(doubtful=any(column.doubtful for column in columns), excess=max((c.excess for c in columns), default=0.0))
+    verdict = Verdict(
+        doubtful=any(column.doubtful for column in columns), excess=max((c.excess for c in columns), default=0.0)
+    )
     columns.sort(key=lambda column: -column.excess)
     for code, found, advice in (
         ("poor_fit", [c.poor for c in columns if c.poor], "the model may be wrong, or the fit a local minimum"),

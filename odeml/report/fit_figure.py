@@ -1,12 +1,15 @@
 """The figure of a fit: data and model, then each state beside its model error."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from odeml.language.expressions import names_in
 from odeml.methods.estimate import Estimate
+from odeml.report.estimate_figures import alpha_figure, correlation_figure, delay_figure, path_figure, path_of
 from odeml.report.style import DATA, ERROR, FIT, new_figure, styled
 from odeml.report.text import headline
 
@@ -17,9 +20,9 @@ def _thinned(n: int) -> slice:
     return slice(None, None, max(1, n // MOST_POINTS))
 
 
-def _colours(estimate: Estimate, single: str) -> list[str]:
+def _colours(estimate: Estimate, single: str) -> list[Any]:
     n = len(estimate.tracks)
-    return [single] if n == 1 else [f"C{k % 10}" for k in range(n)]
+    return [single] if n == 1 else [colormaps["tab20"](2 * k % 20 + k // 10 % 2) for k in range(n)]
 
 
 def _draw_observable(estimate: Estimate, k: int, fit_axes: Any, residual_axes: Any) -> None:
@@ -55,8 +58,12 @@ def _draw_state(estimate: Estimate, k: int, hidden: bool, state_axes: Any, error
             state_axes.fill_between(times, values - half, values + half, color=line, alpha=0.2, lw=0)
         if error_axes is not None and track.model_error is not None:
             error_axes.plot(times, track.model_error[points, k], lw=0.7, color=error)
-    state_axes.set_ylabel(f"{name} (hidden)" if hidden else name)
-    if error_axes is not None:
+    drifts = estimate.model.states[k].drift
+    state_axes.set_ylabel(f"{name} (drifting)" if drifts else f"{name} (hidden)" if hidden else name)
+    if error_axes is not None and drifts:
+        error_axes.set_yticks([])
+        error_axes.text(0.5, 0.5, "no equation", ha="center", color=ERROR, transform=error_axes.transAxes)
+    elif error_axes is not None:
         error_axes.set_ylabel(f"model error of {name}")
 
 
@@ -65,7 +72,7 @@ def fit_figure(estimate: Estimate, managed: bool = False) -> Figure:
     model = estimate.model
     seen = set(names_in("state", *(observable.expression for observable in model.observables)))
     hidden = [name not in seen for name in model.state_names]
-    states = sorted(sorted(range(len(hidden)), key=lambda k: not hidden[k])[:MOST_STATES])
+    states = sorted(sorted(range(len(hidden)), key=lambda k: (not model.states[k].drift, not hidden[k]))[:MOST_STATES])
     observables = range(min(len(model.observables), MOST_OBSERVABLES))
     has_errors = estimate.tracks[0].model_error is not None
     n_rows = len(observables) + (len(states) if has_errors else (len(states) + 1) // 2)
@@ -81,12 +88,30 @@ def fit_figure(estimate: Estimate, managed: bool = False) -> Figure:
         axes[-2, 1].tick_params(labelbottom=True)
     if len(estimate.tracks) == 1:
         axes[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, frameon=False, borderaxespad=0)
-    elif len(estimate.tracks) <= 10:
+    elif len(estimate.tracks) <= 20:
         lines, names = (axes[0, 0].lines[1::2], [experiment.name for experiment in estimate.dataset.experiments])
-        figure.legend(lines, names, loc="outside lower center", ncols=min(len(names), 10), frameon=False)
+        figure.legend(
+            lines,
+            names,
+            loc="outside lower center",
+            ncols=min(len(names), 12 if max(map(len, names)) < 5 else 6),
+            frameon=False,
+        )
     for bottom in axes[-1]:
-        bottom.set_xlabel(estimate.dataset.time_name)
+        bottom.set_xlabel(estimate.dataset.time_label)
     left_out = len(observables) < len(model.observables) or len(states) < len(hidden)
     note = f" ({len(observables)} of {len(model.observables)} observables, {len(states)} of {len(hidden)} states)"
     figure.suptitle(headline(estimate) + note * left_out)
     return figure
+
+
+def figures_of(estimate: Estimate) -> dict[str, Callable[..., Figure]]:
+    """The figures that this fit has, by name."""
+    offered = {
+        "fit": (fit_figure, True),
+        "path": (path_figure, len(path_of(estimate)) > 1),
+        "correlation": (correlation_figure, np.isfinite(estimate.correlations.diagonal()).sum() > 1),
+        "delay": (delay_figure, "delay_scan" in estimate.details),
+        "alpha": (alpha_figure, "alpha_segments" in estimate.details),
+    }
+    return {name: draw for name, (draw, has_it) in offered.items() if has_it}

@@ -1,7 +1,9 @@
 """Writing files and result folders so that a failure half-way loses nothing."""
 
+import ctypes
 import json
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -12,6 +14,9 @@ from typing import Any
 from odeml.errors import OptionError
 
 PathLike = str | os.PathLike[str]
+
+_NUMBER = re.compile(r"[-+][0-9.]+")
+_CURRENT_FOLDER, _EXCHANGE = -100, 2
 
 
 @contextmanager
@@ -33,9 +38,22 @@ def writing(path: PathLike) -> Iterator[Path]:
         raise OptionError(f"cannot write {path}: {error.strerror}") from None
 
 
+def _as_text(cell: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running a user's text as a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if is_formula else cell
+
+
+def csv_text(frame: Any) -> str:
+    frame = frame.set_axis([_as_text(title) for title in frame.columns], axis=1)
+    for k in (k for k, kind in enumerate(frame.dtypes) if kind.kind == "O"):
+        frame.isetitem(k, frame.iloc[:, k].map(_as_text))
+    return frame.to_csv(index=False, lineterminator="\n")
+
+
 def write_table(frame: Any, path: PathLike) -> None:
     with writing(path) as temporary:
-        frame.to_csv(temporary, index=False)
+        temporary.write_text(csv_text(frame), encoding="utf-8")
 
 
 def _own_files(folder: Path) -> list[str] | None:
@@ -61,6 +79,17 @@ def check_destination(path: PathLike) -> None:
         raise OptionError(f"cannot save the result in {path}: {error.strerror}") from None
 
 
+def _exchanged(first: Path, second: Path) -> bool:
+    """Swap two folders in one step, where the system can: then there is no moment without a whole result."""
+    try:
+        library, paths = ctypes.CDLL(None), (os.fsencode(first), os.fsencode(second))
+        if hasattr(library, "renamex_np"):
+            return library.renamex_np(*paths, _EXCHANGE) == 0
+        return library.renameat2(_CURRENT_FOLDER, paths[0], _CURRENT_FOLDER, paths[1], _EXCHANGE) == 0
+    except (AttributeError, OSError, TypeError):
+        return False
+
+
 @contextmanager
 def replacing_folder(path: PathLike) -> Iterator[Path]:
     """Yields a new folder beside `path`, which takes its place once it is written.
@@ -73,6 +102,9 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
     try:
         new.mkdir(parents=True)
         yield new
+        for written in new.iterdir():
+            with written.open("rb+") as file:
+                os.fsync(file.fileno())
         if folder.exists():
             skipped = {*(_own_files(folder) or ()), *os.listdir(new)}
             shutil.copytree(
@@ -83,8 +115,9 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
                 ignore=lambda at, _: skipped if Path(at) == folder else (),
             )
             inside = Path.cwd() == folder
-            folder.rename(old)
-            new.rename(folder)
+            if not _exchanged(new, folder):
+                folder.rename(old)
+                new.rename(folder)
             if inside:
                 os.chdir(folder)
             shutil.rmtree(old, ignore_errors=True)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from odeml.language.expressions import Symbol
 from odeml.methods.estimate import Estimate
 from odeml.vectorized import Array
 
@@ -23,6 +24,24 @@ def track_frame(estimate: Estimate, field: str) -> pd.DataFrame:
     parts = [getattr(track, field) for track in tracks]
     parts = [np.full((len(t), len(columns)), np.nan) if part is None else part for t, part in zip(times, parts)]
     return time_frame([experiment.name for experiment in experiments], times, parts, columns)
+
+
+def prediction_frame(estimate: Estimate, times: list[Array], parts: list[tuple[Array, Array]]) -> pd.DataFrame:
+    """The states, then each observable that is not simply the state of its name."""
+    model, names = estimate.model, estimate.model.state_names
+    own = [k for k, o in enumerate(model.observables) if o.expression != Symbol("state", o.column)]
+    columns = [*names, *(model.columns[k] + " (observed)" * (model.columns[k] in names) for k in own)]
+    tables = [np.hstack([states, signals[:, own]]) for states, signals in parts]
+    return time_frame([experiment.name for experiment in estimate.dataset.experiments], times, tables, columns)
+
+
+def minima_frame(estimate: Estimate) -> pd.DataFrame:
+    rows = [
+        [minimum["count"], minimum["cost"], minimum["rss"], minimum["poor"], *minimum["parameters"].values()]
+        for minimum in estimate.details.get("minima", ())
+    ]
+    columns = ["count", "cost", "rss", "poor_fit", *estimate.parameter_values]
+    return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="minimum"), columns)
 
 
 def flat(frame: pd.DataFrame) -> pd.DataFrame:

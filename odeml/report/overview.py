@@ -43,7 +43,7 @@ def describe_data(model: Model, dataset: "Dataset") -> str:
     times = dataset.times
     rows = [
         ["column", "role", ""],
-        [dataset.time_name, "time", f"{len(times)} rows, {times.min():g} to {times.max():g}"],
+        [dataset.time_label, "time", f"{len(times)} rows, {times.min():g} to {times.max():g}"],
     ]
     for name in model.columns:
         values = [value for value in dataset.column(name).tolist() if not math.isnan(value)]
@@ -53,4 +53,6 @@ def describe_data(model: Model, dataset: "Dataset") -> str:
     rows += [[name, "guess", ""] for name in dataset.experiments[0].extras]
     rows += [[name, "not used", ""] for name in dataset.ignored]
     names = listing(experiment.name for experiment in dataset.experiments)
-    return f"experiments ({len(dataset.experiments)}): {names}\n{table(rows, n_left=3)}"
+    return f"experiments ({len(dataset.experiments)}): {names}\n{table(rows, n_left=3)}" + "".join(
+        f"\n{note}" for note in dataset.notes
+    )

@@ -6,7 +6,7 @@ import platform
 import zipfile
 from dataclasses import asdict, fields
 from importlib.metadata import version
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from odeml.data.dataset import Dataset, Experiment, Signal
 from odeml.errors import DataError
 from odeml.language import configure, parse_with
+from odeml.language.rewriting import tracking
 from odeml.methods.estimate import Estimate, FitWarning, Quantity, Track
 from odeml.options import Options
 from odeml.report.folders import PathLike, replacing_folder, write_table
@@ -21,6 +22,7 @@ from odeml.report.frames import flat, track_frame
 
 FORMAT = 1
 FILES = ("result.json", "states.csv", "fit.png", "report.html", "model.odeml", "arrays.npz")
+SCAN_FILES = {"delay_scan": "delay.png", "alpha_segments": "alpha.png"}
 
 
 def strict(value: Any) -> Any:
@@ -32,6 +34,10 @@ def strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(record: Any) -> str:
+    return json.dumps(strict(record), indent=2, allow_nan=False)
 
 
 def to_json(estimate: Estimate) -> str:
@@ -55,17 +61,21 @@ def to_json(estimate: Estimate) -> str:
             "file": Path(model.filename).name,
             "constants": dict(model.changed_constants),
             "observables": model.columns,
+            "tracked": [state.name for state in model.states if state.drift],
         },
         "data": {
             "time": dataset.time_name,
+            "time_unit": dataset.time_unit,
+            "origins": [experiment.origin for experiment in dataset.experiments],
+            "notes": dataset.notes,
             "experiments": [experiment.name for experiment in dataset.experiments],
             "extras": list(dataset.experiments[0].extras),
         },
-        "files": FILES,
+        "files": [*FILES, *(name for key, name in SCAN_FILES.items() if key in estimate.details)],
         "versions": {"python": platform.python_version()}
         | {name: version(name) for name in ("odeml", "numpy", "scipy", "casadi", "pyomo")},
     }
-    return json.dumps(strict(record), indent=2, allow_nan=False)
+    return json_text(record)
 
 
 def _arrays(estimate: Estimate) -> dict[str, Any]:
@@ -82,15 +92,18 @@ def _arrays(estimate: Estimate) -> dict[str, Any]:
 
 
 def save(estimate: Estimate, path: PathLike) -> None:
-    from odeml.report.fit_figure import fit_figure
+    from odeml.report.fit_figure import figures_of
     from odeml.report.page import report_page
+    from odeml.report.style import png
 
     with replacing_folder(path) as folder:
         (folder / "model.odeml").write_text(estimate.model.text, encoding="utf-8")
         np.savez(folder / "arrays.npz", **_arrays(estimate))
         write_table(flat(track_frame(estimate, "states")), folder / "states.csv")
-        fit_figure(estimate).savefig(folder / "fit.png", dpi=110)
-        (folder / "report.html").write_text(report_page(estimate, (folder / "fit.png").read_bytes()), encoding="utf-8")
+        pictures = {kind: png(draw(estimate)) for kind, draw in figures_of(estimate).items()}
+        for kind in pictures.keys() & {"fit", "delay", "alpha"}:
+            (folder / f"{kind}.png").write_bytes(pictures[kind])
+        (folder / "report.html").write_text(report_page(estimate, pictures), encoding="utf-8")
         (folder / "result.json").write_text(to_json(estimate) + "\n", encoding="utf-8")
 
 
@@ -104,6 +117,8 @@ def _quantities(records: dict[str, Any]) -> dict[str, Quantity]:
 
 def load(path: PathLike) -> dict[str, Any]:
     """The fields of the Estimate in a result folder."""
+    if not isinstance(path, str | PurePath):
+        raise DataError(f"expected a result or the path of a result folder, found {type(path).__name__}")
     folder = Path(path).parent if Path(path).name == "result.json" else Path(path)
     try:
         record = json.loads((folder / "result.json").read_text(encoding="utf-8"))
@@ -120,6 +135,7 @@ def load(path: PathLike) -> dict[str, Any]:
 def _restore(record: dict[str, Any], text: str, arrays: Any) -> dict[str, Any]:
     about = record["model"]
     model = configure(parse_with(text, about["file"], about["constants"]), Options(observe=tuple(about["observables"])))
+    model, data = tracking(model, about["tracked"]), record["data"]
     experiments, tracks = [], []
     for k, name in enumerate(record["data"]["experiments"]):
         inputs = {}
@@ -128,11 +144,11 @@ def _restore(record: dict[str, Any], text: str, arrays: Any) -> dict[str, Any]:
             inputs[declared.name] = Signal(times, values, declared.hold)
         measured = dict(zip(model.columns, arrays[f"{k}.measured"]))
         extras = dict(zip(record["data"]["extras"], arrays[f"{k}.extras"]))
-        experiments.append(Experiment(name, arrays[f"{k}.sample_times"], measured, inputs, extras))
+        experiments.append(Experiment(name, arrays[f"{k}.sample_times"], measured, inputs, extras, data["origins"][k]))
         tracks.append(Track(**{f.name: arrays[f"{k}.{f.name}"] for f in fields(Track) if f"{k}.{f.name}" in arrays}))
     return {
         "model": model,
-        "dataset": Dataset(tuple(experiments), record["data"]["time"]),
+        "dataset": Dataset(tuple(experiments), data["time"], (), tuple(data["notes"]), data["time_unit"]),
         "cost": _number(record["cost"]),
         "rss": _number(record["rss"]),
         "parameter_values": _quantities(record["parameters"]),

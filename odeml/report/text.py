@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from odeml.errors import listing
 
 if TYPE_CHECKING:
     from odeml.methods.estimate import Estimate, Quantity
@@ -30,8 +32,32 @@ def table(rows: Sequence[Sequence[str]], n_left: int = 1) -> str:
 def quantity_cells(quantity: "Quantity") -> list[str]:
     if quantity.fixed:
         return [number(quantity.value), "-", "-", "fixed"]
-    interval = "-" if math.isnan(quantity.ci_low) else f"[{number(quantity.ci_low, 5)}, {number(quantity.ci_high, 5)}]"
-    return [number(quantity.value), number(quantity.stderr, 3), interval, "on its bound" if quantity.on_bound else ""]
+    interval = f"[{number(quantity.ci_low, 5)}, {number(quantity.ci_high, 5)}]"
+    note = "on its bound" * quantity.on_bound
+    return [number(quantity.value), number(quantity.stderr, 3), "-" if math.isnan(quantity.ci_low) else interval, note]
+
+
+def frame_text(frame: Any) -> str:
+    """A DataFrame with its index."""
+    flat = frame.reset_index(allow_duplicates=True)
+    rows = [
+        [number(cell, 5) if isinstance(cell, float) else str(cell) for cell in row]
+        for row in flat.itertuples(index=False)
+    ]
+    return printable(table([[str(title) for title in flat.columns], *rows], frame.index.nlevels))
+
+
+def remarks(estimate: "Estimate") -> list[str]:
+    """What else the reader of a result should know."""
+    details, found = estimate.details, [note for note in estimate.dataset.notes if note.startswith("time is")]
+    if jumps := details.get("jumps"):
+        largest = {name: max(abs(jump["jump"][name] or 0) for jump in jumps) for name in estimate.model.state_names}
+        sizes = listing(f"{name} {size:.3g}" for name, size in largest.items())
+        found.append(f"the largest jumps at the {len(jumps)} joins between segments: {sizes}")
+    if "alpha_segments" in details:
+        scan = details["alpha_segments"]
+        found.append(f"the estimates of {scan['segments']} segments vary least at alpha = {scan['chosen']:g}")
+    return found
 
 
 def headline(estimate: "Estimate") -> str:
@@ -48,6 +74,23 @@ def summary(estimate: "Estimate", with_warnings: bool = True) -> str:
     for title, quantities in (("parameter", estimate.parameter_values), ("initial value", estimate.initial_values)):
         if quantities and (title == "parameter" or len(quantities) <= MOST_INITIAL_VALUES_SHOWN):
             parts.append(table([[title, *QUANTITY_COLUMNS], *([n, *quantity_cells(q)] for n, q in quantities.items())]))
+    if minima := estimate.details.get("minima"):
+        names = list(estimate.parameter_values)[:MOST_INITIAL_VALUES_SHOWN]
+        rows = [
+            [
+                str(m["count"]),
+                number(m["cost"]),
+                number(m["rss"]),
+                *(number(m["parameters"][n]) for n in names),
+                "poor fit" * m["poor"],
+            ]
+            for m in minima
+        ]
+        parts.append(
+            f"distinct minima from {estimate.details['starts']} starts:\n"
+            + table([["starts", "cost", "RSS", *names, ""], *rows], 0)
+        )
+    parts += remarks(estimate)
     if with_warnings and estimate.warnings:
         parts.append("\n".join(f"warning ({warning.code}): {warning.message}" for warning in estimate.warnings))
     return printable("\n\n".join(parts))

@@ -77,7 +77,9 @@ class _Callbacks:
     def hessianstructure(self) -> tuple[Array, Array]:
         return self._hessian_pattern
 
-    def intermediate(self, mode: int, iteration: int, cost: float, violation: float, _: float, barrier: float, *rest: Any) -> bool:
+    def intermediate(
+        self, mode: int, iteration: int, cost: float, violation: float, _: float, barrier: float, *rest: Any
+    ) -> bool:
         # With stiff weights, rounding keeps the gradient above any tolerance long after the cost has stopped changing.
         still = mode == 0 and abs(cost - self._cost) <= 1e-11 * abs(cost) and violation < 1e-9 and barrier < 1e-6
         self.n_still, self._cost, self.iterations = self.n_still + 1 if still else 0, cost, iteration

@@ -105,7 +105,10 @@ class LevenbergMarquardt:
         self._factor = self._factor or BorderedFactor(linear.matrix)
         # The cost does not show a soft bound until it is crossed, so a step from inside ends just beyond it.
         (low, high), program = self.soft_bounds, self.program
-        limits = np.maximum(program.lower, np.where(x > low, low, -np.inf)) - x, np.minimum(program.upper, np.where(x < high, high, np.inf)) - x
+        limits = (
+            np.maximum(program.lower, np.where(x > low, low, -np.inf)) - x,
+            np.minimum(program.upper, np.where(x < high, high, np.inf)) - x,
+        )
         while True:
             try:
                 self._factor.factor(linear.matrix, self.damping * scale, held)

@@ -36,6 +36,9 @@ class Monitor:
     def restart(self) -> None:
         self._started, self.interrupted = time.monotonic(), False
 
+    def interrupt(self) -> None:
+        self.interrupted = True
+
     @property
     def used_share(self) -> float:
         """How much of the time limit is gone."""

@@ -1,0 +1,83 @@
+"""Several methods on the same data, from the same start."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odeml.analysis.consistency import violation
+from odeml.analysis.findings import Findings
+from odeml.analysis.prediction import predict_experiment, prediction_error
+from odeml.errors import DataError, OdemlError, OptionError
+from odeml.formulation.task import Task
+from odeml.methods.estimate import Estimate
+from odeml.methods.fitting import estimate
+from odeml.methods.run import Run
+from odeml.methods.starts import Path, states_in_table
+from odeml.solvers.monitor import Progress
+
+
+def _without_tail(task: Task, holdout: float) -> Task:
+    kept = []
+    for experiment in task.experiments:
+        times = np.unique(experiment.times)
+        if not 2 <= (n_kept := round(len(times) * (1 - holdout))) < len(times):
+            raise OptionError(
+                f"option 'holdout': {holdout:g} of {len(times)} sample times leaves none to predict or too few to fit"
+            )
+        kept.append(experiment.rows(experiment.times <= times[n_kept - 1]))
+    return replace(task, dataset=replace(task.dataset, experiments=tuple(kept)))
+
+
+def state_error(fit: Estimate, truth: Sequence[Path]) -> float:
+    """The mean squared error over the true states and times that the fit covers."""
+    errors = []
+    for track, path in zip(fit.tracks, truth):
+        covered = (path.times >= track.times[0]) & (path.times <= track.times[-1])
+        errors.append(Path(track.times, track.states).at(path.times[covered]) - path.states[covered])
+    squares = np.concatenate(errors).ravel() ** 2
+    if np.isnan(squares).all():
+        raise DataError("the true states share no time with the fit")
+    return float(np.nanmean(squares))
+
+
+def compare_methods(
+    task: Task, methods: Sequence[str], truth: Any, holdout: float | None, progress: Progress | None
+) -> Findings:
+    fitted = _without_tail(task, holdout) if holdout else task
+    true_paths = None if truth is None else states_in_table(task, truth, "the truth")
+    rows: dict[str, dict[str, Any]] = {}
+    fits, predictions, notes = {}, {}, []
+    for method in methods:
+        began = time.perf_counter()
+        try:
+            fits[method] = fit = estimate(fitted.with_options(method=method), Run(task.options.time_limit, progress))
+        except OdemlError as error:
+            rows[method] = {"status": f"failed: {error}"}
+            continue
+        seconds = time.perf_counter() - began
+        row: dict[str, Any] = {"status": ", ".join(dict.fromkeys(warning.code for warning in fit.warnings)) or "ok"}
+        for name, quantity in fit.parameter_values.items():
+            row |= {name: quantity.value, f"{name} stderr": quantity.stderr}
+        row |= {"RSS": fit.rss, "equation error": violation(fit)}
+        if holdout:
+            try:
+                predictions[method] = [
+                    predict_experiment(fit, e, None, None, whole) for e, whole in enumerate(task.experiments)
+                ]
+                row["prediction error"] = prediction_error(predictions[method])
+            except OdemlError as error:
+                row["prediction error"] = np.nan
+                notes.append(f"{method}: no prediction, because {error}")
+        if true_paths:
+            row["state error"] = state_error(fit, true_paths)
+        rows[method] = row | {
+            "all iterations": sum(stage["iterations"] for stage in fit.stages),
+            "wall seconds": seconds,
+        }
+        notes += [f"{method} ({warning.code}): {warning.message}" for warning in fit.warnings]
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="method"))
+    return Findings("compare", table, {}, notes, {"results": fits, "predictions": predictions, "dataset": task.dataset})

@@ -1,0 +1,68 @@
+"""How far a fit's states depart from the equations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from odeml.analysis.prediction import parameters_in
+from odeml.dynamics.elementwise import integrate_each
+from odeml.dynamics.system import system_of
+from odeml.formulation.mesh import merged
+from odeml.methods.estimate import Estimate
+from odeml.methods.starts import Path
+from odeml.vectorized import Array
+
+
+@dataclass
+class Departure:
+    """In one experiment: the equations' right-hand side F and the model error u, shape (n_times, n_equations)."""
+
+    times: Array
+    rhs: Array
+    error: Array
+
+    @property
+    def consistency(self) -> Array:
+        """The 2011 paper's R (Eq. 33): 1 where the equation holds."""
+        total = np.hypot(self.rhs, self.error)
+        return np.where(total > 0, np.abs(self.rhs) / np.where(total > 0, total, 1), 1.0)
+
+    def mean(self, values: Array) -> Array:
+        """Over time, on a grid that may be uneven."""
+        return np.average(values, axis=0, weights=np.gradient(self.times) if len(self.times) > 1 else None)
+
+
+def equation_names(estimate: Estimate) -> list[str]:
+    return [state.name for state in estimate.model.states if not state.drift]
+
+
+def departures(estimate: Estimate) -> list[Departure]:
+    """A method without a model error of its own is checked by running the equations from each time to the next."""
+    model, system, found = estimate.model, system_of(estimate.model), []
+    columns = [k for k, state in enumerate(model.states) if not state.drift]
+    for number, (experiment, track) in enumerate(zip(estimate.dataset.experiments, estimate.tracks)):
+        p, inputs, times, states = parameters_in(estimate, number), experiment.inputs, track.times, track.states
+        path = Path(times, states)
+        rhs = system.rhs_at(
+            states.T, p, system.inputs_at(inputs, times), times, system.delayed_at(p, inputs, times, path.at)
+        ).T
+        error = np.zeros_like(rhs) if track.model_error is None else track.model_error
+        if track.model_error is None and not model.delays:
+            if model.is_map:
+                error[:-1] = states[1:] - rhs[:-1]
+            elif len(merged(times, system.corners(p, inputs, times[0], times[-1]))) == len(times):
+                accuracy = 1e-10 * (np.abs(states).max(axis=0) + 1e-300)
+                error[1:] = (
+                    states[1:] - integrate_each(system, p, inputs, times, states[:-1], path.at, accuracy)
+                ) / np.diff(times)[:, None]
+        known = np.isfinite(rhs + error)[:, columns].all(axis=1)
+        if known.any():
+            found.append(Departure(times[known], rhs[known][:, columns], error[known][:, columns]))
+    return found
+
+
+def violation(estimate: Estimate) -> float:
+    """The root mean square of u over that of F, for the equation that is violated most."""
+    found = departures(estimate)
+    errors, sizes = (sum(part.mean(getattr(part, name) ** 2) for part in found) for name in ("error", "rhs"))
+    return float(np.sqrt(np.max(errors / np.where(sizes > 0, sizes, np.inf)))) if found else np.nan

@@ -1,0 +1,77 @@
+"""`--starts N`: fits from many starts, and the distinct minima that they find."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from odeml.analysis.study import Record, Study
+from odeml.errors import NumericalError
+from odeml.formulation.task import Task
+from odeml.methods.estimate import Estimate
+from odeml.methods.fitting import estimate
+from odeml.methods.starts import is_automatic, random_parameters
+
+
+def _task_for(task: Task, number: int) -> Task:
+    """The first start is the one asked for; the others draw their parameters from the bounds, and do not search."""
+    if number == 0:
+        return task
+    drawn = random_parameters(task, np.random.default_rng([task.options.seed, number]))
+    unknowns = tuple(
+        replace(unknown, start=value, start_given=True) if searched else unknown
+        for unknown, value, searched in zip(task.unknowns, drawn.tolist(), task.is_searched)
+    )
+    start = task.options.start if isinstance(task.options.start, str) and not is_automatic(task) else "data"
+    return replace(task, unknowns=unknowns).with_options(start=start, seed=task.options.seed + number)
+
+
+def _one_start(task: Task, number: int) -> Record:
+    fit = estimate(_task_for(task, number).with_options(jobs=1))
+    quantities = fit.parameter_values
+    return {
+        "cost": fit.cost,
+        "rss": fit.rss,
+        "converged": fit.converged,
+        "poor": any(warning.code == "poor_fit" for warning in fit.warnings),
+        "parameters": {name: quantity.value for name, quantity in quantities.items()},
+        "errors": [quantity.stderr for quantity in quantities.values()],
+    }
+
+
+def _same(first: Record, second: Record) -> bool:
+    a, b = (np.array(list(record["parameters"].values())) for record in (first, second))
+    slack = np.fmin(np.fmin(first["errors"], second["errors"]), 0.02 * np.abs(a)) + 1e-3 * np.abs(a)
+    return bool(
+        (np.abs(a - b) <= slack).all()
+        and abs(first["rss"] - second["rss"]) <= 0.02 * first["rss"] + 1e-3 * slack.sum() ** 2
+    )
+
+
+def fit_from_many_starts(task: Task, study: Study) -> Estimate:
+    """The best of the fits, with the distinct minima in its details."""
+    n_starts, task = task.options.starts, task.with_options(starts=1)
+    records = study.run(_one_start, task, list(range(n_starts)))
+    # Weights that odeml chooses differ from fit to fit, and so do estimated noise sizes; then costs do not compare.
+    comparable = (task.options.method != "penalty" or isinstance(task.options.alpha, tuple)) and not task.is_noise.any()
+    ranked = sorted(
+        ((number, record) for number, record in enumerate(records) if "error" not in record),
+        key=lambda pair: (
+            not pair[1]["converged"],
+            *((pair[1]["cost"],) if comparable else (pair[1]["poor"], pair[1]["rss"])),
+        ),
+    )
+    if not ranked:
+        raise NumericalError(f"all {n_starts} starts failed, the first because {records[0]['error']}")
+    minima: list[dict[str, Any]] = []
+    for _, record in ranked:
+        if record["converged"]:
+            if (known := next((minimum for minimum in minima if _same(minimum, record)), None)) is None:
+                minima.append(known := record | {"count": 0})
+            known["count"] += 1
+    best = estimate(_task_for(task, ranked[0][0]))
+    best.details["minima"] = [
+        {key: minimum[key] for key in ("count", "cost", "rss", "poor", "parameters")} for minimum in minima
+    ]
+    best.details["starts"] = n_starts
+    return best

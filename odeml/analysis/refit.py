@@ -1,0 +1,69 @@
+"""Fitting again from a result, with some parameters held."""
+
+import numpy as np
+
+from odeml.errors import OptionError, listing, suggestion
+from odeml.formulation.task import Task
+from odeml.methods.continuation import Continuation
+from odeml.methods.estimate import Estimate
+from odeml.methods.fitting import solve
+from odeml.methods.frames import penalty_frame
+from odeml.methods.run import Run
+from odeml.methods.starts import Path, Start
+from odeml.options import FILTERS, FitOptions, elements
+from odeml.vectorized import Array
+
+
+def start_of(estimate: Estimate) -> Start:
+    values = np.array([quantity.value for quantity in estimate.parameter_values.values()])
+    return Start(values, [Path(track.times, track.states) for track in estimate.tracks])
+
+
+def task_of(estimate: Estimate) -> Task:
+    """With the settings of the fit, and with its noise sizes held, so that costs can be compared."""
+    fixed = {name: quantity.value for name, quantity in estimate.parameter_values.items() if quantity.fixed}
+    grouped = any(name not in estimate.model.parameter_names for name in estimate.parameter_values)
+    given = {**estimate.settings, "method": estimate.method, "fix": fixed, "group": "experiment" if grouped else None}
+    task = Task.of(estimate.model, estimate.dataset, FitOptions.combine({}, given | {"jobs": 1}))
+    return task.holding(task.is_noise, start_of(estimate).parameters)
+
+
+def chosen_unknowns(task: Task, names: tuple[str, ...] | None) -> list[int]:
+    if task.options.method in FILTERS or task.options.separate:
+        raise OptionError("this needs one minimised cost: fit with the method 'penalty', 'constrained' or 'shooting'")
+    free = {unknown.name: k for k, unknown in enumerate(task.unknowns) if task.is_searched[k]}
+    if not free:
+        raise OptionError("the fit has no free parameter")
+    for name in names or ():
+        if not elements(name, free):
+            raise OptionError(f"'{name}' is not a free parameter; those are {listing(free)}{suggestion(name, free)}")
+    return [free[full] for name in names or free for full in elements(name, free)]
+
+
+class Refitter:
+    """Minimises the cost over all but the unknowns `which`. A penalty cost is compiled once."""
+
+    def __init__(self, task: Task, start: Start, which: list[int]) -> None:
+        self.task, self.which = task, which
+        self._held = np.isin(np.arange(len(task.unknowns)), which)
+        self._fit = None
+        if task.options.method == "penalty" and not task.is_delay.any():
+            fit = Continuation(penalty_frame(task, start), Run())
+            self._fit = fit if fit.program.is_least_squares else None
+
+    def at(self, values: Array, start: Start, from_afar: bool = False) -> tuple[float, Start]:
+        """`from_afar` goes through the whole schedule of alpha."""
+        parameters = start.parameters.copy()
+        parameters[self.which] = values
+        start, alphas = Start(parameters, start.paths), self.task.options.alpha
+        if (fit := self._fit) is None:
+            task = self.task.holding(self._held, parameters).with_options(start=start, alpha=alphas and alphas[-1:])
+            solution = solve(task, Run())
+            return solution.cost, solution.as_start
+        hold, x = np.isin(np.arange(fit.program.n), fit.parameter_positions[self.which]), fit.vector(start)
+        fit.require_finite(x)
+        for alpha in alphas if from_afar else alphas[-1:]:
+            fit.set_alpha(alpha)
+            fit.restart(1e-7 * alpha)
+            x = (outcome := fit.lm(x, 1e-10 if alpha == alphas[-1] else 1e-3, 100, hold)).x
+        return outcome.cost, fit.start(x)

@@ -1,0 +1,49 @@
+"""Numbers as they are typed, with decimal points or commas."""
+
+import re
+from collections.abc import Iterable
+
+MISSING = {"", "na", "nan", "n/a", "#n/a", "n.a.", "null", "none", "<na>", "nat", "-", "--", "–", "—", ".", "?"}
+
+_TIDY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_NUMBER = {
+    name: re.compile(
+        rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}([{group} '])[0-9]{{3}}(?:\1[0-9]{{3}})*)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
+        r"(?:[eEdD][-+]?[0-9]+)?"
+    )
+    for name, mark, group in (("point", ".", ","), ("comma", ",", "."))
+}
+_PLAIN = {
+    "point": str.maketrans({",": None, " ": None, "'": None, "d": "e", "D": "e"}),
+    "comma": str.maketrans({",": ".", ".": None, " ": None, "'": None, "d": "e", "D": "e"}),
+}
+_DATE_OR_TIME = re.compile(
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d+:\d\d|\d{4}-\d\d$|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
+)
+
+
+def to_number(text: str, decimal: str) -> float | None:
+    text = text.translate(_TIDY).strip()
+    return float(text.translate(_PLAIN[decimal])) if _NUMBER[decimal].fullmatch(text) else None
+
+
+def is_date_or_time(text: str) -> bool:
+    return bool(_DATE_OR_TIME.match(text.strip()))
+
+
+def is_value(text: str) -> bool:
+    """Whether a cell holds a number, in either convention, or a time."""
+    text = text.translate(_TIDY).strip()
+    return not text.endswith(",") and (
+        any(pattern.fullmatch(text) for pattern in _NUMBER.values()) or is_date_or_time(text)
+    )
+
+
+def decimal_marks(cells: Iterable[object]) -> set[str]:
+    """The conventions that some cell can only be read in: `0,5` shows a comma, but `1,234` shows nothing."""
+    found: set[str] = set()
+    for cell in cells:
+        if isinstance(cell, str) and ("," in cell or "." in cell):
+            possible = [name for name in _NUMBER if to_number(cell, name) is not None]
+            found.update(possible if len(possible) == 1 else ())
+    return found

@@ -1,0 +1,145 @@
+"""A model's equations typeset as MathML, which browsers and notebooks show without any script.
+
+It works on the statements as they were written, so that a loop over 80 states stays one line.
+"""
+
+from html import escape
+
+from odeml.functions import FUNCTIONS
+from odeml.language.parser import Node, parse_chunk
+from odeml.language.source import Source
+
+_GREEK = dict(
+    zip(
+        "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega".split(),  # noqa: SIM905
+        "αβγδεζηθκλμνξπρστφχψω",
+    )
+)
+_SIGNS = {"-": "−", "*": "⋅", "<=": "≤", ">=": "≥", "==": "="}
+_SUMS, _PRODUCTS = ("expr", "signed"), ("expr", "signed", "term", "power")
+
+
+def _tag(name: str, *parts: str) -> str:
+    return f"<{name}>{''.join(parts)}</{name}>"
+
+
+def _row(*parts: str) -> str:
+    return _tag("mrow", *parts)
+
+
+def _sign(text: str) -> str:
+    return _tag("mo", escape(_SIGNS.get(text, text)))
+
+
+def _words(text: str) -> str:
+    return _tag("mtext", escape(text).replace(" ", "\u00a0"))
+
+
+def _fenced(inner: str) -> str:
+    return _row(_sign("("), inner, _sign(")"))
+
+
+def _name(text: str) -> str:
+    stem = text.rstrip("0123456789")
+    stem, suffix = (
+        text.split("_", 1) if "_" in text.strip("_") and len(text.split("_")[0]) == 1 else (stem, text[len(stem) :])
+    )
+    letter = _tag("mi", escape(_GREEK.get(stem, stem)))
+    return _tag("msub", letter, _tag("mn" if suffix.isdigit() else "mi", escape(suffix))) if suffix else letter
+
+
+def _grouped(node: Node, weaker: tuple[str, ...]) -> str:
+    return _fenced(_math(node)) if node.kind in weaker else _math(node)
+
+
+def _term(node: Node) -> str:
+    """a * b / c as one fraction."""
+    above, below = [node.parts[0]], []
+    for operator, factor in zip(node.parts[1::2], node.parts[2::2]):
+        (above if operator.text == "*" else below).append(factor)
+
+    def product(factors: list[Node]) -> str:
+        parts = [
+            _math(f) if len(factors) == 1 or (k == 0 and f.kind == "signed") else _grouped(f, _SUMS)
+            for k, f in enumerate(factors)
+        ]
+        return _row(_sign("*").join(parts))
+
+    return _tag("mfrac", product(above), product(below)) if below else product(above)
+
+
+def _range(loop: Node) -> str:
+    name, (first, last, step) = loop.parts[0], loop.parts[1].parts
+    steps = [_words(" in steps of "), _math(step)] if step else []
+    return _row(_name(name.text), _sign("="), _math(first), _sign("…"), _math(last), *steps)
+
+
+def _call(node: Node) -> str:
+    callee, *arguments = node.parts
+    name, inner = callee.parts[0].text, [_math(argument) for argument in arguments]
+    if name == "sqrt":
+        return _tag("msqrt", *inner)
+    if name == "abs":
+        return _row(_sign("|"), *inner, _sign("|"))
+    return _row(_words(name) if name in FUNCTIONS else _math(callee), _fenced(_sign(",").join(inner)))
+
+
+def _math(node: Node) -> str:
+    parts = node.parts
+    match node.kind:
+        case "number":
+            return _tag("mn", parts[0].text)
+        case "text":
+            return _words(parts[0].text[1:-1])
+        case "reference":
+            return _tag("msub", _name(parts[0].text), _math(parts[1])) if parts[1] else _name(parts[0].text)
+        case "signed":
+            return _row(_sign(parts[0].text), _grouped(parts[1], _SUMS))
+        case "expr" | "comparison":
+            rest = (
+                _sign(sign.text) + _grouped(part, _SUMS * (node.kind == "expr"))
+                for sign, part in zip(parts[1::2], parts[2::2])
+            )
+            return _row(_math(parts[0]), *rest)
+        case "term":
+            return _term(node)
+        case "power":
+            return _tag("msup", _grouped(parts[0], _PRODUCTS), _math(parts[1]))
+        case "comprehension":
+            return _row(*(_tag("munder", _sign("∑"), _range(loop)) for loop in parts[2:]), _grouped(parts[1], _SUMS))
+    return _call(node)
+
+
+def _sides(body: Node) -> tuple[str, str] | None:
+    if body.kind not in ("derivative", "next", "initial", "history", "let", "observe"):
+        return None
+    target, value = _math(body.parts[0]), body.parts[-1]
+    if body.kind == "observe":
+        _, written, noise = body.parts
+        remark = [_words(f", {noise.parts[0].text} noise of size "), _math(noise.parts[1])] if noise else []
+        return _row(_words("measured "), target), _row(_math(written or body.parts[0]), *remark)
+    d = '<mi mathvariant="normal">d</mi>'
+    left = {
+        "derivative": _tag("mfrac", _row(d, target), _row(d, _name("t"))),
+        "next": _row(_words("next "), target),
+        "initial": _row(target, _fenced(_math(body.parts[1]))),
+        "history": _row(_words("past "), target),
+    }
+    return left.get(body.kind, target), _math(value)
+
+
+def equations_html(text: str) -> str:
+    """A table with a row for each equation, definition and observable of a model that has no errors."""
+    rows = []
+    for body, loops in (parse_chunk(chunk).parts for chunk in Source(text, "").chunks() if chunk.block is None):
+        if sides := _sides(body):
+            ranges = "".join(_words(",   ") + _range(loop) for loop in loops.parts)
+            left, right = (
+                f'<math displaystyle="true">{side}</math>' for side in (sides[0], _sign("=") + sides[1] + ranges)
+            )
+            rows.append(f'<tr><td style="text-align: right">{left}</td><td style="text-align: left">{right}</td></tr>')
+    return f'<table class="equations">{"".join(rows)}</table>'
+
+
+def model_html(name: str, text: str) -> str:
+    return f'<div class="tex2jax_ignore mathjax_ignore"><b>model {escape(name)}</b>{equations_html(text)}</div>'

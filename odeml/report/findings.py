@@ -1,0 +1,98 @@
+"""An analysis as text, as JSON, and as files."""
+
+import json
+from html import escape
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+
+from odeml.analysis.findings import Findings
+from odeml.errors import OptionError
+from odeml.report.folders import PathLike, write_table, writing
+from odeml.report.storage import json_text
+from odeml.report.text import frame_text, number, printable
+
+
+def _side_by_side(findings: Findings) -> pd.DataFrame:
+    """A column for each method, with each estimate beside its error."""
+    table, rows = findings.table, {}
+    for title, column in table.items():
+        if f"{title} stderr" in table:
+            rows[title] = [
+                f"{number(v)} ± {number(e, 2)}" if v == v else "-" for v, e in zip(column, table[f"{title} stderr"])
+            ]
+        elif not title.endswith(" stderr"):
+            rows[title] = [cell.partition(":")[0] if isinstance(cell, str) else number(cell) for cell in column]
+    return pd.DataFrame(rows, table.index).T.rename_axis("")
+
+
+def _shown(findings: Findings) -> tuple[list[pd.DataFrame], list[str]]:
+    table, notes = findings.table, findings.notes
+    if findings.kind == "compare":
+        failures = [f"{method} {status}" for method, status in table["status"].items() if status.startswith("failed")]
+        table, notes = _side_by_side(findings), failures + notes
+    elif findings.kind == "basin":
+        rates = {
+            c: [f"{v:.0f}% ± {e:.0f}" for v, e in zip(table[c], table[f"{c} stderr"])]
+            for c in table
+            if f"{c} stderr" in table
+        }
+        table = table[["fits"]].assign(**rates)
+    elif findings.kind == "landscape":
+        table = table.rename(columns=lambda value: number(value, 4)).rename_axis(
+            f"{table.index.name} \\ {table.columns.name}"
+        )
+    tables = [table, *(findings.tables[name] for name in findings.details.get("shown", ()))]
+    return [table for table in tables if len(table)], notes
+
+
+def to_text(findings: Findings) -> str:
+    tables, notes = _shown(findings)
+    return "\n\n".join([*map(frame_text, tables), printable("\n".join(notes))]).rstrip()
+
+
+def to_html(findings: Findings) -> str:
+    tables, notes = _shown(findings)
+    parts = [table.to_html(escape=True, float_format="{:.5g}".format) for table in tables]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}{"".join(f"<p>{escape(note)}</p>" for note in notes)}</div>'
+
+
+def to_json(findings: Findings) -> str:
+    table = findings.table.reset_index(allow_duplicates=True).to_dict("records")
+    return json_text(
+        {"format": 1, "odeml": version("odeml"), "analysis": findings.kind, "table": table, "notes": findings.notes}
+    )
+
+
+def prepare_folder(kind: str, folder: Path) -> Path:
+    """Make sure that only an earlier run's files would be replaced, and mark them as odeml's. Returns the log's path."""
+    mark = folder / f"{kind}.json"
+    try:
+        ours = json.loads(mark.read_text(encoding="utf-8"))["analysis"] == kind
+    except (OSError, ValueError, KeyError, TypeError):
+        ours = False
+    if not ours:
+        if taken := sorted(
+            path for ending in ("json", "png", "csv", "*.csv") for path in folder.glob(f"{kind}.{ending}")
+        ):
+            raise OptionError(f"will not replace {taken[0]}, which odeml did not write; choose another folder")
+        with writing(mark) as temporary:
+            temporary.write_text(
+                json_text({"format": 1, "odeml": version("odeml"), "analysis": kind}), encoding="utf-8"
+            )
+    return folder / f"{kind}.log.jsonl"
+
+
+def save(findings: Findings, path: PathLike) -> None:
+    from odeml.report.analysis_figures import figure_of
+    from odeml.report.style import png
+
+    folder, kind = Path(path), findings.kind
+    prepare_folder(kind, folder)
+    for name, table in {kind: findings.table, **{f"{kind}.{name}": t for name, t in findings.tables.items()}}.items():
+        write_table(table.reset_index(allow_duplicates=True, drop=table.index.names == [None]), folder / f"{name}.csv")
+    with writing(folder / f"{kind}.json") as temporary:
+        temporary.write_text(to_json(findings) + "\n", encoding="utf-8")
+    with writing(folder / f"{kind}.png") as temporary:
+        temporary.write_bytes(png(figure_of(findings)))

@@ -1,0 +1,158 @@
+"""The public analyses. Each returns an Analysis: a table and a figure. See docs/analyses.md."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from odeml.analysis.basins import Setup, convergence_diagram, success_rates
+from odeml.analysis.comparison import compare_methods
+from odeml.analysis.diagnosis import diagnose_fit
+from odeml.analysis.findings import Findings
+from odeml.analysis.landscapes import landscape_of
+from odeml.analysis.observation import observability_of
+from odeml.analysis.profiles import profile_fit
+from odeml.analysis.study import Study
+from odeml.api import PathLike, as_model, as_result, read_task, simulation_inputs, simulation_options
+from odeml.language import Model, configure
+from odeml.options import (
+    BasinOptions,
+    CompareOptions,
+    FitOptions,
+    LandscapeOptions,
+    ObservabilityOptions,
+    ProfileOptions,
+    SimulateOptions,
+    StudyOptions,
+)
+from odeml.report import findings as presentation
+from odeml.report.progress import progress_display
+from odeml.result import Result, load_result
+
+__all__ = ["Analysis", "basin", "compare", "diagnose", "landscape", "observability", "profile"]
+
+
+class Analysis:
+    """`table` is the main DataFrame, `tables` holds further ones by name, and `notes` say in words what they show."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        self.table: pd.DataFrame = findings.table
+        self.tables: dict[str, pd.DataFrame] = findings.tables
+        self.notes: list[str] = findings.notes
+
+    @property
+    def results(self) -> dict[str, Result]:
+        """After `compare`, the fit of each method that gave one."""
+        return {method: as_result(fit) for method, fit in self._findings.details.get("results", {}).items()}
+
+    def plot(self) -> Any:
+        """A Matplotlib figure."""
+        from odeml.report.analysis_figures import figure_of
+
+        return figure_of(self._findings, managed=True)
+
+    def to_json(self) -> str:
+        return presentation.to_json(self._findings)
+
+    def save(self, folder: PathLike) -> None:
+        """Add the tables and the figure to a folder, in files named after the analysis."""
+        presentation.save(self._findings, folder)
+
+    def __repr__(self) -> str:
+        return presentation.to_text(self._findings)
+
+    def _repr_html_(self) -> str:
+        return presentation.to_html(self._findings)
+
+
+def _run(
+    kind: str, output: PathLike | None, quiet: bool, where: StudyOptions, work: Callable[[Study], Findings]
+) -> Analysis:
+    log = None if output is None else presentation.prepare_folder(kind, Path(output))
+    with progress_display(quiet) as progress:
+        analysis = Analysis(work(Study(where.jobs, where.scheduler, log, progress)))
+    if output is not None:
+        analysis.save(output)
+    return analysis
+
+
+def _as_result(result: Result | PathLike) -> Result:
+    return result if isinstance(result, Result) else load_result(result)
+
+
+def compare(
+    model: Model | PathLike, data: Any, *, output: PathLike | None = None, quiet: bool = True, **options: Any
+) -> Analysis:
+    """Fit by each of `methods` from the same start. `truth` is a table of true states, and `holdout` the share of the
+    data, at its end, to predict instead of fitting. The other options are those of `fit`."""
+    own = CompareOptions.take(options)
+    task = read_task(model, data, options)
+    return _run(
+        "compare",
+        output,
+        quiet,
+        StudyOptions(),
+        lambda s: compare_methods(task, own.methods, own.truth, own.holdout, s.progress),
+    )
+
+
+def diagnose(result: Result | PathLike, *, output: PathLike | None = None) -> Analysis:
+    """The eigenvalues and directions of the cost's Hessian, the consistency measures R, and checks of the residuals."""
+    fit = _as_result(result)
+    return _run("diagnose", output, True, StudyOptions(), lambda _: diagnose_fit(fit))
+
+
+def profile(
+    result: Result | PathLike, *, output: PathLike | None = None, quiet: bool = True, **options: Any
+) -> Analysis:
+    """Confidence limits at `level` for the `parameters` (by default all), from their profile likelihoods."""
+    where, own, fit = StudyOptions.take(options), ProfileOptions.combine({}, options), _as_result(result)
+    return _run("profile", output, quiet, where, lambda study: profile_fit(fit, own.parameters, own.level, study))
+
+
+def landscape(
+    result: Result | PathLike, *, output: PathLike | None = None, quiet: bool = True, **options: Any
+) -> Analysis:
+    """The minimised cost over two `parameters`, at `points` values of each within their `ranges`."""
+    where, own, fit = StudyOptions.take(options), LandscapeOptions.combine({}, options), _as_result(result)
+    return _run(
+        "landscape",
+        output,
+        quiet,
+        where,
+        lambda study: landscape_of(fit, own.parameters, own.ranges, own.points, study),
+    )
+
+
+def observability(model: Model | PathLike, *, output: PathLike | None = None, **options: Any) -> Analysis:
+    """Rank the sets of observables in `observe`, or all of `size` states, by the uncertainties of the delay-coordinates
+    map on a simulated trajectory. Further options are those of `simulate`."""
+    own, model = ObservabilityOptions.take(options), as_model(model)
+    simulation = simulation_options(model, options)
+    model = configure(model, replace(simulation, observe=None))
+    return _run(
+        "observability",
+        output,
+        True,
+        StudyOptions(),
+        lambda _: observability_of(model, simulation, own.observe or [], own),
+    )
+
+
+def basin(model: Model | PathLike, *, output: PathLike | None = None, quiet: bool = True, **options: Any) -> Analysis:
+    """Success rates of fits to simulated data or, with `diagram`, a convergence diagram. Options that `simulate` has
+    describe the data; the others are those of `fit`."""
+    own, where, model = BasinOptions.take(options), StudyOptions.take(options), as_model(model)
+    simulation = simulation_options(
+        model, {name: options.pop(name) for name in SimulateOptions.describe() if name in options}
+    )
+    fitting = FitOptions.combine(model.settings, options | {"seed": simulation.seed})
+    model = configure(model, replace(simulation, observe=None))
+    sets, simulation = own.observe or [model.observing_something().columns], replace(simulation, observe=None)
+    setup = Setup(model, simulation, simulation_inputs(model, simulation), fitting)
+    if own.diagram:
+        return _run("diagram", output, quiet, where, lambda study: convergence_diagram(setup, sets[0], own, study))
+    return _run("basin", output, quiet, where, lambda study: success_rates(setup, sets, own, study))
