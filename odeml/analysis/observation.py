@@ -38,9 +38,12 @@ def _slopes_of_signals(system: System, p: Array, free: list[int], points: Path, 
 
     (rhs, variation), z = varied(system.rhs), ca.vertcat(system.x, ca.vec(moves), origin)
     scale = np.abs(points.states).max(axis=0) + 1e-300
-    allowed = 1e-8 * (
-        ca.fabs(z) + np.concatenate([scale, np.outer(1 / np.append(scale, np.abs(p[free]) + 1e-9), scale).ravel(), [1]])
+    # Each direction is followed relative to its own length, which chaos makes grow without limit.
+    lengths = (
+        ca.sqrt(ca.sum1((moves / np.tile(scale[:, None], n + len(free))) ** 2))
+        + 1e-3 / np.append(scale, np.abs(p[free]) + 1e-9)[None]
     )
+    allowed = 1e-7 * ca.vertcat(scale, ca.vec(ca.DM(scale) @ lengths), 1)
     whole = ca.vertcat(rhs, ca.vec(variation), origin if is_map else 0)
     flow = Flow(z, system.u, system.t, whole, is_map=is_map, n_members=len(points.times), allowed=allowed)
     read = ca.Function("read", [z, system.t], [ca.densify(varied(system.signal)[1].T)]).map(len(points.times))

@@ -16,6 +16,7 @@ from odeml.methods.starts import is_automatic, is_continued
 from odeml.methods.summary import summarise
 from odeml.methods.verdict import verdict_on
 from odeml.options import FILTERS
+from odeml.solvers.banded import blas_threads
 
 
 def _fit_by_filter(task: Task, run: Run) -> Solution:
@@ -63,4 +64,5 @@ def solve(task: Task, run: Run) -> Solution:
 
 def estimate(task: Task, run: Run | None = None) -> Estimate:
     run = run or Run(task.options.time_limit)
-    return summarise(solve(task, run), run)
+    with blas_threads(0):
+        return summarise(solve(task, run), run)

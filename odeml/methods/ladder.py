@@ -1,6 +1,7 @@
 """Stiffening the equations step by step from one start, with weights and a grid that follow the trajectory."""
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,15 @@ from odeml.vectorized import Array
 COMPARED, STIFFEST = 100.0, 1e7
 # The equations hold, for all that the data can tell, when their term is worth less than this much chi-squared.
 NEGLIGIBLE = 1.0
-MOST_REFINEMENT, MOST_REFINED_UNKNOWNS = 30, 400_000
+MOST_REFINEMENT, MOST_REFINED_UNKNOWNS, MOST_REPEATS = 60, 400_000, 7
 
 
 @dataclass
 class Rung:
-    """The fit at one stiffness. `cost` and `model_cost` are in units of chi-squared."""
+    """The fit at one stiffness, reached from `below`, as the `start` for the next. `cost` and `model_cost` are in units of chi-squared."""
 
     stiffness: float
+    below: Start
     start: Start
     scales: Scales
     dt: float | None
@@ -40,6 +42,7 @@ class Rung:
     verdict: Verdict
     on_bound: bool
     stages: list[dict[str, Any]]
+    finer_dt: float | None = None
 
 
 @dataclass
@@ -53,6 +56,16 @@ class Climb:
     @property
     def score(self) -> float:
         return next((rung.cost for rung in self.rungs if rung.stiffness >= COMPARED), np.inf)
+
+    @property
+    def strains(self) -> bool:
+        """Whether the model term grows with the stiffness. At the right minimum of a right model, it dies away."""
+        costs = [rung.model_cost for rung in self.rungs if rung.stiffness >= COMPARED]
+        return any(later > max(earlier, 3 * NEGLIGIBLE) for earlier, later in pairwise(costs))
+
+    @property
+    def doubtful(self) -> bool:
+        return self.top.verdict.doubtful or self.top.on_bound or self.strains
 
     @property
     def passes(self) -> bool:
@@ -74,9 +87,10 @@ def _suits(frame: Frame, start: Start) -> bool:
 class Ladder:
     """The compiled cost is kept from one climb to the next, as long as the grid and the delays stay the same."""
 
-    def __init__(self, task: Task, scales: Scales, run: Run, refining: bool = True) -> None:
-        self.task, self.scales, self.run, self._refining = task, scales, run, refining
-        self.first_dt = task.options.dt if task.model.is_map else rounded(scales.fast_time / 2)
+    def __init__(self, task: Task, scales: Scales, run: Run, fixed_dt: float | None = None) -> None:
+        """With `fixed_dt`, neither the grid nor the weights follow the trajectory."""
+        self.task, self.scales, self.run, self._refining = task, scales, run, fixed_dt is None
+        self.first_dt = fixed_dt or (task.options.dt if task.model.is_map else rounded(scales.fast_time / 2))
         self._fit: Continuation | None = None
 
     def compiled(self, start: Start, scales: Scales, dt: float | None, stiffness: float) -> Continuation:
@@ -91,7 +105,7 @@ class Ladder:
 
     def rung(self, start: Start, scales: Scales, dt: float | None, stiffness: float) -> Rung | None:
         """None if the cost has no value at the start."""
-        n_values = self.task.dataset.n_values
+        n_values, below = self.task.dataset.n_values, start
         tolerance = min(1e-3, 0.3 / n_values) if stiffness >= COMPARED else 2e-3
         with self.run.aside("searching") as stages:
             for _ in range(8):
@@ -108,21 +122,23 @@ class Ladder:
         variance = max(terms["data"] / unit / n_values, (LEAST_NOISE / scales.relative_noise) ** 2)
         verdict, on_bound = judge(self.task, start.parameters, fitted), bool(parameters_on_bounds(fit, x).any())
         costs = outcome.cost / unit, terms["model"] / unit / variance
-        self._states = x[fit.state_positions]
-        return Rung(stiffness, start, scales, dt, fitted, *costs, verdict, on_bound, stages)
+        rung = Rung(stiffness, below, start, scales, dt, fitted, *costs, verdict, on_bound, stages)
+        rung.finer_dt = self._finer_step(fit, x, rung) if stiffness >= 1 else None
+        return rung
 
-    def _finer_step(self, rung: Rung) -> float | None:
-        assert self._fit
-        frame = self._fit.frame
-        if not (isinstance(frame, RadauFrame) and rung.dt and self.first_dt and self._refining):
+    def _finer_step(self, fit: Continuation, x: Array, rung: Rung) -> float | None:
+        frame = fit.frame
+        if not (isinstance(frame, RadauFrame) and rung.dt and self._refining):
             return None
         misfit = min(relative_misfit(frame, rung.fitted), rung.scales.relative_noise)
-        excess = polynomial_errors(frame, self._states, rung.start).max() / (FINE_POLYNOMIALS * misfit)
+        excess = polynomial_errors(frame, x[fit.state_positions], rung.start).max() / (FINE_POLYNOMIALS * misfit)
         longest = min(rung.dt, frame.steps.max())
         dt = (
-            max(longest * np.clip(0.8 * excess**-0.2, 0.25, 0.75), self.first_dt / MOST_REFINEMENT) if excess > 1 else 0
+            max(longest * np.clip(0.8 * excess**-0.2, 0.25, 0.75), rung.scales.fast_time / MOST_REFINEMENT)
+            if excess > 1
+            else 0
         )
-        n_unknowns = self._fit.program.n * longest / (dt or longest)
+        n_unknowns = fit.program.n * longest / (dt or longest)
         return rounded(dt) if 0 < dt < 0.8 * longest and n_unknowns < MOST_REFINED_UNKNOWNS else None
 
     def _rescaled(self, rung: Rung) -> Scales:
@@ -141,32 +157,38 @@ class Ladder:
         return scales
 
     def climb(
-        self, start: Start, stiffness: float, scales: Scales | None = None, until: float = STIFFEST
+        self, start: Start, stiffness: float, scales: Scales | None = None, until: float = STIFFEST, hasty: bool = False
     ) -> Climb | None:
-        """From `stiffness` up, until the equations hold, or it is clear that the residuals are not noise."""
-        first = self.rung(start, scales or self.scales, self.first_dt, stiffness)
-        return first and self.resume(Climb([first]), until)
+        """From `stiffness` up, until the equations hold, or it is clear that the residuals are not noise.
 
-    def resume(self, climb: Climb, until: float = STIFFEST, however_poor: bool = False) -> Climb:
+        A `hasty` climb also stops at the first sign of a local minimum, since better starts are still to be tried.
+        """
+        first = self.rung(start, scales or self.scales, self.first_dt, stiffness)
+        return first and self.resume(Climb([first]), until, hasty=hasty)
+
+    def resume(self, climb: Climb, until: float = STIFFEST, however_poor: bool = False, hasty: bool = False) -> Climb:
         n_values, n_repeats = self.task.dataset.n_values, 0
-        fresh = not however_poor
         while not self.run.monitor.stop_reason():
-            top = climb.top
-            scales = self._rescaled(top) if self._refining and top.stiffness >= 1 and n_repeats < 6 else top.scales
+            top, adapting = climb.top, self._refining and climb.top.stiffness >= 1 and n_repeats < MOST_REPEATS
+            scales = self._rescaled(top) if adapting else top.scales
             # A trajectory that is far from the data says nothing about the grid that the right one needs.
             promising = however_poor or not top.verdict.poor or top.cost < 2 * n_values or n_values < 200
-            dt = self._finer_step(top) if fresh and promising and top.stiffness >= 10 and n_repeats < 6 else None
-            stiffness = top.stiffness
-            if stiffness < COMPARED or (dt is None and scales is top.scales):
+            suspect = hasty and (top.on_bound or top.verdict.poor or climb.strains)
+            if suspect and top.stiffness >= COMPARED:
+                break
+            dt = top.finer_dt if adapting and promising and not suspect else None
+            start, stiffness = top.start, top.stiffness
+            if dt is not None:
+                # The coarse grid has bent this rung, so it is climbed again from below.
+                start, n_repeats = top.below, n_repeats + 1
+            elif stiffness >= COMPARED and scales is not top.scales:
+                n_repeats += 1
+            else:
                 done = top.model_cost < NEGLIGIBLE or (top.verdict.poor and not however_poor)
                 if stiffness >= until or (stiffness >= COMPARED and done):
                     break
-                stiffness *= (
-                    100 if stiffness >= COMPARED and top.model_cost > 10 * NEGLIGIBLE and not top.verdict.poor else 10
-                )
-            else:
-                n_repeats += 1
-            if (rung := self.rung(top.start, scales, dt or top.dt, min(stiffness, STIFFEST))) is None:
+                stiffness *= 10
+            if (rung := self.rung(start, scales, dt or top.dt, min(stiffness, STIFFEST))) is None:
                 break
-            climb.rungs[len(climb.rungs) - (rung.stiffness == top.stiffness) :], fresh = [rung], True
+            climb.rungs[len(climb.rungs) - (rung.stiffness == top.stiffness) :] = [rung]
         return climb

@@ -43,19 +43,21 @@ def good_stretches(task: Task, rung: Rung) -> list[tuple[float, float]]:
     return sorted((pair for pair in found if pair[1] - pair[0] > SHORTEST_STRETCH * margin), key=lambda p: p[0] - p[1])
 
 
-def _fit_window(
-    task: Task, scales: Scales, run: Run, start: Start, first: float, last: float, soft: float
+def fit_window(
+    task: Task, scales: Scales, run: Run, start: Start, first: float, last: float, soft: float, dt: float | None
 ) -> Climb | None:
     window = task.window(0, first, last)
     if len(np.unique(window.dataset.times)) < 8:
         return None
     # The noise floor of the whole series is the better known.
     window.dataset.memo.update(task.dataset.memo)
-    climb = Ladder(window, scales, run, refining=False).climb(start, soft, until=100.0)
+    climb = Ladder(window, scales, run, fixed_dt=dt).climb(start, soft, until=100.0)
     return climb if climb and climb.passes else None
 
 
-def _grow_backwards(task: Task, scales: Scales, run: Run, start: Start, edge: float, rng: np.random.Generator) -> Start:
+def _grow_backwards(
+    task: Task, scales: Scales, run: Run, start: Start, edge: float, dt: float | None, rng: np.random.Generator
+) -> Start:
     begin, reach, n_failures = task.span(task.experiments[0])[0], 3 * scales.time, 0
     held, path = task.holding(task.is_searched, start.parameters), start.paths[0]
     while edge > begin and n_failures < MOST_FAILURES and run.may_search:
@@ -69,7 +71,7 @@ def _grow_backwards(task: Task, scales: Scales, run: Run, start: Start, edge: fl
         guess = Path(times, np.where(np.ptp(measured, axis=0) > 0, measured, guess.states))
         trial = Start(start.parameters, [guess.joined(path, edge)])
         anchor = edge + ANCHOR * scales.time
-        if climb := _fit_window(held, scales, run, trial, first, anchor, 1.0):
+        if climb := fit_window(held, scales, run, trial, first, anchor, 1.0, dt):
             path = climb.top.start.paths[0].joined(path, min((edge + anchor) / 2, climb.top.start.paths[0].times[-1]))
             edge, reach, n_failures = first, min(1.5 * reach, 8 * scales.time), 0
         else:
@@ -78,7 +80,14 @@ def _grow_backwards(task: Task, scales: Scales, run: Run, start: Start, edge: fl
 
 
 def extended(
-    task: Task, scales: Scales, run: Run, start: Start, first: float, last: float, rng: np.random.Generator
+    task: Task,
+    scales: Scales,
+    run: Run,
+    start: Start,
+    first: float,
+    last: float,
+    dt: float | None,
+    rng: np.random.Generator,
 ) -> Start:
     """A trajectory for the whole experiment, from `start`, which is right from `first` to `last`."""
     path, end = start.paths[0], task.experiments[0].times[-1]
@@ -91,7 +100,7 @@ def extended(
             path = path.joined(onward.paths[0], (handover + last) / 2)
         except NumericalError:
             pass
-    return _grow_backwards(task, scales, run, replace(start, paths=[path]), first, rng)
+    return _grow_backwards(task, scales, run, replace(start, paths=[path]), first, dt, rng)
 
 
 def repaired(task: Task, climb: Climb, run: Run, rng: np.random.Generator) -> Start | None:
@@ -99,12 +108,12 @@ def repaired(task: Task, climb: Climb, run: Run, rng: np.random.Generator) -> St
     if len(task.experiments) > 1 or task.model.delays or task.options.segments > 1:
         return None
     # Softer than this, any trajectory follows the data; stiffer, a wrong stretch spoils the right ones.
-    rung = next((rung for rung in climb.rungs if rung.stiffness >= 10), climb.top)
-    for first, last in good_stretches(task, rung)[:2]:
-        if last - first < np.ptp(task.dataset.times) and (
-            window := _fit_window(task, rung.scales, run, rung.start, first, last, 10.0)
-        ):
+    candidates = [
+        (rung, *stretch) for rung in climb.rungs if rung.stiffness >= 10 for stretch in good_stretches(task, rung)[:2]
+    ]
+    for rung, first, last in [c for c in candidates if c[2] - c[1] < np.ptp(task.dataset.times)][:2]:
+        if window := fit_window(task, rung.scales, run, rung.start, first, last, 10.0, rung.dt):
             start = replace(window.top.start, paths=[rung.start.paths[0].joined(window.top.start.paths[0], first)])
             start.paths[0] = start.paths[0].joined(rung.start.paths[0], last)
-            return extended(task, window.top.scales, run, start, first, last, rng)
+            return extended(task, window.top.scales, run, start, first, last, rung.dt, rng)
     return None

@@ -7,6 +7,7 @@ import numpy as np
 
 from odeml.errors import NumericalError
 from odeml.formulation.task import Task
+from odeml.methods.analogues import from_analogues, has_analogues
 from odeml.methods.delays import scan_delays
 from odeml.methods.filters.start import filter_start
 from odeml.methods.frames import alpha_of
@@ -68,6 +69,7 @@ class Search:
         self.climbs: list[Climb] = []
         self._log: list[dict[str, object]] = run.details.setdefault("search", [])
         self._is_long = max(np.ptp(task.span(e)) for e in task.experiments) > LONG_SERIES * self.scales.time
+        self._filtering = self._is_long and not task.model.delays
 
     def _attempts(self, seed: Start | None) -> Iterator[Attempt]:
         task, grids, rng = self.task, self.grids, self.rng
@@ -85,10 +87,11 @@ class Search:
         yield "data", lambda: data, SOFTEST
         if not self._is_long or all(state.known for state in task.model.states):
             yield "simulate", lambda: from_simulation(task, grids, task.starts, 5000), COMPARED
-        filtering = self._is_long and not task.model.delays
         for turn in range(MOST_ATTEMPTS):
             drawn = random_parameters(task, rng)
-            if filtering and turn % 3 < 2:
+            if self._filtering and turn % 2 and self.climbs and has_analogues(task):
+                yield "analogue", lambda turn=turn: self._from_analogues(turn), 10.0  # type: ignore[misc]
+            elif self._filtering and turn % 3 < 2:
                 noise = (1.0, 3.0, 0.3)[turn // 3 % 3] * (1 + turn % 3)
                 yield (
                     "filter",
@@ -104,6 +107,11 @@ class Search:
                     (SOFTEST, 1.0, 0.01)[turn % 3],
                 )  # type: ignore[misc]
 
+    def _from_analogues(self, turn: int) -> Start:
+        # The best attempt's parameters are often near the truth even if its trajectory is not.
+        best = self.climbs[0].rungs[0]
+        return from_analogues(self.task, best.scales, best.start, self.run, self.rng, spread=(0.1, 0.3)[turn // 2 % 2])
+
     def _with_simulated_hidden_states(self, parameters: Array) -> Start:
         """Measured states follow the data; the others rest at the level that they have in a simulation."""
         start = from_data(self.task, self.grids, parameters)
@@ -117,9 +125,11 @@ class Search:
             pass
         return start
 
-    def _climb(self, name: str, start: Start, stiffness: float) -> Climb | None:
+    def _climb(self, name: str, start: Start, stiffness: float, hasty: bool = False) -> Climb | None:
         start = replace(start, parameters=noise_starts(self.task, start.parameters))
-        climb = self.ladder.climb(start, stiffness, self.scales.with_sizes_from(start) if name != "given" else None)
+        climb = self.ladder.climb(
+            start, stiffness, self.scales.with_sizes_from(start) if name != "given" else None, hasty=hasty
+        )
         self._log.append(
             {"start": name, "cost": float(climb.score) if climb else None, "passed": bool(climb and climb.passes)}
         )
@@ -129,7 +139,7 @@ class Search:
 
     @staticmethod
     def _rank(climb: Climb) -> tuple[bool, float]:
-        return not climb.passes, climb.top.cost if climb.passes else climb.score
+        return not climb.passes, climb.score
 
     def _with_delays_scanned(self, start: Start) -> list[Start]:
         if not self.task.is_delay.any() or is_continued(self.task):
@@ -146,12 +156,12 @@ class Search:
         best = self.climbs[0]
         sizes = np.abs(best.top.start.parameters)
         n_found = sum(
-            abs(self._rank(climb)[1] / max(self._rank(best)[1], 1e-300) - 1) < 0.02
+            abs(self._rank(climb)[1] / max(self._rank(best)[1], 1e-300) - 1) < 0.01
             or bool((np.abs(climb.top.start.parameters - best.top.start.parameters) < 0.01 * sizes).all())
             for climb in self.climbs
             if climb.passes == best.passes
         )
-        return n_found >= (1 + (best.top.verdict.doubtful or best.top.on_bound) if best.passes else 4)
+        return n_found >= (1 + best.doubtful if best.passes else 4)
 
     def run_attempts(self, seed: Start | None = None, most: int = MOST_ATTEMPTS) -> list[Climb]:
         began, budget = self.run.effort, np.inf
@@ -167,10 +177,12 @@ class Search:
             except NumericalError:
                 if not is_automatic(self.task):
                     raise
+                self._log.append({"start": name, "cost": None, "passed": False})
                 continue
             for start in [first] if seed and not count else self._with_delays_scanned(first):
-                climb = self._climb(name, start, stiffness)
-                for _ in range(3 * is_automatic(self.task)):
+                hasty = self._filtering and is_automatic(self.task) and name in ("given", "data")
+                climb = self._climb(name, start, stiffness, hasty)
+                for _ in range(3 * (is_automatic(self.task) and not hasty)):
                     if not climb or climb.passes or not self.run.may_search:
                         break
                     before, mended = climb.score, repaired(self.task, climb, self.run, self.rng)
@@ -182,4 +194,6 @@ class Search:
             start = seed or requested_start(self.task, self.grids, self.run)
             fit = self.ladder.compiled(start, self.scales, self.ladder.first_dt, 1.0)
             fit.require_finite(fit.vector(start))
+        if self.climbs[0].passes:
+            self.ladder.resume(self.climbs[0])  # in case it was left in haste
         return self.climbs

@@ -43,6 +43,19 @@ def _quantities(solution: Solution, errors: dict[str, Array]) -> tuple[list[Quan
     return [Quantity(*row) for row in zip(*(column.tolist() for column in columns))], correlations
 
 
+def _states_on_bounds(solution: Solution) -> list[FitWarning]:
+    """Zero is left out: amounts do run out. So is a state's first value if the model gives it."""
+    found = []
+    for k, state in enumerate(solution.task.model.states):
+        for bound in (b for b in (state.lower, state.upper) if np.isfinite(b) and b and not state.known):
+            for track in solution.tracks:
+                beyond = (track.states[:, k] - bound) * (1 if bound == state.upper else -1) > -1e-9 * abs(bound)
+                if beyond.any():
+                    found.append(f"{state.name} reaches its bound {bound:g} at t = {track.times[beyond.argmax()]:.6g}")
+                    break
+    return [FitWarning("on_bound", f"{listing(found, 4)}; widen a bound that is a guess")] if found else []
+
+
 def _shared_warnings(solution: Solution) -> list[FitWarning]:
     task, found = solution.task, []
     if solution.reason:
@@ -53,6 +66,7 @@ def _shared_warnings(solution: Solution) -> list[FitWarning]:
                 f"{unknown.name} = {value:.6g} is on its bound, so it has no error bar; widen a bound that is a guess"
             )
             found.append(FitWarning("on_bound", message))
+    found += _states_on_bounds(solution)
     if task.model.unused:
         found.append(FitWarning("unused", f"nothing in the model depends on {listing(task.model.unused)}"))
     if not any(warning.code == "poor_fit" for warning in solution.warnings):

@@ -20,12 +20,15 @@ class NotPositiveDefinite(Exception):
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _thread_pools() -> tuple[ThreadpoolController, int]:
+    """With the number of threads that the environment allows."""
+    pools = ThreadpoolController()
+    return pools, max((pool["num_threads"] for pool in pools.select(user_api="blas").info()), default=1)
 
 
 def blas_threads(bandwidth: int, jobs: int | None = None) -> AbstractContextManager[Any]:
-    return _thread_pools().limit(limits=1 if bandwidth < NARROWEST_THREADED_BAND else jobs, user_api="blas")
+    pools, most = _thread_pools()
+    return pools.limit(limits=1 if bandwidth < NARROWEST_THREADED_BAND else jobs or most, user_api="blas")
 
 
 def _cholesky(routine: Any, matrix: Array, **options: Any) -> Array:

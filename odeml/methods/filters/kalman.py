@@ -149,9 +149,7 @@ class Unscented(_SquareRoot):
         centred = np.column_stack([-np.ones(2 * space.n), np.eye(2 * space.n)])
         mean = np.eye(n_members)[0] + centred.sum(axis=0) / (2 * REACH**2)
         self._weights = np.vstack([mean, centred / (np.sqrt(2) * REACH)])
-        rhs, is_map, allowed = space.within_bounds(space.rhs), space.model.is_map, self._allowed(scale, tolerance)
-        if is_map:
-            rhs[space.n_states :] = space.z[space.n_states :]
+        rhs, is_map, allowed = space.bounded_rhs, space.model.is_map, self._allowed(scale, tolerance)
         self._flow = Flow(space.z, space.u, space.t, rhs, is_map=is_map, n_members=n_members, allowed=allowed)
         self._observe = Mapped(space.z, ca.vertcat(space.t, space.u), [space.within_bounds(space.signal)], n_members)
 
@@ -192,7 +190,9 @@ class Ensemble(Kalman):
         self.rng, self.members = rng, np.empty((n_members, space.n))
         self._average = np.full(n_members, 1 / n_members)
         options = {"is_map": space.model.is_map, "n_members": n_members, "outliers": 0.1, "most_steps": 400}
-        self._flow = Flow(space.z, space.u, space.t, space.rhs, allowed=self._allowed(scale, tolerance), **options)  # type: ignore[arg-type]
+        self._flow = Flow(
+            space.z, space.u, space.t, space.bounded_rhs, allowed=self._allowed(scale, tolerance), **options
+        )  # type: ignore[arg-type]
         self._observe = Mapped(space.z, ca.vertcat(space.t, space.u), [space.signal], n_members)
         self._limits = space.lower.clip(-1e6 * scale), space.upper.clip(max=1e6 * scale)
 
@@ -243,6 +243,21 @@ class Ensemble(Kalman):
         self.misfit += surprise @ surprise + 2 * np.log(root.diagonal() * noise).sum()
         gain = lapack.dpotrs(root, rows.T @ self._rows(self.members))[0]
         self.place(self.members + (gaps + perturbations - self._average @ perturbations) @ gain)
+
+    def run_freely(self, step: float, n_steps: int) -> tuple[Array, Array]:
+        """Without data, inputs or noise: the members and their observables after each step, along axis 0."""
+        members, signals, none = [], [], np.empty(0)
+        for k in range(n_steps):
+            try:
+                self._replace_lost(0.0, moved := self._flow.advance(self.members, k * step, (k + 1) * step, none, none))
+            except TooManySteps:
+                raise self._lost(k * step, "cannot step the equations") from None
+            self.place(moved)
+            self._observe.members[:] = self.members
+            self._observe.run()
+            members.append(self.members.astype(np.float32))
+            signals.append(self._observe.results[0].copy())
+        return np.array(members), np.array(signals)
 
 
 def make_filter(

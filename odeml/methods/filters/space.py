@@ -60,6 +60,10 @@ class Space:
         return ca.substitute(expression, self.z, ca.vertcat(*inside))
 
     @cached_property
+    def bounded_rhs(self) -> ca.SX:
+        return ca.vertcat(self.within_bounds(self.rhs[: self.n_states, 0]), self.rhs[self.n_states :, 0])
+
+    @cached_property
     def _signal_jacobian(self) -> ArrayFunction:
         return ArrayFunction(ca.vertcat(self.z, self.u, self.t), ca.vec(ca.jacobian(self.signal, self.z).T))
 

@@ -15,13 +15,13 @@ from odeml.vectorized import Array
 STATE_NOISE, PARAMETER_NOISE = 0.03, 0.01
 
 
-def _coarse_grids(task: Task, scales: Scales) -> list[Array]:
-    """Samples are pooled where the signal hardly changes between them."""
+def coarse_grids(task: Task, scales: Scales, always: bool = False) -> list[Array]:
+    """Samples are pooled where the signal hardly changes between them: if they are many, or `always`."""
     grids = []
     for grid in sample_grids(task, scales.fast_time / 2):
         cells = np.floor((grid - grid[0]) / (scales.fast_time / 5) + 1e-6)
         kept = np.append(np.unique(cells[:-1], return_index=True)[1], len(grid) - 1)
-        grids.append(grid if task.model.is_map or len(grid) < 200 else grid[kept])
+        grids.append(grid if task.model.is_map or (len(grid) < 200 and not always) else grid[kept])
     return grids
 
 
@@ -52,7 +52,7 @@ def filter_start(
         scales.sizes + np.abs(base.paths[0].states).mean(axis=0), widths + np.abs(drawn).max(axis=0, initial=0)
     )
     filters = {id(s): Ensemble(s, scale, 3e-3, n_members, rng) for s in spaces}
-    grids = _coarse_grids(task, scales)
+    grids = coarse_grids(task, scales)
     schedules = [Schedule.of(task, e, grid, base.parameters, scales.noise).pooled() for e, grid in enumerate(grids)]
     drifts = np.array([state.drift or 0.0 for state in task.model.states])
     bounded, paths, sizes = np.isfinite(space.upper - space.lower)[:n], list(base.paths), scales.sizes
