@@ -28,6 +28,7 @@ class Mapped:
 
     def __init__(self, member: ca.SX, shared: ca.SX, outputs: Sequence[ca.SX], n_members: int) -> None:
         one = ca.Function("member", [member, shared], [ca.densify(output) for output in outputs], {"cse": True})
+        self.cost = 4e-9 * n_members * one.n_instructions()  # of a run, in rough seconds
         self._function = one.map("ensemble", "serial", n_members, [1], [])
         self._buffer, self.run = self._function.buffer()
         self.members, self.shared = np.zeros((n_members, member.numel())), np.zeros(shared.numel())
@@ -60,7 +61,7 @@ class Flow:
     ) -> None:
         self._is_map, self._most_steps, self._n_inputs = is_map, most_steps, u.numel()
         self._rank = n_members - 1 - int(outliers * n_members)
-        self._step = np.inf
+        self._step, self.effort = np.inf, 0.0
         h, rate = ca.SX.sym("h"), ca.SX.sym("rate", u.numel())
         following, error = rhs, ca.SX(0)
         if not is_map:
@@ -84,6 +85,7 @@ class Flow:
             if self._n_inputs:
                 kernel.shared[2:] = *(u0 + rate * (t - start)), *rate
             kernel.run()
+            self.effort += kernel.cost
             if self._is_map:
                 return following
             error = (

@@ -5,8 +5,6 @@ in these delay coordinates, the hidden states agree too. A filter tries each suc
 follow is grown to the whole series.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -18,7 +16,7 @@ from odeml.methods.filters.passes import Schedule, spaces_of
 from odeml.methods.filters.start import STATE_NOISE, coarse_grids
 from odeml.methods.frames import rounded
 from odeml.methods.noise import on_noise_scale, signal_size
-from odeml.methods.repair import extended, fit_window
+from odeml.methods.repair import Mender
 from odeml.methods.run import Run
 from odeml.methods.scales import Scales
 from odeml.methods.starts import Path, Start, random_parameters
@@ -86,7 +84,6 @@ def from_analogues(task: Task, scales: Scales, base: Start, run: Run, rng: np.ra
     kalman = Ensemble(space, widths + np.abs(members).mean(axis=0), 1e-2, MEMBERS, rng)
     kalman.place(members + spread * widths * rng.standard_normal(members.shape))
     library, signals = (table[MATCHED:] for table in kalman.run_freely(step, LIBRARY_STEPS))
-    run.effort += LIBRARY_STEPS * (2e-4 + 3e-5 * space.n)
     firsts = np.unique(np.linspace(0, len(times) - TRIAL, MOST_WINDOWS).astype(int))
     sizes = np.array([signal_size(task, observable) for observable in task.model.observables])
     level = np.nanmean(signals, axis=(0, 1))
@@ -113,12 +110,9 @@ def from_analogues(task: Task, scales: Scales, base: Start, run: Run, rng: np.ra
         means, parameters = kalman.smoothed()[0], base.parameters.copy()
         parameters[task.is_searched] = space.to_natural(means[-1])[n:]
         trials.append((kalman.misfit / len(schedule.stops), Start(parameters, [Path(schedule.times, means[:, :n])])))
-    dt = rounded(scales.fast_time / 2)
+    mender = Mender(task, scales, run, rng, rounded(scales.fast_time / 2))
     for _, trial in sorted(trials, key=lambda pair: pair[0])[:MOST_FITTED]:
         first, last = trial.paths[0].times[[0, -1]]
-        if climb := fit_window(task, scales, run, trial, first, last, 10.0, dt):
-            path = base.paths[0].joined(climb.top.start.paths[0], first).joined(base.paths[0], last)
-            return extended(
-                task, scales, run, replace(climb.top.start, paths=[path]), first + scales.time, last, dt, rng
-            )
+        if rung := mender.fit_window(trial, first, last, held=False):
+            return mender.extended(rung.start, base.paths[0], first + scales.time, last)
     raise NumericalError("no analogue could be followed")

@@ -59,9 +59,11 @@ class Continuation(Compiled):
         with blas_threads(self.program.layout.bandwidth, self.options.jobs):
             return self._record(self.run.stage("lm", self.alpha, lambda: self._lm.solve(x, tolerance, limit, hold)))
 
-    def descend(self, x: Array, tolerance: float, most_iterations: int) -> Outcome:
+    def descend(self, x: Array, tolerance: float, most_iterations: int, hold: Array | None = None) -> Outcome:
         """By the cheapest solver that can take the problem."""
-        return self.lm(x, tolerance, most_iterations) if self.program.is_least_squares else self.ipopt(x, 1e-4, True)
+        return (
+            self.lm(x, tolerance, most_iterations, hold) if self.program.is_least_squares else self.ipopt(x, 1e-4, True)
+        )
 
     def ipopt(self, x: Array, tolerance: float, warm: bool) -> Outcome:
         sizes = [np.nanmean(self.task.dataset.column(name) ** 2) for name in self.task.model.columns]

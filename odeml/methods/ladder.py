@@ -27,7 +27,7 @@ NEGLIGIBLE = 1.0
 MOST_REFINEMENT, MOST_REFINED_UNKNOWNS, MOST_REPEATS = 60, 400_000, 7
 
 
-@dataclass
+@dataclass(eq=False)
 class Rung:
     """The fit at one stiffness, reached from `below`, as the `start` for the next. `cost` and `model_cost` are in units of chi-squared."""
 
@@ -103,8 +103,8 @@ class Ladder:
         fit.set_alpha(alpha_of(stiffness))
         return fit
 
-    def rung(self, start: Start, scales: Scales, dt: float | None, stiffness: float) -> Rung | None:
-        """None if the cost has no value at the start."""
+    def rung(self, start: Start, scales: Scales, dt: float | None, stiffness: float, held: bool = False) -> Rung | None:
+        """None if the cost has no value at the start. With `held`, only the states move."""
         n_values, below = self.task.dataset.n_values, start
         tolerance = min(1e-3, 0.3 / n_values) if stiffness >= COMPARED else 2e-3
         with self.run.aside("searching") as stages:
@@ -113,7 +113,8 @@ class Ladder:
                 if not fit.is_finite(x := fit.vector(start)):
                     return None
                 fit.restart(1e-5 / max(stiffness, 1.0))
-                outcome = fit.descend(x, tolerance, 60)
+                hold = np.isin(np.arange(len(x)), fit.parameter_positions) if held else None
+                outcome = fit.descend(x, 2e-3 if held else tolerance, 40, hold)
                 start = fit.start(x := outcome.x)
                 if np.abs(self.task.lags(start.parameters) - fit.frame.lags).max(initial=0) < 0.1 * (dt or 1.0):
                     break
@@ -143,7 +144,7 @@ class Ladder:
 
     def _rescaled(self, rung: Rung) -> Scales:
         """With the sizes of the states, and of the noise, that the fit shows, if they differ much from those used."""
-        scales, found = rung.scales, rung.scales.with_sizes_from(rung.start)
+        scales, found = rung.scales, rung.scales.with_usual_sizes_from(rung.start)
         if np.abs(np.log(found.sizes / scales.sizes)).max() > np.log(3):
             scales = found
         if len(scales.noise) > 1 and rung.stiffness >= 10 * COMPARED and not rung.verdict.poor:
@@ -157,14 +158,33 @@ class Ladder:
         return scales
 
     def climb(
-        self, start: Start, stiffness: float, scales: Scales | None = None, until: float = STIFFEST, hasty: bool = False
+        self,
+        start: Start,
+        stiffness: float,
+        scales: Scales | None = None,
+        until: float = STIFFEST,
+        hasty: bool = False,
+        dt: float | None = None,
     ) -> Climb | None:
         """From `stiffness` up, until the equations hold, or it is clear that the residuals are not noise.
 
-        A `hasty` climb also stops at the first sign of a local minimum, since better starts are still to be tried.
+        A `hasty` climb also stops at the first sign of a local minimum, since other starts are still to be tried.
         """
-        first = self.rung(start, scales or self.scales, self.first_dt, stiffness)
+        first = self.rung(start, scales or self.scales, dt or self.first_dt, stiffness)
         return first and self.resume(Climb([first]), until, hasty=hasty)
+
+    def leap(self, climb: Climb) -> Climb | None:
+        """Past the stiffnesses at which a small model error, amplified by the equations, can stand in for a parameter.
+
+        Such a fit slides to a bound as it stiffens. Here the parameters wait until the model error is too dear for that.
+        """
+        sound = [rung for rung in climb.rungs if rung.stiffness == 10 and not rung.verdict.poor and not rung.on_bound]
+        if not sound:
+            return None
+        rung: Rung | None = sound[0]
+        for stiffness, held in (1e2, True), (1e3, True), (1e4, True), (1e4, False):
+            rung = rung and self.rung(rung.start, rung.scales, rung.dt, stiffness, held)
+        return rung and self.resume(Climb([*climb.rungs[: climb.rungs.index(sound[0]) + 1], rung]), hasty=True)
 
     def resume(self, climb: Climb, until: float = STIFFEST, however_poor: bool = False, hasty: bool = False) -> Climb:
         n_values, n_repeats = self.task.dataset.n_values, 0
@@ -173,7 +193,7 @@ class Ladder:
             scales = self._rescaled(top) if adapting else top.scales
             # A trajectory that is far from the data says nothing about the grid that the right one needs.
             promising = however_poor or not top.verdict.poor or top.cost < 2 * n_values or n_values < 200
-            suspect = hasty and (top.on_bound or top.verdict.poor or climb.strains)
+            suspect = hasty and (top.on_bound or climb.strains)
             if suspect and top.stiffness >= COMPARED:
                 break
             dt = top.finer_dt if adapting and promising and not suspect else None

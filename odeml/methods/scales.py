@@ -23,6 +23,13 @@ class Scales:
     relative_noise: float
     sizes: Array
 
+    def with_usual_sizes_from(self, start: Start) -> "Scales":
+        """A state that is mostly quiet counts by its quiet spread: an error as large as its spikes could trigger one."""
+        sizes = self.with_sizes_from(start).sizes
+        quartiles = np.quantile(np.concatenate([path.states for path in start.paths]), [0.25, 0.75], axis=0)
+        usual = np.diff(quartiles, axis=0)[0].clip(sizes / 50, sizes)
+        return replace(self, sizes=np.where(variation(start) > 0, usual, sizes))
+
     def with_sizes_from(self, start: Start) -> "Scales":
         sizes = variation(start)
         return replace(self, sizes=np.where(sizes > 0, sizes.clip(1e-3 * self.sizes), self.sizes))

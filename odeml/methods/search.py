@@ -35,7 +35,7 @@ SOFTEST = 0.1
 LONG_SERIES = 12
 MOST_ATTEMPTS = 24
 # A search may spend this much effort (see `Run`), and five times that of its first attempt.
-LEAST_EFFORT = 20.0
+LEAST_EFFORT = 40.0
 
 Attempt = tuple[str, Callable[[], Start], float]  # its name, its start, and the first stiffness
 
@@ -125,21 +125,22 @@ class Search:
             pass
         return start
 
-    def _climb(self, name: str, start: Start, stiffness: float, hasty: bool = False) -> Climb | None:
+    def _climb(self, name: str, start: Start, stiffness: float, dt: float | None = None) -> Climb | None:
         start = replace(start, parameters=noise_starts(self.task, start.parameters))
-        climb = self.ladder.climb(
-            start, stiffness, self.scales.with_sizes_from(start) if name != "given" else None, hasty=hasty
-        )
-        self._log.append(
-            {"start": name, "cost": float(climb.score) if climb else None, "passed": bool(climb and climb.passes)}
-        )
-        if climb:
-            self.climbs = sorted([*self.climbs, climb], key=self._rank)
+        scales = self.scales.with_usual_sizes_from(start) if name != "given" else None
+        climb = self._enter(name, self.ladder.climb(start, stiffness, scales, hasty=self._is_long, dt=dt))
+        if climb and self._is_long and (climb.top.on_bound or climb.strains) and self.run.may_search:
+            climb = self._enter("leap", self.ladder.leap(climb)) or climb
         return climb
 
-    @staticmethod
-    def _rank(climb: Climb) -> tuple[bool, float]:
-        return not climb.passes, climb.score
+    def _enter(self, name: str, climb: Climb | None) -> Climb | None:
+        if climb:
+            self._log.append({"start": name, "cost": float(climb.score), "passed": climb.passes})
+            # A sound fit may have been compared at a higher stiffness, where every cost is a little higher.
+            self.climbs = sorted(
+                [*self.climbs, climb], key=lambda c: (not c.passes, c.score * (1.05 if c.doubtful else 1))
+            )
+        return climb
 
     def _with_delays_scanned(self, start: Start) -> list[Start]:
         if not self.task.is_delay.any() or is_continued(self.task):
@@ -156,7 +157,7 @@ class Search:
         best = self.climbs[0]
         sizes = np.abs(best.top.start.parameters)
         n_found = sum(
-            abs(self._rank(climb)[1] / max(self._rank(best)[1], 1e-300) - 1) < 0.01
+            abs(climb.score / max(best.score, 1e-300) - 1) < 0.01
             or bool((np.abs(climb.top.start.parameters - best.top.start.parameters) < 0.01 * sizes).all())
             for climb in self.climbs
             if climb.passes == best.passes
@@ -180,13 +181,13 @@ class Search:
                 self._log.append({"start": name, "cost": None, "passed": False})
                 continue
             for start in [first] if seed and not count else self._with_delays_scanned(first):
-                hasty = self._filtering and is_automatic(self.task) and name in ("given", "data")
-                climb = self._climb(name, start, stiffness, hasty)
-                for _ in range(3 * (is_automatic(self.task) and not hasty)):
+                climb = self._climb(name, start, stiffness)
+                # A filter is cheaper than mending what came from the data alone.
+                for _ in range(3 * (is_automatic(self.task) and name not in ("given", "data"))):
                     if not climb or climb.passes or not self.run.may_search:
                         break
                     before, mended = climb.score, repaired(self.task, climb, self.run, self.rng)
-                    climb = mended and self._climb("repair", mended, 10.0)
+                    climb = mended and self._climb("repair", mended, max(climb.top.stiffness / 10, 10.0), climb.top.dt)
                     climb = climb if climb and climb.score < 0.95 * before else None
                 if self._is_settled() or not self.run.may_search:
                     break

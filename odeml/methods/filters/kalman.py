@@ -24,6 +24,8 @@ class Kalman(ABC):
     """
 
     mean: Array
+    _flow: Flow
+    _observe: Mapped
 
     def __init__(self, space: Space) -> None:
         self.space, self.diffusion = space, np.zeros(space.n)
@@ -50,6 +52,11 @@ class Kalman(ABC):
             self._predict(start, end, u0, u1)
         except TooManySteps:
             raise self._lost(start, "cannot step the equations, which are stiff or blow up there") from None
+
+    def spent(self) -> float:
+        """The effort, in rough seconds, since it was last asked."""
+        effort, self._flow.effort = self._flow.effort, 0.0
+        return effort
 
     def _lost(self, time: float, why: str) -> NumericalError:
         return NumericalError(
@@ -106,9 +113,6 @@ class _SquareRoot(Kalman):
     @abstractmethod
     def _moments(self, results: Array) -> tuple[Array, Array]:
         """From the members' results, the mean and the rows that correspond to X."""
-
-    _flow: Flow
-    _observe: Mapped
 
     def _predict(self, start: float, end: float, u0: Array, u1: Array) -> None:
         members, rows = self._members()

@@ -75,7 +75,7 @@ class Schedule:
         rows = dict(zip(self.stops.tolist(), range(len(self.stops))))
         present = ~np.isnan(self.values)
         complete, times, everything = present.all(axis=1).tolist(), self.times.tolist(), slice(None)
-        run.effort += len(times) * (2e-4 + 3e-5 * kalman.space.n)
+        run.effort += len(times) * 3e-4 + kalman.spent()
         for k, time in enumerate(times):
             if k:
                 kalman.predict(times[k - 1], time, self.after[k - 1], self.before[k])

@@ -51,7 +51,7 @@ def filter_start(
     scale = np.append(
         scales.sizes + np.abs(base.paths[0].states).mean(axis=0), widths + np.abs(drawn).max(axis=0, initial=0)
     )
-    filters = {id(s): Ensemble(s, scale, 3e-3, n_members, rng) for s in spaces}
+    filters = {id(s): Ensemble(s, scale, 1e-2, n_members, rng) for s in spaces}
     grids = coarse_grids(task, scales)
     schedules = [Schedule.of(task, e, grid, base.parameters, scales.noise).pooled() for e, grid in enumerate(grids)]
     drifts = np.array([state.drift or 0.0 for state in task.model.states])
@@ -81,7 +81,7 @@ def filter_start(
                 return base
             paths[e] = Path(schedule.times, kalman.smoothed()[0][:, :n].clip(space.lower[:n], space.upper[:n]))
             drawn = kalman.members[:, n:]
-        widths, sizes = 3 * drawn.std(axis=0), scales.with_sizes_from(Start(base.parameters, paths)).sizes
+        widths, sizes = 3 * drawn.std(axis=0), scales.with_usual_sizes_from(Start(base.parameters, paths)).sizes
         centre = drawn.mean(axis=0)
         drawn = centre + 2 * (drawn - centre)
     parameters = base.parameters.copy()
