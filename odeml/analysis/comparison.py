@@ -48,6 +48,7 @@ def compare_methods(
     task: Task, methods: Sequence[str], truth: Any, holdout: float | None, progress: Progress | None
 ) -> Findings:
     fitted = _without_tail(task, holdout) if holdout else task
+    tails = [whole.rows(whole.times > part.times[-1]) for whole, part in zip(task.experiments, fitted.experiments)]
     true_paths = None if truth is None else states_in_table(task, truth, "the truth")
     rows: dict[str, dict[str, Any]] = {}
     fits, predictions, notes = {}, {}, []
@@ -65,9 +66,7 @@ def compare_methods(
         row |= {"RSS": fit.rss, "equation error": violation(fit)}
         if holdout:
             try:
-                predictions[method] = [
-                    predict_experiment(fit, e, None, None, whole) for e, whole in enumerate(task.experiments)
-                ]
+                predictions[method] = [predict_experiment(fit, e, None, None, tail) for e, tail in enumerate(tails)]
                 row["prediction error"] = prediction_error(predictions[method])
             except OdemlError as error:
                 row["prediction error"] = np.nan

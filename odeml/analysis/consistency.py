@@ -43,6 +43,9 @@ def departures(estimate: Estimate) -> list[Departure]:
     for number, (experiment, track) in enumerate(zip(estimate.dataset.experiments, estimate.tracks)):
         p, inputs, times, states = parameters_in(estimate, number), experiment.inputs, track.times, track.states
         path = Path(times, states)
+        if "mesh" in estimate.details:
+            # Collocation is at its most accurate at the ends of its elements, where the samples are.
+            times, states = (values[:: estimate.details["mesh"]["stages"]] for values in (times, states))
         rhs = system.rhs_at(
             states.T, p, system.inputs_at(inputs, times), times, system.delayed_at(p, inputs, times, path.at)
         ).T

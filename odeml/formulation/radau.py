@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from pyomo.core import Any as AnyValue
+from pyomo.core import RangeSet
 from pyomo.core.expr import SumExpression
 
 from odeml.formulation.frame import Defect, Frame
@@ -79,7 +79,12 @@ class RadauFrame(Frame):
         """Multiply each defect in the penalty cost by its factor; shape (n_points, n_states)."""
         self.easing = factors
         eased = [(name, column) for name, column in zip(self.model.state_names, factors.T) if (column < 1).any()]
-        self.table("easing", AnyValue, values={(n, name): v for name, c in eased for n, v in enumerate(c.tolist())})
+        self.table(
+            "easing",
+            self.pyomo.points,
+            self.pyomo.states,
+            values={(n, name): v for name, c in eased for n, v in enumerate(c.tolist())},
+        )
 
     def resample(self, piece: Piece, values: Array, times: Array) -> Array:
         return self.mesh(piece).interpolate(values, times)
@@ -112,8 +117,11 @@ class RadauFrame(Frame):
         self.column("element_length", m.points, lengths)
         if names_in("time", *self.model.signal_expressions):
             self.column("inner_time", m.points, inside)
-        self.table("slope", AnyValue, values={key: float(value) for key, value in np.ndenumerate(self.scheme.slopes)})
-        self.table("quadrature", AnyValue, values=dict(enumerate(self.scheme.quadrature.tolist(), 1)))
+        m.stages = RangeSet(0, n_stages)
+        self.table(
+            "slope", m.stages, m.stages, values={key: float(value) for key, value in np.ndenumerate(self.scheme.slopes)}
+        )
+        self.table("quadrature", m.stages, values=dict(enumerate(self.scheme.quadrature.tolist(), 1)))
 
     def _add_sample_tables(self) -> None:
         points, fractions = [], []
@@ -134,8 +142,9 @@ class RadauFrame(Frame):
                 find = self._delayed_state if node.symbol.kind == "state" else partial(self._delayed_input, node)
                 for name, values in find(piece, lag).items():
                     tables.setdefault(name, {}).update({(n, d): v for n, v in zip(piece.points, values.tolist())})
+        self.pyomo.delays = RangeSet(0, len(self.model.delays) - 1)
         for name, entries in tables.items():
-            self.table(name, AnyValue, values=entries)
+            self.table(name, self.pyomo.points, self.pyomo.delays, values=entries)
 
     def _delayed_state(self, piece: Piece, lag: float) -> dict[str, Array]:
         mesh, past, times = self.mesh(piece), self._pasts[piece.first], piece.times - lag

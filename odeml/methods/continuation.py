@@ -18,6 +18,8 @@ from odeml.vectorized import Array
 
 # Stages before the last need only lead the way.
 LOOSE, TIGHT = 1e-3, 1e-10
+# With the solver `auto`: before the other solver takes over, and for IPOPT to confirm what LM has converged to.
+MOST_LEADING_ITERATIONS, MOST_CHECKING_ITERATIONS = 100, 15
 # Beyond these, setting up and running IPOPT's general factorisation takes more than a few seconds.
 MOST_IPOPT_UNKNOWNS, MOST_IPOPT_WORK = 150_000, 2e9
 
@@ -39,6 +41,11 @@ class Continuation(Compiled):
                     np.abs(values) + 1e-3 * ~self.variables.is_log[self.parameter_positions]
                 )
                 limit[:] = self.variables.to_internal(natural)
+
+    @property
+    def _tight(self) -> float:
+        """Stiff weights leave fewer digits to be had."""
+        return TIGHT * float(np.clip(1e-2 / self.alpha, 1, 1e3))
 
     def restart(self, damping: float = FIRST_DAMPING) -> None:
         self._lm.damping = damping
@@ -65,7 +72,7 @@ class Continuation(Compiled):
             self.lm(x, tolerance, most_iterations, hold) if self.program.is_least_squares else self.ipopt(x, 1e-4, True)
         )
 
-    def ipopt(self, x: Array, tolerance: float, warm: bool) -> Outcome:
+    def ipopt(self, x: Array, tolerance: float, warm: bool, most_iterations: int | None = None) -> Outcome:
         sizes = [np.nanmean(self.task.dataset.column(name) ** 2) for name in self.task.model.columns]
         weights = [weight.value for weight in self.frame.pyomo.data_weight.values()]
         # A cost near zero, as for exact data, is no scale to judge convergence by.
@@ -79,7 +86,7 @@ class Continuation(Compiled):
                 scale=self.scale(x),
                 typical_cost=max(abs(self.program.cost(self.program.complete(x))), least),
                 tolerance=tolerance,
-                max_iterations=self.options.max_iterations,
+                max_iterations=min(self.options.max_iterations, most_iterations or self.options.max_iterations),
                 warm=warm,
             )
 
@@ -112,9 +119,11 @@ class Continuation(Compiled):
         """To full accuracy at the last alpha."""
         self.set_alpha(alpha)
         solver = self._solver()
+        limit = None
         if solver == "auto":
-            x, warm = self.lm(x, TIGHT).x, True
-        outcome = self._minimise(x, solver, warm)
+            first = self.lm(x, self._tight, MOST_LEADING_ITERATIONS)
+            x, warm, limit = first.x, True, MOST_CHECKING_ITERATIONS if first.converged else MOST_LEADING_ITERATIONS
+        outcome = self._minimise(x, solver, warm, limit)
         return settle_noise(
             self.task,
             outcome,
@@ -124,13 +133,13 @@ class Continuation(Compiled):
             ),
         )
 
-    def _minimise(self, x: Array, solver: str, warm: bool) -> Outcome:
+    def _minimise(self, x: Array, solver: str, warm: bool, most_iterations: int | None = None) -> Outcome:
         if solver == "lm":
-            return self.lm(x, TIGHT)
-        outcome = self.ipopt(x, 1e-7, warm)
+            return self.lm(x, self._tight)
+        outcome = self.ipopt(x, 1e-7, warm, most_iterations if self.options.refine else None)
         if not (self.options.refine and self.program.is_least_squares):
             return outcome
-        refined = self.lm(outcome.x, TIGHT)
+        refined = self.lm(outcome.x, self._tight)
         # At a kink LM may find no further step from a point that IPOPT has shown to be optimal.
         return Outcome(refined.x, refined.cost, refined.iterations, None if outcome.converged else refined.reason)
 

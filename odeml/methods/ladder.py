@@ -20,9 +20,11 @@ from odeml.methods.starts import Start
 from odeml.methods.verdict import Verdict, judge
 from odeml.vectorized import Array
 
-# Stiffnesses (see `frames.weights_for`): where attempts are compared, and beyond which J'J loses too many digits.
-COMPARED, STIFFEST = 100.0, 1e7
+# Stiffnesses (see `frames.weights_for`): where attempts are compared, where a short series ends, and beyond which J'J loses too many digits.
+COMPARED, AMPLY_STIFF, STIFFEST = 100.0, 1e6, 1e7
+FEW_VALUES = 200
 # The equations hold, for all that the data can tell, when their term is worth less than this much chi-squared.
+# More is allowed as the stiffness rises, since on a long chaotic series the term falls only slowly.
 NEGLIGIBLE = 1.0
 MOST_REFINEMENT, MOST_REFINED_UNKNOWNS, MOST_REPEATS = 60, 400_000, 7
 
@@ -192,7 +194,7 @@ class Ladder:
             top, adapting = climb.top, self._refining and climb.top.stiffness >= 1 and n_repeats < MOST_REPEATS
             scales = self._rescaled(top) if adapting else top.scales
             # A trajectory that is far from the data says nothing about the grid that the right one needs.
-            promising = however_poor or not top.verdict.poor or top.cost < 2 * n_values or n_values < 200
+            promising = however_poor or not top.verdict.poor or top.cost < 2 * n_values or n_values <= FEW_VALUES
             suspect = hasty and (top.on_bound or climb.strains)
             if suspect and top.stiffness >= COMPARED:
                 break
@@ -204,10 +206,15 @@ class Ladder:
             elif stiffness >= COMPARED and scales is not top.scales:
                 n_repeats += 1
             else:
-                done = top.model_cost < NEGLIGIBLE or (top.verdict.poor and not however_poor)
+                # A small model error can be worth much where the equations amplify it; with few samples, rule that out.
+                few = n_values <= FEW_VALUES
+                holds = top.model_cost < NEGLIGIBLE * (stiffness / COMPARED) ** 0.25 and (
+                    not few or stiffness >= AMPLY_STIFF
+                )
+                done = holds or (top.verdict.poor and not however_poor)
                 if stiffness >= until or (stiffness >= COMPARED and done):
                     break
-                stiffness *= 10
+                stiffness *= 100 if stiffness >= COMPARED and top.model_cost < NEGLIGIBLE else 10
             if (rung := self.rung(start, scales, dt or top.dt, min(stiffness, STIFFEST))) is None:
                 break
             climb.rungs[len(climb.rungs) - (rung.stiffness == top.stiffness) :] = [rung]

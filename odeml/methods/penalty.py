@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.errors import NumericalError
 from odeml.formulation.frame import Frame
 from odeml.formulation.grid import data_step, even_grid
 from odeml.formulation.radau import RadauFrame
@@ -93,7 +94,10 @@ class PenaltyProblem:
             limits = np.array([[unknown.parameter.lower, unknown.parameter.upper] for unknown in task.unknowns]).T
             seed = fit.start(outcome.x)
             seed = replace(seed, parameters=seed.parameters.clip(*limits) if len(limits) else seed.parameters)
-        x = fit.vector(self._search(task).run_attempts(seed, MOST_CHECKING_ATTEMPTS)[0].top.start)
+        try:
+            x = fit.vector(self._search(task).run_attempts(seed, MOST_CHECKING_ATTEMPTS)[0].top.start)
+        except NumericalError:
+            return outcome
         if not fit.is_finite(x):
             return outcome
         with self.run.aside("searching"):

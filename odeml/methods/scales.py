@@ -11,6 +11,9 @@ from odeml.methods.noise import is_stated, noise_floor, noise_starts, on_noise_s
 from odeml.methods.starts import Start, from_data
 from odeml.vectorized import Array
 
+# Fewer values do not tell the noise of one column from another's, so columns of like size are given the same.
+FEWEST_FOR_OWN_NOISE = 12
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -92,11 +95,19 @@ def _scales(task: Task) -> Scales:
             for o in model.observables
         ]
     )
+    spreads = np.array([signal_size(task, observable) for observable in model.observables])
+    counts = [(~np.isnan(task.dataset.column(column))).sum() for column in model.columns]
+    if (
+        max(counts) < FEWEST_FOR_OWN_NOISE
+        and spreads.max() < 100 * spreads.min()
+        and not any(o.sd for o in model.observables)
+    ):
+        noise[:] = np.sqrt(np.mean(noise**2))
     longest = max(np.ptp(task.span(experiment)) for experiment in task.experiments) / 2
     time, fast = np.min([_time_scales(task, o, size) for o, size in zip(model.observables, noise)], 0).clip(max=longest)
     if model.is_map:
         time = fast = min(data_step(task, experiment) for experiment in task.experiments)
-    relative = np.exp(np.mean(np.log(noise / [signal_size(task, observable) for observable in model.observables])))
+    relative = np.exp(np.mean(np.log(noise / spreads)))
     start = from_data(task, sample_grids(task), parameters)
     sizes, levels = variation(start), np.abs(np.concatenate([path.states for path in start.paths])).max(axis=0)
     ranges = np.array([state.upper - state.lower for state in model.states])

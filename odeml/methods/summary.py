@@ -69,9 +69,13 @@ def _shared_warnings(solution: Solution) -> list[FitWarning]:
     found += _states_on_bounds(solution)
     if task.model.unused:
         found.append(FitWarning("unused", f"nothing in the model depends on {listing(task.model.unused)}"))
-    if not any(warning.code == "poor_fit" for warning in solution.warnings):
-        found += verdict_on(solution).warnings
-    return found + identifiability_warnings(solution)
+    given = {warning.code for warning in solution.warnings}
+    checks = verdict_on(solution).warnings + identifiability_warnings(solution)
+    return found + [
+        warning
+        for warning in checks
+        if warning.code not in given and (warning.code, "poor_fit" in given) != ("overfit", True)
+    ]
 
 
 def _details(solution: Solution) -> dict[str, Any]:

@@ -86,6 +86,14 @@ def _worst_stretch(task: Task, residuals: Array) -> str:
     return best[1]
 
 
+def worst_place(task: Task, fitted: Array) -> str:
+    errors = data_errors(task, fitted)
+    worst = max(
+        task.model.observables, key=lambda o: np.nanmean(errors[o.column] ** 2) / noise_floor(task, o).below ** 2
+    )
+    return f"'{worst.column}' for {_worst_stretch(task, errors[worst.column])}"
+
+
 @dataclass
 class _Column:
     """`excess` is the residuals' root mean square over the noise floor."""
@@ -102,7 +110,7 @@ def _judge_column(task: Task, observable: Observable, residuals: Array, paramete
     floor, vague = noise_floor(task, observable), size > 0.4 * spread
     if stated := is_stated(task, observable):
         residuals, floor = residuals / stated_noise(task, observable, parameters), Floor(1.0, 1.0, np.inf, True)
-    elif size <= 3 * LEAST_NOISE * spread:
+    elif size <= 3 * LEAST_NOISE * spread and leverage < 0.5 * present.sum():
         return _Column(0.0)
     values = residuals[present]
     freedom = max(len(values) - leverage, 0.5)

@@ -16,6 +16,7 @@ from odeml.methods.run import Run
 from odeml.methods.scales import sample_grids, scales_of
 from odeml.methods.solution import Solution, Uncertainty
 from odeml.methods.starts import Path, Start
+from odeml.methods.verdict import worst_place
 from odeml.options import spread
 from odeml.solvers.monitor import Outcome
 from odeml.vectorized import Array
@@ -231,8 +232,9 @@ def fit_by_filter(task: Task, start: Start, run: Run, trusted: bool) -> Solution
         return _unswept(sweeper, start, reason)
     solution = sweeper.solution(last, reason)
     if last.level == LEVELS[0] and len(levels) == 1 and not task.options.process_noise:
-        message = "the filter follows the data only with much process noise: the model may be wrong, or the filter lost"
-        solution.warnings.append(FitWarning("poor_fit", message))
+        where = worst_place(task, solution.fitted)
+        message = f"the filter follows the data only with much process noise, and least well {where}"
+        solution.warnings.append(FitWarning("poor_fit", f"{message}: the model may be wrong, or the filter lost"))
     return solution
 
 
