@@ -26,7 +26,7 @@ from benchmarks.common import ROOT, forget_kernels, header, in_turn, model, mode
 from odeml.solvers import banded, covariance
 
 # The cheapest of degrees 2 to 7, each with its longest element, that reaches the optimum's RSS to 1e-5.
-COLLOCATION = {"pinene": (3, np.inf), "theophylline": (4, 6.0), "lorenz63": (3, np.inf)}
+COLLOCATION = {"pinene": (4, np.inf), "theophylline": (5, np.inf), "lorenz63": (3, np.inf)}
 
 
 def fit_penalty(case: PenaltyCase, solver: str) -> float:

@@ -61,6 +61,7 @@ class Flow:
     ) -> None:
         self._is_map, self._most_steps, self._n_inputs = is_map, most_steps, u.numel()
         self._rank = n_members - 1 - int(outliers * n_members)
+        self._all_count = not outliers
         self._step, self.effort = np.inf, 0.0
         h, rate = ca.SX.sym("h"), ca.SX.sym("rate", u.numel())
         following, error = rhs, ca.SX(0)
@@ -88,9 +89,7 @@ class Flow:
             self.effort += kernel.cost
             if self._is_map:
                 return following
-            error = (
-                errors.max() if self._rank == len(errors) - 1 else np.partition(errors[:, 0], self._rank)[self._rank]
-            )
+            error = float(errors.max() if self._all_count else np.partition(errors[:, 0], self._rank)[self._rank])
             self._step = h * (min(max(0.9 * (error + 1e-30) ** -0.1, 0.2), 5.0) if error < np.inf else 0.2)
             if error <= 1:
                 if n_steps == 1:

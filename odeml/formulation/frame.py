@@ -9,6 +9,7 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Any as AnyValue
 from pyomo.core import ConcreteModel, Expression, Objective, Param, RangeSet, Set, Suffix, Var, quicksum
 
@@ -122,7 +123,8 @@ class Frame(ABC):
 
     def _add_variables(self, parameters: Array) -> None:
         m = self.pyomo
-        m.state, m.param = Var(m.points, m.states), Var(m.params)
+        with PauseGC():
+            m.state, m.param = Var(m.points, m.states), Var(m.params)
         m.log_scale = Suffix(direction=Suffix.LOCAL)
         self.state_variables = list(m.state._data.values())
         for k, state in enumerate(self.model.states if self.hard_bounds else ()):

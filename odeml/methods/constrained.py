@@ -119,8 +119,11 @@ class ConstrainedProblem:
         gap = max(np.ptp(self.task.span(e)) / max(e.n_times - 1, 1) for e in self.task.experiments)
         return 2 if gap < 0.03 * scale else 3 if gap < 0.2 * scale and self.task.dataset.n_values > 200 else 5
 
-    def _meshes(self, parameters: Array, earlier: Sequence[Sequence[Mesh]] | None) -> list[list[Mesh]]:
-        longest = self.task.options.dt or scales_of(self.task).fast_time
+    def _meshes(
+        self, parameters: Array, earlier: Sequence[Sequence[Mesh]] | None, warm: bool = True
+    ) -> list[list[Mesh]]:
+        # A raw start needs many iterations, so it gets a coarse mesh.
+        longest = self.task.options.dt or scales_of(self.task).fast_time * (1 if warm else 20)
         meshes = meshes_for(self.task, parameters, self._n_stages, longest, every_sample=True)
         if earlier is None:
             return meshes
@@ -140,7 +143,7 @@ class ConstrainedProblem:
 
     def _refined(self, start: Start, warm: bool) -> Solution:
         start = Start(noise_starts(self.task, start.parameters), start.paths)
-        meshes = None if self.task.model.is_map else self._meshes(start.parameters, None)
+        meshes = None if self.task.model.is_map else self._meshes(start.parameters, None, warm)
         n_first, errors = sum(len(mesh.lengths) for parts in meshes or () for mesh in parts), []
         for _ in range(MOST_ROUNDS + 6 * self.task.is_delay.any()):
             fit = self._compiled(start, meshes)

@@ -101,7 +101,8 @@ class _Column:
     excess: float
     poor: str | None = None
     overfit: str | None = None
-    doubtful: bool = False
+    bursts: bool = False
+    vague: bool = False
 
 
 def _judge_column(task: Task, observable: Observable, residuals: Array, parameters: Array, leverage: float) -> _Column:
@@ -135,9 +136,8 @@ def _judge_column(task: Task, observable: Observable, residuals: Array, paramete
     # A local minimum that so few samples cannot expose misses much of the signal, throughout or in a burst.
     peak = running_mean(values**2, min(3, len(values))).max()
     burst = peak > robust_size(values) ** 2 * chdtri(3, chance / len(values)) / 2
-    column.doubtful = bool(
-        (burst and size * np.sqrt(peak / np.mean(values**2)) > 0.7 * spread) or (vague and len(values) < 100)
-    )
+    column.bursts = bool(burst and size * np.sqrt(peak / np.mean(values**2)) > spread)
+    column.vague = bool(vague and len(values) < 100)
     return column
 
 
@@ -153,7 +153,8 @@ def judge(task: Task, parameters: Array, fitted: Array, leverage: Mapping[str, f
         if counts[observable.column]
     ]
     verdict = Verdict(
-        doubtful=any(column.doubtful for column in columns), excess=max((c.excess for c in columns), default=0.0)
+        doubtful=any(c.bursts for c in columns) or 2 * sum(c.vague for c in columns) >= len(columns),
+        excess=max((c.excess for c in columns), default=0.0),
     )
     columns.sort(key=lambda column: -column.excess)
     for code, found, advice in (

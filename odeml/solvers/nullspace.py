@@ -14,7 +14,7 @@ from odeml.solvers.covariance import Spread, moved_by, reduced_hessian, whiten
 from odeml.vectorized import Array
 
 MOST_BASIS_ENTRIES = 2e8
-SPARE_PROBES = 4
+SPARE_PROBES = 2
 
 
 def allowed_directions(constraints: Any, n_inner: int) -> Array | None:
@@ -29,23 +29,29 @@ def allowed_directions(constraints: Any, n_inner: int) -> Array | None:
         return np.eye(n) if n * n <= MOST_BASIS_ENTRIES else None
     norms = np.sqrt(constraints.multiply(constraints).sum(axis=1))
     constraints = sparse.csr_array(constraints.multiply(1 / np.where(norms > 0, norms, 1)[:, None]))
-    n_probes = min(max(n_inner - n_rows, 0) + n - n_inner + SPARE_PROBES, n_inner)
-    if n * (n_probes + n - n_inner) > MOST_BASIS_ENTRIES:
-        return None
     inner = constraints[:, :n_inner]
     gram = sparse.csc_array(inner @ inner.T)
     gram += sparse.diags_array(1e-15 * gram.diagonal() + 1e-30 + (gram.diagonal() == 0))
     factor = splu(gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    probes = np.random.default_rng(0).standard_normal((n_inner, n_probes))
-    basis = np.block(
-        [[probes, np.zeros((n_inner, n - n_inner))], [np.eye(n - n_inner, n_probes + n - n_inner, n_probes)]]
-    )
-    for _ in range(3):
-        basis[:n_inner] -= inner.T @ factor.solve(constraints @ basis)
-    basis[:, n_probes:] /= np.linalg.norm(basis[:, n_probes:], axis=0)
-    basis, sizes, _ = np.linalg.svd(basis, full_matrices=False)
-    basis = basis[:, sizes > 1e-7]
-    violations = np.vstack([constraints @ basis, np.zeros((basis.shape[1],) * 2)])
+    n_outer, n_probes = n - n_inner, max(n_inner - n_rows, 0) + SPARE_PROBES
+    while True:
+        if n * (n_probes + n_outer) > MOST_BASIS_ENTRIES:
+            return None
+        basis = np.eye(n, n_probes + n_outer, n_probes - n_inner)
+        basis[:n_inner] = 0
+        basis[:n_inner, :n_probes] = np.random.default_rng(0).standard_normal((n_inner, n_probes))
+        for _ in range(3):
+            basis[:n_inner] -= inner.T @ factor.solve(constraints @ basis)
+        basis[:, n_probes:] /= np.linalg.norm(basis[:, n_probes:], axis=0)
+        basis, sizes, _ = np.linalg.svd(basis, full_matrices=False)
+        basis = basis[:, sizes > 1e-7]
+        # If no probe was left over, there may be more directions than probes.
+        if basis.shape[1] < n_probes + n_outer:
+            break
+        n_probes *= 2
+    if np.linalg.norm(violations := constraints @ basis) < 1e-9:
+        return basis
+    violations = np.vstack([violations, np.zeros((basis.shape[1],) * 2)])
     _, sizes, combinations = np.linalg.svd(violations, full_matrices=False)
     return basis @ combinations[sizes < 1e-9].T
 

@@ -1,5 +1,6 @@
 """The unscented, extended and ensemble Kalman filters, and the smoother that they share."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -13,7 +14,7 @@ from odeml.methods.filters.space import Space
 from odeml.vectorized import Array
 
 # Sigma points lie this many standard deviations out, which matches a normal distribution's fourth moment.
-REACH = np.sqrt(3)
+REACH = math.sqrt(3)
 
 
 class Kalman(ABC):
@@ -79,8 +80,8 @@ class Kalman(ABC):
             # In this form an error in the gain changes the covariance only to second order.
             left = spread - gains @ cross.mT - cross @ transposed + gains @ predicted @ transposed
             for k in reversed(range(len(gains))):
-                means.append(before[k] + gains[k] @ (means[-1] - after[k]))
-                covariances.append(left[k] + gains[k] @ covariances[-1] @ transposed[k])
+                means.append(before[k] + gains[k].dot(means[-1] - after[k]))
+                covariances.append(left[k] + gains[k].dot(covariances[-1]).dot(transposed[k]))
         return np.array(means[::-1]), np.array(covariances[::-1])
 
 
@@ -121,25 +122,30 @@ class _SquareRoot(Kalman):
         self._stacked[: self._n_rows] = moved
         np.multiply(self.diffusion, (end - start) ** 0.5, out=self._diagonal)
         self._root = root = lapack.dgeqrf(self._stacked)[0][: self.space.n] * self._upper
-        self.steps.append((before, rows.T @ rows, rows.T @ moved, self.mean, root.T @ root))
+        self.steps.append((before, rows.T.dot(rows), rows.T.dot(moved), self.mean, root.T.dot(root)))
 
     def update(self, time: float, u: Array, values: Array, noise: Array, which: Any) -> None:
-        n, m, observe = self.space.n, len(values), self._observe
-        observe.members[:], rows = self._members()
-        observe.shared[0], observe.shared[1:] = time, u
-        observe.run()
-        expected, seen = self._moments(observe.results[0])
+        n, m, space = self.space.n, len(values), self.space
+        if space.read_off is None:
+            self._observe.members[:], rows = self._members()
+            self._observe.shared[0], self._observe.shared[1:] = time, u
+            self._observe.run()
+            expected, seen = self._moments(self._observe.results[0])
+        else:
+            expected, seen, rows = self.mean[space.read_off], self._root[:, space.read_off], self._root
         if m not in self._joint:
-            joint = np.zeros((self._n_rows + m, m + n), order="F")
-            self._joint[m] = joint, joint.reshape(-1, order="F")[self._n_rows :: len(joint) + 1][:m]
+            joint = np.zeros((len(rows) + m, m + n), order="F")
+            self._joint[m] = joint, joint.reshape(-1, order="F")[len(rows) :: len(joint) + 1][:m]
         joint, diagonal = self._joint[m]
         joint[:-m, :m], joint[:-m, m:], diagonal[:] = seen[:, which], rows, noise
         triangle = lapack.dgeqrf(joint)[0]
-        surprise = lapack.dtrtrs(triangle[:m, :m], values - expected[which], trans=1)[0]
-        self.misfit += surprise @ surprise + 2 * np.log(np.abs(triangle.diagonal()[:m])).sum()
-        if not self.misfit < np.inf:
+        surprise = lapack.dtrtrs(triangle[:m, :m], values - expected[which], 0, 1)[0]
+        self.misfit += sum(
+            e * e + 2 * math.log(abs(r)) for e, r in zip(surprise.tolist(), triangle.diagonal().tolist())
+        )
+        if not self.misfit < math.inf:
             raise self._lost(time, "meets a NaN or an overflow in the equations")
-        self.mean = np.minimum(np.maximum(self.mean + surprise @ triangle[:m, m:], self.space.lower), self.space.upper)
+        self.mean = np.minimum(np.maximum(self.mean + surprise.dot(triangle[:m, m:]), space.lower), space.upper)
         self._root = triangle[m : m + n, m:] * self._upper
 
 
@@ -158,11 +164,11 @@ class Unscented(_SquareRoot):
         self._observe = Mapped(space.z, ca.vertcat(space.t, space.u), [space.within_bounds(space.signal)], n_members)
 
     def _members(self) -> tuple[Array, Array]:
-        offsets = self._pattern @ self._root
+        offsets = self._pattern.dot(self._root)
         return self.mean + offsets, offsets[1:] * (0.5**0.5 / REACH)
 
     def _moments(self, results: Array) -> tuple[Array, Array]:
-        moments = self._weights @ results
+        moments = self._weights.dot(results)
         return moments[0], moments[1:]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from odeml.dynamics.system import system_of
 from odeml.errors import OptionError
-from odeml.language.expressions import Expression
+from odeml.language.expressions import Expression, Symbol
 from odeml.language.model import Model, Parameter
 from odeml.vectorized import Array, ArrayFunction
 
@@ -39,6 +39,17 @@ class Space:
         self.signal = ca.vertcat(
             ca.SX(0, 1), *(ca.log(ca.fmax(h, 1e-300)) if o.lognormal else h for h, o in zip(signals, model.observables))
         )
+
+    @cached_property
+    def read_off(self) -> Array | None:
+        """Where the observables stand in z, if each is simply a state: then an update needs no sigma points."""
+        names, observables = self.model.state_names, self.model.observables
+        plain = [
+            o.expression.name
+            for o in observables
+            if isinstance(o.expression, Symbol) and o.expression.kind == "state" and not o.lognormal
+        ]
+        return np.array([names.index(name) for name in plain], int) if len(plain) == len(observables) else None
 
     def symbolic(self, expressions: Sequence[Expression]) -> ca.SX:
         return ca.substitute(self._system.symbolic(expressions), self._system.p, ca.SX(self._p))

@@ -61,7 +61,8 @@ class Sweeper:
         self.first_widths = self.widths * (0.05 if trusted else 1.0)
         rng, options = np.random.default_rng(task.options.seed), task.options
         scale = self.widths + np.abs(np.append(self.firsts[0], self.mean))
-        made = {id(s): make_filter(options.method, s, scale, 1e-6, options.members, rng) for s in set(self.spaces)}
+        tolerance = min(1e-3 * self.scales.relative_noise, 1e-4)
+        made = {id(s): make_filter(options.method, s, scale, tolerance, options.members, rng) for s in set(self.spaces)}
         self.filters = [made[id(s)] for s in self.spaces]
 
     def diffusion(self, level: float, sizes: Array) -> dict[str, float]:

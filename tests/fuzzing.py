@@ -1,0 +1,95 @@
+"""Seeded mutations of model files and tables. `python -m tests.fuzzing N` runs N of them and times the slowest."""
+
+import random
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import odeml
+from odeml.api import read_task
+
+from .support import ROOT
+from .test_tables import FORMS, MODEL, dated
+
+PIECES = [
+    *"()[]{}'\",;=~^*/+-#:.\n\t\r \0_<%eE0129",
+    *(
+        "..",
+        "**",
+        "1e999",
+        "9^9^9",
+        "-1",
+        "inf",
+        "nan",
+        "(" * 70,
+        "−",
+        "²",
+        "\ufeff",
+        "\u2028",
+        "٣",
+        "9" * 400,
+        "1,234",
+    ),
+    *(
+        " for i in 1..9999 ",
+        " step 0",
+        "sum(",
+        "if(",
+        "(t - ",
+        " in [",
+        " log",
+        " drift 1",
+        " per experiment",
+        " cyclic",
+    ),
+    *("param ", "state ", "let ", "const ", "next ", "observe ", "input ", "history ", "guess ", "settings {", "d/dt "),
+    *("2024-13-45", "31/12/9999", "25:61", "0001-01-01T00:00+23:59", "sep=,\n", "x[1]", "t", "time"),
+]
+MODELS = [path.read_bytes() for path in sorted((ROOT / "models").glob("*.odeml"))]
+TABLES = [form.encode() if isinstance(form, str) else form for form in FORMS.values() if isinstance(form, str | bytes)]
+TABLES += [dated("2024-02-28", "1.3.2024 11:30", "3 Mar 2024").encode(), dated("11:30", "12:00", "1:00 PM").encode()]
+
+
+def mutated(content, rng):
+    for _ in range(rng.choice([1, 1, 2, 3, 6])):
+        at, other = (rng.randrange(len(content) + 1) for _ in range(2))
+        insert = rng.choice(
+            [
+                b"",
+                rng.choice(PIECES).encode(),
+                rng.choice(PIECES).encode(),
+                rng.randbytes(1),
+                content[other : other + 40],
+            ]
+        )
+        content = content[:at] + insert + content[at + rng.choice([0, 0, 1, 3, 20]) :]
+    return content
+
+
+def outcome(seed, path):
+    """True for a result and False for an OdemlError. Anything else is raised."""
+    rng, is_model = random.Random(seed), seed % 2
+    path.write_bytes(mutated(rng.choice(MODELS if is_model else TABLES), rng))
+    try:
+        with warnings.catch_warnings(action="error"):
+            odeml.load(path) if is_model else read_task(MODEL, path, {})
+    except odeml.OdemlError:
+        return False
+    return True
+
+
+if __name__ == "__main__":
+    accepted, crashes, slowest = 0, 0, (0.0, 0)
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in range(int(sys.argv[1])):
+            began = time.process_time()
+            try:
+                accepted += outcome(seed, Path(folder, "input"))
+            except Exception as error:
+                crashes += 1
+                print(f"seed {seed}: {error!r:.150}", flush=True)
+            slowest = max(slowest, (time.process_time() - began, seed))
+    print(f"{accepted} accepted, {crashes} crashes; the slowest took {slowest[0]:.2f} s (seed {slowest[1]})")
+    sys.exit(crashes > 0)
