@@ -93,7 +93,10 @@ def ukf() -> None:
         model_text("lorenz63"),
         {"sigma": 5, "rho": 23, "beta": 1.335},
     )
-    ours = lambda: odeml.fit(odeml.parse(text), data, method="ukf", sweeps=1, start="data", set=half, process_noise=3)  # noqa: E731
+
+    def ours() -> odeml.Result:
+        return odeml.fit(odeml.parse(text), data, method="ukf", sweeps=1, start="data", set=half, process_noise=3)
+
     arguments = [data["x"][0], 0, 65, *half.values()], [20, 28, 26, *half.values()], 2.5, [3, 3, 3, 0, 0, 0]
     found = in_turn(
         {"odeml": ours, "filterpy": lambda: peers.filterpy_ukf(data["t"].to_numpy(), data["x"].to_numpy(), *arguments)},
@@ -171,9 +174,7 @@ def overhead() -> None:
 
 
 def delay() -> None:
-    fit = lambda **options: odeml.fit(
-        model("mackey_glass"), reference_file("twin/mackey_glass.csv"), start="data", jobs=1, **options
-    )  # noqa: E731
+    fit = partial(odeml.fit, model("mackey_glass"), reference_file("twin/mackey_glass.csv"), start="data", jobs=1)
     found = in_turn({"search": fit, "known": partial(fit, fix={"tau": 2.38})}, 3)
     header("Mackey-Glass", ["search for the delay", "fit at a known delay", "ratio"])
     row(found["search"][0], found["known"][0], found["search"][0] / found["known"][0])

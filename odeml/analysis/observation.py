@@ -28,7 +28,7 @@ MOST_SETS = 500
 
 
 def _slopes_of_signals(system: System, p: Array, free: list[int], points: Path, lags: Array) -> Array:
-    """d h(x(t + lag)) / d (x(t), p), shape (n_lags, n_points, n_observables, n_unknowns), by the variational equations."""
+    """d h(x(t + lag)) / d (x(t), p), shape (n_lags, n_points, n_observables, n_unknowns)."""
     n, is_map = len(system.model.states), system.model.is_map
     moves, origin = ca.SX.sym("S", n, n + len(free)), ca.SX.sym("origin")
 
@@ -80,7 +80,8 @@ def _sets(model: Model, given: list[list[str]], size: int | None) -> list[list[s
     pool = observing(model, [name for names in given for name in names] or model.state_names).columns
     if not 0 < comb(len(pool), size) <= MOST_SETS:
         raise OptionError(
-            f"option 'size': there are {comb(len(pool), size)} sets of {size} among {len(pool)}, expected 1 to {MOST_SETS}; name the candidates with 'observe'"
+            f"option 'size': there are {comb(len(pool), size)} sets of {size} among {len(pool)}, "
+            f"expected 1 to {MOST_SETS}; name the candidates with 'observe'"
         )
     return [list(names) for names in combinations(pool, size)]
 

@@ -45,7 +45,8 @@ def new_experiments(estimate: Estimate, data: Any, options: Options, group: str 
         return [by_name[name] for name in names]
     if len(found) != len(names):
         raise DataError(
-            f"the fit has the experiments {listing(names)}, but the new data has {listing(by_name)}; use the option 'group', or give a table for each"
+            f"the fit has the experiments {listing(names)}, but the new data has {listing(by_name)}; "
+            "use the option 'group', or give a table for each"
         )
     return list(found)
 
@@ -85,7 +86,7 @@ def predict_experiment(
         raise OptionError("a prediction needs the option 'until', or data to predict")
     until = float(new.times[-1]) if until is None and new else until
     assert until is not None
-    inputs = {name: _continued(signal, new and new.inputs.get(name)) for name, signal in old.inputs.items()}
+    inputs = {name: _continued(signal, new.inputs.get(name) if new else None) for name, signal in old.inputs.items()}
     if short := [name for name, s in inputs.items() if np.ptp(s.values) > 0 and s.times[-1] <= start < until]:
         raise OptionError(f"the input {listing(short)} is known only up to t = {start:g}; give its future with 'data'")
     step = float(np.median(np.diff(track.times if model.is_map else np.union1d(old.times, track.times[:1]))))

@@ -92,7 +92,8 @@ def profile_fit(estimate: Estimate, names: tuple[str, ...] | None, level: float,
     curves = pd.DataFrame(points, columns=["parameter", "value", "rise"]).drop_duplicates(["parameter", "value"])
     if len(curves) and (best := curves.loc[curves["rise"].idxmin()])["rise"] < -0.5:
         notes.append(
-            f"the fit is not the best: at {best['parameter']} = {best['value']:.6g} chi-squared is lower by {-best['rise']:.3g}"
+            "the fit is not the best: "
+            f"at {best['parameter']} = {best['value']:.6g} chi-squared is lower by {-best['rise']:.3g}"
         )
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"))
     return Findings(

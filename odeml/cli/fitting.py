@@ -33,7 +33,8 @@ def fit(
         asked = options["alpha"] or loaded.settings.get("alpha")
         if not json and "alpha" in result.settings and asked in (None, "segments", ["segments"]):
             print(
-                f"\n# Chosen from the data. In the model file, this reproduces the fit.\n{printable(result.settings_block)}"
+                "\n# Chosen from the data. In the model file, this reproduces the fit.\n"
+                + printable(result.settings_block)
             )
         for warning in result.warnings:
             print(f"warning ({warning.code}): {printable(warning.message)}", file=sys.stderr)

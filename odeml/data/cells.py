@@ -6,11 +6,10 @@ from collections.abc import Iterable
 MISSING = {"", "na", "nan", "n/a", "#n/a", "n.a.", "null", "none", "<na>", "nat", "-", "--", "–", "—", ".", "?"}
 
 _TIDY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_GROUPED = r"[1-9][0-9]{0,2}([GROUP '])[0-9]{3}(?:\1[0-9]{3})*"
+_PATTERN = rf"[-+]?(?:(?:[0-9]+|{_GROUPED})(?:[MARK][0-9]*)?|[MARK][0-9]+)(?:[eEdD][-+]?[0-9]+)?"
 _NUMBER = {
-    name: re.compile(
-        rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}([{group} '])[0-9]{{3}}(?:\1[0-9]{{3}})*)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
-        r"(?:[eEdD][-+]?[0-9]+)?"
-    )
+    name: re.compile(_PATTERN.replace("MARK", mark).replace("GROUP", group))
     for name, mark, group in (("point", ".", ","), ("comma", ",", "."))
 }
 _PLAIN = {
@@ -18,7 +17,8 @@ _PLAIN = {
     "comma": str.maketrans({",": ".", ".": None, " ": None, "'": None, "d": "e", "D": "e"}),
 }
 _DATE_OR_TIME = re.compile(
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d+:\d\d|\d{4}-\d\d$|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d+:\d\d|\d{4}-\d\d$"
+    r"|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
 )
 
 

@@ -87,7 +87,8 @@ def read_times(cells: Sequence[Any], order: str | None, place: Callable[[int], s
     if not np.array_equal(readings[0], readings[-1], equal_nan=True):
         row = int(np.argmax((readings[0] != readings[1]) & ~np.isnan(readings[0])))
         raise DataError(
-            f"{place(row)}: {str(cells[row])!r} may have the day or the month first; say which with --date-order dmy or mdy"
+            f"{place(row)}: {str(cells[row])!r} may have the day or the month first; "
+            "say which with --date-order dmy or mdy"
         )
     kinds = {is_clock_only(cell): row for row, cell in enumerate(cells) if not np.isnan(readings[0][row])}
     if len(kinds) > 1:

@@ -31,7 +31,8 @@ def from_arrays(source: Any, name: str, options: Options) -> Cells:
             source = dict(zip(options.columns or (), source.T))
         else:
             raise DataError(
-                f"{name}: an array of shape {source.shape} has no header; give each column a name with --columns t,x,..."
+                f"{name}: an array of shape {source.shape} has no header; "
+                "give each column a name with --columns t,x,..."
             )
     columns: dict[str, Any] = {}
     for title, values in source.items():
@@ -102,7 +103,8 @@ def _spreadsheet(content: bytes, name: str, wanted: Collection[str], options: Op
     sheets = _sheets(content, name)
     if options.sheet is not None and options.sheet not in sheets:
         raise OptionError(
-            f"option 'sheet': {name} has the sheets {listing(sheets)}, not '{options.sheet}'{suggestion(options.sheet, sheets)}"
+            f"option 'sheet': {name} has the sheets {listing(sheets)}, "
+            f"not '{options.sheet}'{suggestion(options.sheet, sheets)}"
         )
     scores = {
         title: max(

@@ -146,6 +146,7 @@ def table_in(
         if len(cells) < n or (len(cells) > n and _width(cells) > n and (len(cells) != usual or usual > len(header))):
             hint = "; with commas between the cells, a decimal comma needs quotes" * (len(cells) > n)
             raise DataError(
-                f"{name}, line {line}: found {max(_width(cells), min(len(cells), n))} cells, but the header has {n}{hint}"
+                f"{name}, line {line}: found {max(_width(cells), min(len(cells), n))} cells, "
+                f"but the header has {n}{hint}"
             )
     return header[:n], list(zip(*(cells[:n] for _, cells in body))), [line for line, _ in body]

@@ -42,9 +42,9 @@ class _Timed:
         self.table = table = table.widened(list(wanted.inputs) if is_input else wanted.measured or names, time, group)
         self.time_column = table.time_column(time, group)
         self.times, self.dated = table.times(self.time_column)
-        used = [column for name in names if (column := table.find(name)) not in (None, self.time_column)]
-        for row in np.flatnonzero(np.isnan(self.times)) if np.isnan(self.times).any() else ():
-            if any(not table.is_missing(table.cells[column][row]) for column in used):  # type: ignore[index]
+        used = [column for name in names if (column := table.find(name)) is not None and column != self.time_column]
+        for row in np.flatnonzero(np.isnan(self.times)).tolist():
+            if any(not table.is_missing(table.cells[column][row]) for column in used):
                 raise DataError(f"{table.place(row, self.time_column)}: the time is missing")
         order = np.argsort(self.times, kind="stable")[: (~np.isnan(self.times)).sum()]
         self.groups = {"": order}

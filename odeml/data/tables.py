@@ -44,7 +44,8 @@ class Table:
         found = matches(self.header, name, [*self.wanted, *TIME_NAMES])
         if len(found) > 1:
             raise DataError(
-                f"{self.name}: '{name}' could be any of the columns {listing(repr(self.header[k]) for k in found)}; rename all but one"
+                f"{self.name}: '{name}' could be any of the columns {listing(repr(self.header[k]) for k in found)}; "
+                "rename all but one"
             )
         return found[0] if found else None
 
@@ -52,7 +53,8 @@ class Table:
         if (column := self.find(name)) is None:
             titles = [title[:60] for title in self.header if title]
             raise DataError(
-                f"{self.name}: no column for {role} '{name}'; the columns are {listing(titles, 40)}{suggestion(name, titles[:1000])}"
+                f"{self.name}: no column for {role} '{name}'; "
+                f"the columns are {listing(titles, 40)}{suggestion(name, titles[:1000])}"
             )
         return column
 
@@ -98,7 +100,8 @@ class Table:
             doubtful = "comma" in anywhere if "." in str(cell) else anywhere != {"comma"}
             if not own and readings[0] != readings[1] and doubtful:
                 raise DataError(
-                    f"{self.place(row, column)}: {cell!r} may be {readings[0]:g} or {readings[1]:g}; say which with --decimal point or --decimal comma"
+                    f"{self.place(row, column)}: {cell!r} may be {readings[0]:g} or {readings[1]:g}; "
+                    "say which with --decimal point or --decimal comma"
                 )
         return "comma" if anywhere == {"comma"} else "point"
 
@@ -121,7 +124,8 @@ class Table:
         ] = np.nan
         if (infinite := np.flatnonzero(np.abs(values) > 1e150)).size:
             raise DataError(
-                f"{self.place(infinite[0], column)}: the value is infinite or too large; if it stands for a gap, name it with --missing"
+                f"{self.place(infinite[0], column)}: the value is infinite or too large; if it stands for a gap, "
+                "name it with --missing"
             )
         return values
 
@@ -159,7 +163,8 @@ class Table:
         backward = np.flatnonzero((steps := np.diff(seconds)) < 0)
         if clocks[column] and len(backward) and (steps[backward] < -43200).all():
             raise DataError(
-                f"{self.place(backward[0] + 1, column)}: the clock seems to pass midnight; add a column of dates, or count the hours on past 24"
+                f"{self.place(backward[0] + 1, column)}: the clock seems to pass midnight; add a column of dates, "
+                "or count the hours on past 24"
             )
         return seconds, True
 
@@ -222,7 +227,8 @@ class Table:
         rest = [k for k in rest if split_unit(self.header[k])[0].casefold() in _VALUE_NAMES] or rest
         if len(naming) > 1 or len(rest) != 1:
             raise DataError(
-                f"{self.name} seems to be in long format; name the column of the names and that of the values with --long NAME,VALUE"
+                f"{self.name} seems to be in long format; "
+                "name the column of the names and that of the values with --long NAME,VALUE"
             )
         return naming[0], rest[0]
 

@@ -66,7 +66,7 @@ class Flow:
         h, rate = ca.SX.sym("h"), ca.SX.sym("rate", u.numel())
         following, error = rhs, ca.SX(0)
         if not is_map:
-            f, slopes = ca.Function("f", [z, u, t], [rhs]), []
+            f, slopes = ca.Function("f", [z, u, t], [rhs]), list[ca.SX]()
             for row in ((), *_ROWS):
                 following = z + h * sum((a * slope for a, slope in zip(row, slopes)), ca.SX(0))
                 # Just inside the step, so that a jump at either end is taken from the right side.

@@ -73,7 +73,7 @@ class Mesh:
         """From rows at the points to rows at `times`; constant beyond the ends."""
         elements, fractions = self.locate(times)
         basis = self.scheme.basis(fractions.clip(0, 1))
-        return sum(weight[:, None] * values[elements * self.n_stages + i] for i, weight in enumerate(basis))  # type: ignore[return-value]
+        return sum(weight[:, None] * values[elements * self.n_stages + i] for i, weight in enumerate(basis))
 
     def split(self, counts: Array) -> "Mesh":
         """Each element in that many equal parts."""

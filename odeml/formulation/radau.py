@@ -207,7 +207,8 @@ class RadauFrame(Frame):
         def error(stage: int | None, name: str, n: Any) -> Any:
             at, symbol = self.at_point(piece, n), self.symbols[name]
             if stage is None:
-                change = self._polynomial(piece, *self.once(n, "element", lambda: element(n)), symbol)
+                first, weights = self.once(n, "element", lambda: element(n))
+                change = self._polynomial(piece, first, weights, symbol)
             else:
                 slopes = enumerate(self.scheme.slopes[stage].tolist(), -stage)
                 change = SumExpression([c * self.at_point(piece, n, shift)(symbol) for shift, c in slopes])

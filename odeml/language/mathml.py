@@ -9,12 +9,8 @@ from odeml.functions import FUNCTIONS
 from odeml.language.parser import Node, parse_chunk
 from odeml.language.source import Source
 
-_GREEK = dict(
-    zip(
-        "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega".split(),  # noqa: SIM905
-        "αβγδεζηθκλμνξπρστφχψω",
-    )
-)
+_SPELT = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
+_GREEK = dict(zip(_SPELT.split(), "αβγδεζηθκλμνξπρστφχψω"))
 _SIGNS = {"-": "−", "*": "⋅", "<=": "≤", ">=": "≥", "==": "="}
 _SUMS, _PRODUCTS = ("expr", "signed"), ("expr", "signed", "term", "power")
 
@@ -54,7 +50,7 @@ def _grouped(node: Node, weaker: tuple[str, ...]) -> str:
 
 def _term(node: Node) -> str:
     """a * b / c as one fraction."""
-    above, below = [node.parts[0]], []
+    above, below = [node.parts[0]], list[Node]()
     for operator, factor in zip(node.parts[1::2], node.parts[2::2]):
         (above if operator.text == "*" else below).append(factor)
 

@@ -1,7 +1,7 @@
 """The checked, immutable model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -44,6 +44,10 @@ class State:
     history: Expression | None = None
     guess: Expression | None = None
     drift: float | None = None
+
+
+def bounds_of(items: Iterable[State | Parameter]) -> list[tuple[float, float]]:
+    return [(item.lower, item.upper) for item in items]
 
 
 @dataclass(frozen=True)

@@ -49,8 +49,8 @@ def _data_windows(task: Task, times: Array) -> Array:
         at, values = task.experiments[0].samples(observable.column)
         cells = np.round((at - times[0]) / (times[1] - times[0])).astype(int)
         filled = (counts := np.bincount(cells)) > 0
-        means = (np.bincount(cells, part)[filled] / counts[filled] for part in (at, on_noise_scale(observable, values)))
-        columns.append(np.interp(times, *means))
+        sums = np.bincount(cells, at), np.bincount(cells, on_noise_scale(observable, values))
+        columns.append(np.interp(times, sums[0][filled] / counts[filled], sums[1][filled] / counts[filled]))
     return sliding_window_view(np.column_stack(columns), MATCHED, axis=0)
 
 
@@ -74,7 +74,7 @@ def _nearest(windows: Array, signals: Array) -> tuple[Array, Array, Array]:
 def from_analogues(task: Task, scales: Scales, base: Start, run: Run, rng: np.random.Generator, spread: float) -> Start:
     """The library's parameters are those of `base`, give or take `spread` times their spread within the bounds."""
     space, n, step = spaces_of(task, base.parameters)[0], len(task.model.states), scales.time / 3
-    times = np.arange(*task.experiments[0].times[[0, -1]], step)
+    times = np.arange(task.dataset.times[0], task.dataset.times[-1], step)
     if len(times) <= TRIAL:
         raise NumericalError("the series is too short for analogues")
     states = base.paths[0].states[rng.integers(len(base.paths[0].states), size=MEMBERS)]

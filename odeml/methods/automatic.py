@@ -44,12 +44,12 @@ def _rungs_to_use(search: Search) -> tuple[list[Rung], list[FitWarning]]:
 
 
 def _on_even_grid(task: Task, rungs: list[Rung], run: Run) -> tuple[Task, list[Rung]]:
-    """There the equations cannot all hold, so alpha stops falling before the differences' own error pulls on the fit."""
+    """There the equations cannot all hold, so alpha stops before the differences' own error pulls on the fit."""
     top, step = rungs[-1], min(data_step(task, experiment) for experiment in task.experiments)
     dt = task.options.dt or float(step / np.ceil(20 * step / top.scales.fast_time))
     settled = settled_task(task, top.scales, dt, (0.5,))
-    smooth = {name: rounded(0.1 * weight / dt**2) for name, weight in settled.options.model_weight.items()}
-    smooth = spread("smooth_weight", task.options.smooth_weight, smooth)
+    usual = {str(name): rounded(0.1 * weight / dt**2) for name, weight in settled.options.model_weight.items()}
+    smooth = spread("smooth_weight", task.options.smooth_weight, usual)
     settled = settled.with_options(grid="even", hermite=task.options.hermite, smooth_weight=smooth)
     fit = Continuation(penalty_frame(settled, top.start), run)
     terms = fit.cost_terms(fit.vector())
@@ -66,7 +66,7 @@ def _with_noise_estimated(task: Task, start: Start, run: Run) -> tuple[Task, Sta
         o.column: np.median(stated_noise(task, o, parameters) / stated_noise(task, o, before)) ** 2
         for o in task.model.observables
     }
-    weights = {column: rounded(weight * factors[column]) for column, weight in task.options.data_weight.items()}
+    weights = {column: rounded(weight * factors[str(column)]) for column, weight in task.options.data_weight.items()}
     given = tuple(
         replace(u, start=value, start_given=True) if is_noise else u
         for u, value, is_noise in zip(task.unknowns, parameters, task.is_noise)

@@ -50,11 +50,18 @@ class Collocation(Compiled):
         typical = task.dataset.n_values * noise_variance(task)
 
         def ipopt(x: Array, warm: bool) -> Outcome:
-            options = {"tolerance": 1e-8, "max_iterations": limit, "warm": warm}
             cost = max(typical, self.program.cost(self.program.complete(x)) if warm else 0.0)
             solve = partial(
-                solve_with_ipopt, self.program, self.run.monitor, x, scale=self.scale(x), typical_cost=cost, **options
-            )  # type: ignore[arg-type]
+                solve_with_ipopt,
+                self.program,
+                self.run.monitor,
+                x,
+                scale=self.scale(x),
+                typical_cost=cost,
+                tolerance=1e-8,
+                max_iterations=limit,
+                warm=warm,
+            )
             outcome = self.run.stage("ipopt", None, solve)
             self.run.note_parameters(task, self.parameters(outcome.x))
             return outcome
@@ -87,7 +94,7 @@ class Collocation(Compiled):
                 mesh.cuts,
                 ends[:-1],
                 self.path_of(piece, x).at,
-                0.03 * tolerance * sizes,
+                0.1 * tolerance * sizes,
             )
             integrated = integrate_each(system_of(frame.model), p, *arguments)
             found.append(np.nan_to_num(np.abs(integrated - ends[1:]) / (tolerance * sizes), nan=1e3))
@@ -181,7 +188,10 @@ class ConstrainedProblem:
             solution.details["mesh"] = {"elements": sum(map(len, errors)), "stages": self._n_stages, "error": error}
             if error > 30 * tolerance:
                 time, name = frame.mesh(frame.pieces[worst]).cuts[element], frame.model.state_names[state]
-                message = f"near t = {time:.6g}, {name} differs from an integration of the equations by {error:.2g} of its size"
+                message = (
+                    f"near t = {time:.6g}, "
+                    f"{name} differs from an integration of the equations by {error:.2g} of its size"
+                )
                 solution.warnings.append(
                     FitWarning("grid_too_coarse", f"{message}; lower 'dt', or use the method 'shooting'")
                 )

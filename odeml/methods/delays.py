@@ -133,7 +133,7 @@ def settle_delays(task: Task, start: Start, run: Run, solve: Callable[[Continuat
 
     Returns the best, with its solution stored in its Pyomo model.
     """
-    waiting, tried = [start], {}
+    waiting, tried = [start], dict[bytes, tuple[float, Continuation]]()
     while waiting and len(tried) < 8 * task.is_delay.sum() + 12 and not (tried and run.monitor.stop_reason()):
         frame = penalty_frame(task, start := waiting.pop())
         if (key := frame.lag_limits[0].round(12).tobytes()) in tried:

@@ -20,7 +20,8 @@ from odeml.methods.starts import Start
 from odeml.methods.verdict import Verdict, judge
 from odeml.vectorized import Array
 
-# Stiffnesses (see `frames.weights_for`): where attempts are compared, where a short series ends, and beyond which J'J loses too many digits.
+# Stiffnesses (see `frames.weights_for`): where attempts are compared, where a short series ends,
+# and beyond which J'J loses too many digits.
 COMPARED, AMPLY_STIFF, STIFFEST = 100.0, 1e6, 1e7
 FEW_VALUES = 200
 # The equations hold, for all that the data can tell, when their term is worth less than this much chi-squared.
@@ -31,7 +32,7 @@ MOST_REFINEMENT, MOST_REFINED_UNKNOWNS, MOST_REPEATS = 60, 400_000, 7
 
 @dataclass(eq=False)
 class Rung:
-    """The fit at one stiffness, reached from `below`, as the `start` for the next. `cost` and `model_cost` are in units of chi-squared."""
+    """The fit at one stiffness, reached from `below`, as the `start` for the next. Its costs are in chi-squared."""
 
     stiffness: float
     below: Start
@@ -76,7 +77,12 @@ class Climb:
 
 def settled_task(task: Task, scales: Scales, dt: float | None, alpha: tuple[float, ...]) -> Task:
     """The task with every setting of the penalty cost filled in."""
-    fixed = {"grid": "radau", "hermite": None, "smooth_weight": {}, "bounds": task.options.bounds or "hard"}
+    fixed: dict[str, Any] = {
+        "grid": "radau",
+        "hermite": None,
+        "smooth_weight": {},
+        "bounds": task.options.bounds or "hard",
+    }
     return task.with_options(alpha=alpha, dt=dt, **fixed, **weights_for(task, scales))
 
 
@@ -121,7 +127,7 @@ class Ladder:
                 if np.abs(self.task.lags(start.parameters) - fit.frame.lags).max(initial=0) < 0.1 * (dt or 1.0):
                     break
         fitted, terms = fit.fitted(x), fit.cost_terms(x)
-        unit = fit.alpha / np.mean([fit.frame.n_times(piece) for piece in fit.frame.pieces])
+        unit = fit.alpha / float(np.mean([fit.frame.n_times(piece) for piece in fit.frame.pieces]))
         variance = max(terms["data"] / unit / n_values, (LEAST_NOISE / scales.relative_noise) ** 2)
         verdict, on_bound = judge(self.task, start.parameters, fitted), bool(parameters_on_bounds(fit, x).any())
         costs = outcome.cost / unit, terms["model"] / unit / variance
@@ -173,12 +179,12 @@ class Ladder:
         A `hasty` climb also stops at the first sign of a local minimum, since other starts are still to be tried.
         """
         first = self.rung(start, scales or self.scales, dt or self.first_dt, stiffness)
-        return first and self.resume(Climb([first]), until, hasty=hasty)
+        return self.resume(Climb([first]), until, hasty=hasty) if first else None
 
     def leap(self, climb: Climb) -> Climb | None:
         """Past the stiffnesses at which a small model error, amplified by the equations, can stand in for a parameter.
 
-        Such a fit slides to a bound as it stiffens. Here the parameters wait until the model error is too dear for that.
+        Such a fit slides to a bound as it stiffens. Here the parameters wait until the model error is too dear.
         """
         sound = [rung for rung in climb.rungs if rung.stiffness == 10 and not rung.verdict.poor and not rung.on_bound]
         if not sound:
@@ -186,7 +192,8 @@ class Ladder:
         rung: Rung | None = sound[0]
         for stiffness, held in (1e2, True), (1e3, True), (1e4, True), (1e4, False):
             rung = rung and self.rung(rung.start, rung.scales, rung.dt, stiffness, held)
-        return rung and self.resume(Climb([*climb.rungs[: climb.rungs.index(sound[0]) + 1], rung]), hasty=True)
+        below = climb.rungs[: climb.rungs.index(sound[0]) + 1]
+        return self.resume(Climb([*below, rung]), hasty=True) if rung else None
 
     def resume(self, climb: Climb, until: float = STIFFEST, however_poor: bool = False, hasty: bool = False) -> Climb:
         n_values, n_repeats = self.task.dataset.n_values, 0

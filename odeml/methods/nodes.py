@@ -1,5 +1,6 @@
 """Multiple shooting as a least-squares problem: the unknowns are the states at the nodes, and the parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -13,6 +14,7 @@ from odeml.errors import OptionError
 from odeml.formulation.mesh import merged
 from odeml.formulation.pieces import segment_spans
 from odeml.formulation.task import Task
+from odeml.language.model import bounds_of
 from odeml.methods.noise import data_errors, signal_size, stated_noise
 from odeml.methods.scales import scales_of
 from odeml.methods.starts import Start
@@ -69,8 +71,8 @@ class ShootingProblem:
         nodal = np.vstack([start.paths[i.number].at(np.array([i.start])) for i in self.intervals])
         self.sizes = np.maximum(scales_of(task).with_sizes_from(start).sizes, 0.01 * np.abs(nodal).max(axis=0))
         self.is_log = np.append(np.zeros(self.n_nodal, bool), [u.parameter.log for u in task.unknowns]).astype(bool)
-        items = [*model.states * len(self.intervals), *(unknown.parameter for unknown in task.unknowns)]
-        lower, upper = np.array([[item.lower, item.upper] for item in items]).T
+        bounds = bounds_of(model.states) * len(nodal) + bounds_of(unknown.parameter for unknown in task.unknowns)
+        lower, upper = np.array(bounds).T
         usual = np.where(np.isfinite(upper - lower), (upper - lower) / 100, 1.0)[self.n_nodal :]
         self.scale = np.append(
             np.tile(self.sizes, len(nodal)), np.where(start.parameters != 0, np.abs(start.parameters), usual)
@@ -127,10 +129,10 @@ class ShootingProblem:
                 else:
                     self.held[at] = True
 
-    def _known(self, formula: object, node: int, parameters: Array) -> Array:
+    def _known(self, formula: Callable[..., Array], node: int, parameters: Array) -> Array:
         interval = self.intervals[node]
         u = self.system.inputs_at(self.task.experiments[interval.number].inputs, interval.start)
-        return formula(np.zeros(self.n_states), parameters[self.task.slots[interval.number]], u, interval.start)  # type: ignore[operator]
+        return formula(np.zeros(self.n_states), parameters[self.task.slots[interval.number]], u, interval.start)
 
     def columns(self, node: int) -> Array:
         """The unknowns that an interval depends on: its node, then its experiment's parameters."""

@@ -82,7 +82,7 @@ class PenaltyProblem:
         return fit.finish(x, self.frame.task.options.alpha[-1], warm)
 
     def _checked_by_search(self, fit: Continuation, outcome: Outcome | None) -> Outcome | None:
-        """With weights that the user chose, residuals cannot tell a local minimum, so the search gives a second opinion."""
+        """With the user's weights, residuals cannot tell a local minimum, so the search gives a second opinion."""
         task, seed = self.frame.task, None
         if outcome:
             verdict = judge(task, fit.parameters(outcome.x), fit.fitted(outcome.x))

@@ -17,8 +17,8 @@ FEWEST_FOR_OWN_NOISE = 12
 
 @dataclass(frozen=True)
 class Scales:
-    """In `time` the signals typically change by their standard deviation; in `fast_time`, at their steepest, by half
-    their range. `noise` is by column, `relative_noise` is its share of the signals, and `sizes` is by state."""
+    """In `time` the signals change by their standard deviation; in `fast_time`, at their steepest, by
+    half their range. `noise` is by column, `relative_noise` is its share of the signals, `sizes` is by state."""
 
     time: float
     fast_time: float

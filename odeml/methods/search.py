@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -90,22 +91,15 @@ class Search:
         for turn in range(MOST_ATTEMPTS):
             drawn = random_parameters(task, rng)
             if self._filtering and turn % 2 and self.climbs and has_analogues(task):
-                yield "analogue", lambda turn=turn: self._from_analogues(turn), 10.0  # type: ignore[misc]
+                yield "analogue", partial(self._from_analogues, turn), 10.0
             elif self._filtering and turn % 3 < 2:
                 noise = (1.0, 3.0, 0.3)[turn // 3 % 3] * (1 + turn % 3)
-                yield (
-                    "filter",
-                    lambda noise=noise: filter_start(task, self.scales, data, self.run, rng, noise=noise),
-                    1.0,
-                )  # type: ignore[misc]
+                yield "filter", partial(filter_start, task, self.scales, data, self.run, rng, noise=noise), 1.0
             elif turn % 2 and not self._is_long:
-                yield "random simulation", lambda drawn=drawn: from_simulation(task, grids, drawn, 5000), COMPARED  # type: ignore[misc]
+                yield "random simulation", partial(from_simulation, task, grids, drawn, 5000), COMPARED
             else:
-                yield (
-                    "random parameters",
-                    lambda drawn=drawn: self._with_simulated_hidden_states(drawn),
-                    (SOFTEST, 1.0, 0.01)[turn % 3],
-                )  # type: ignore[misc]
+                stiffness = (SOFTEST, 1.0, 0.01)[turn % 3]
+                yield "random parameters", partial(self._with_simulated_hidden_states, drawn), stiffness
 
     def _from_analogues(self, turn: int) -> Start:
         # The best attempt's parameters are often near the truth even if its trajectory is not.
@@ -141,6 +135,16 @@ class Search:
                 [*self.climbs, climb], key=lambda c: (not c.passes, c.score * (1.05 if c.doubtful else 1))
             )
         return climb
+
+    def _repair(self, climb: Climb) -> None:
+        """For as long as that helps."""
+        for _ in range(3):
+            if climb.passes or not self.run.may_search or not (start := repaired(self.task, climb, self.run, self.rng)):
+                return
+            mended = self._climb("repair", start, max(climb.top.stiffness / 10, 10.0), climb.top.dt)
+            if not mended or mended.score > 0.95 * climb.score:
+                return
+            climb = mended
 
     def _with_delays_scanned(self, start: Start) -> list[Start]:
         if not self.task.is_delay.any() or is_continued(self.task):
@@ -183,12 +187,8 @@ class Search:
             for start in [first] if seed and not count else self._with_delays_scanned(first):
                 climb = self._climb(name, start, stiffness)
                 # A filter is cheaper than mending what came from the data alone.
-                for _ in range(3 * (is_automatic(self.task) and name not in ("given", "data"))):
-                    if not climb or climb.passes or not self.run.may_search:
-                        break
-                    before, mended = climb.score, repaired(self.task, climb, self.run, self.rng)
-                    climb = mended and self._climb("repair", mended, max(climb.top.stiffness / 10, 10.0), climb.top.dt)
-                    climb = climb if climb and climb.score < 0.95 * before else None
+                if climb and is_automatic(self.task) and name not in ("given", "data"):
+                    self._repair(climb)
                 if self._is_settled() or not self.run.may_search:
                     break
         if not self.climbs:

@@ -20,7 +20,7 @@ def _compare(findings: Findings, managed: bool) -> Figure:
     names = free_names(next(iter(fits.values())))[:MOST_PARAMETERS] if fits else []
     heights = [1.9 * len(columns), 2.3 * -(-len(names) // 4) + 0.01]
     figure = new_figure(12, sum(heights) + 0.7, managed)
-    above, below = figure.subfigures(2, height_ratios=heights)
+    above, below = figure.subfigures(2, squeeze=False, height_ratios=heights)[:, 0]
     signals, paths = panels(above, len(columns), 1, sharex=True), panels(below, len(names)) if names else []
     for panel, column in zip(signals, columns):
         panel.plot(

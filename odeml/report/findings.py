@@ -55,7 +55,8 @@ def to_text(findings: Findings) -> str:
 def to_html(findings: Findings) -> str:
     tables, notes = _shown(findings)
     parts = [table.to_html(escape=True, float_format="{:.5g}".format) for table in tables]
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}{"".join(f"<p>{escape(note)}</p>" for note in notes)}</div>'
+    parts += [f"<p>{escape(note)}</p>" for note in notes]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def to_json(findings: Findings) -> str:
@@ -66,7 +67,7 @@ def to_json(findings: Findings) -> str:
 
 
 def prepare_folder(kind: str, folder: Path) -> Path:
-    """Make sure that only an earlier run's files would be replaced, and mark them as odeml's. Returns the log's path."""
+    """Make sure that only an earlier run's files would be replaced, and mark them. Returns the log's path."""
     mark = folder / f"{kind}.json"
     try:
         ours = json.loads(mark.read_text(encoding="utf-8"))["analysis"] == kind

@@ -69,7 +69,8 @@ def headline(estimate: "Estimate") -> str:
 
 def summary(estimate: "Estimate", with_warnings: bool = True) -> str:
     parts = [
-        f"{headline(estimate)}\ncost {number(estimate.cost, 9)}, RSS {number(estimate.rss, 9)} over {estimate.n_data} values"
+        f"{headline(estimate)}\n"
+        f"cost {number(estimate.cost, 9)}, RSS {number(estimate.rss, 9)} over {estimate.n_data} values"
     ]
     for title, quantities in (("parameter", estimate.parameter_values), ("initial value", estimate.initial_values)):
         if quantities and (title == "parameter" or len(quantities) <= MOST_INITIAL_VALUES_SHOWN):

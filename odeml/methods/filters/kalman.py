@@ -199,10 +199,15 @@ class Ensemble(Kalman):
         super().__init__(space)
         self.rng, self.members = rng, np.empty((n_members, space.n))
         self._average = np.full(n_members, 1 / n_members)
-        options = {"is_map": space.model.is_map, "n_members": n_members, "outliers": 0.1, "most_steps": 400}
+        options: dict[str, Any] = {
+            "is_map": space.model.is_map,
+            "n_members": n_members,
+            "outliers": 0.1,
+            "most_steps": 400,
+        }
         self._flow = Flow(
             space.z, space.u, space.t, space.bounded_rhs, allowed=self._allowed(scale, tolerance), **options
-        )  # type: ignore[arg-type]
+        )
         self._observe = Mapped(space.z, ca.vertcat(space.t, space.u), [space.signal], n_members)
         self._limits = space.lower.clip(-1e6 * scale), space.upper.clip(max=1e6 * scale)
 

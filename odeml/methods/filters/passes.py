@@ -74,7 +74,7 @@ class Schedule:
         """Whether it got to the end. Every stop holds at most one row of samples, as after `pooled`."""
         rows = dict(zip(self.stops.tolist(), range(len(self.stops))))
         present = ~np.isnan(self.values)
-        complete, times, everything = present.all(axis=1).tolist(), self.times.tolist(), slice(None)
+        complete, times, everything = [all(row) for row in present.tolist()], self.times.tolist(), slice(None)
         run.effort += len(times) * 3e-4 + kalman.spent()
         for k, time in enumerate(times):
             if k:

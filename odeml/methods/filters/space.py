@@ -9,7 +9,7 @@ import numpy as np
 from odeml.dynamics.system import system_of
 from odeml.errors import OptionError
 from odeml.language.expressions import Expression, Symbol
-from odeml.language.model import Model, Parameter
+from odeml.language.model import Model, Parameter, bounds_of
 from odeml.vectorized import Array, ArrayFunction
 
 
@@ -31,8 +31,7 @@ class Space:
         self.z = ca.vertcat(self._system.x, ca.SX.sym("q", len(free)))
         natural = [ca.exp(q) if log else q for q, log in zip(self.z.elements(), self.is_log)][self.n_states :]
         self._p = ca.vertcat(ca.SX(0, 1), *(natural[place] if isinstance(place, int) else place for place in places))
-        self.lower = self.to_internal(np.array([item.lower for item in (*model.states, *free)]))
-        self.upper = self.to_internal(np.array([item.upper for item in (*model.states, *free)]))
+        self.lower, self.upper = map(self.to_internal, np.array(bounds_of([*model.states, *free])).T)
         constant = self.z[self.n_states :, 0] if model.is_map else ca.SX.zeros(len(free))
         self.rhs = ca.vertcat(self.symbolic([state.equation for state in model.states]), constant)
         signals = self.symbolic([observable.expression for observable in model.observables]).elements()
