@@ -27,7 +27,7 @@ class Scales:
     sizes: Array
 
     def with_usual_sizes_from(self, start: Start) -> "Scales":
-        """A state that is mostly quiet counts by its quiet spread: an error as large as its spikes could trigger one."""
+        """A state that is mostly quiet counts by its quiet spread: a larger error could trigger a spike."""
         sizes = self.with_sizes_from(start).sizes
         quartiles = np.quantile(np.concatenate([path.states for path in start.paths]), [0.25, 0.75], axis=0)
         usual = np.diff(quartiles, axis=0)[0].clip(sizes / 50, sizes)

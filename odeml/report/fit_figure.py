@@ -98,6 +98,7 @@ def fit_figure(estimate: Estimate, managed: bool = False) -> Figure:
             frameon=False,
         )
     for bottom in axes[-1]:
+        bottom.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
         bottom.set_xlabel(estimate.dataset.time_label)
     left_out = len(observables) < len(model.observables) or len(states) < len(hidden)
     note = f" ({len(observables)} of {len(model.observables)} observables, {len(states)} of {len(hidden)} states)"

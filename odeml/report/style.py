@@ -24,7 +24,7 @@ _STYLE: Any = {
 def plain_log_axis(axis: Any) -> None:
     """Matplotlib labels a log axis with mathematics, which is switched off here."""
     low, high = sorted(axis.get_view_interval())
-    axis.set_major_formatter(lambda value, _: f"{value:g}")
+    axis.set_major_formatter(lambda value, _: f"{value:.4g}")
     axis.set_minor_formatter(
         lambda value, _: f"{value:g}" if high < 12 * low and (high < 3 * low or f"{value:e}"[0] in "25") else ""
     )

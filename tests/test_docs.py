@@ -1,0 +1,92 @@
+"""The manual's examples run, and print what it says."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import odeml
+from odeml.cli.flags import FLAGS
+
+from .support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, *kinds):
+    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    return [(kind, text) for kind, text in found if kind in kinds]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "odeml", "console", "python")], ids=lambda page: page.name
+)
+def test_examples(cli, page):
+    """A model whose first line names a file is saved; the lines after a command must start lines of its output."""
+    shutil.copy(ROOT / "examples" / "data" / "culture.csv", ".")
+    names = {}
+    for kind, text in blocks(page, "odeml", "console", "python"):
+        if kind == "odeml":
+            assert odeml.parse(text).states
+            if name := re.match(r"# (\w+\.odeml)\n", text):
+                Path(name[1]).write_text(text, encoding="utf-8")
+        elif kind == "python":
+            exec(text, names)
+        for command, *shown in (part.splitlines() for part in text.split("$ ")[1:] if kind == "console"):
+            status, out, err = cli(*shlex.split(command)[1:])
+            assert status == 0, err
+            for line in shown:
+                assert any(printed.startswith(line) for printed in (out + err).splitlines()), (line, out, err)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_every_option_and_public_name_is_documented():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [name for name in FLAGS if f"--{name.replace('_', '-')}" not in text] == []
+    assert [
+        name for name in odeml.__all__ if name not in (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    ] == []
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    subprocess.run(["git", "clone", "--quiet", ROOT, tmp_path / "odeml"], check=True)
+    return tmp_path / "odeml"
+
+
+@pytest.mark.slow
+def test_the_readme_sets_a_fresh_checkout_up(checkout, tmp_path):
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "env"], check=True)
+    # One quick test is enough to show that `make test` sets up and runs.
+    environment = os.environ | {
+        "PATH": f"{tmp_path / 'env' / 'bin'}:{os.environ['PATH']}",
+        "PYTEST_ADDOPTS": "-k test_closed_form",
+    }
+    for _, commands in blocks(PAGES[0], "sh"):
+        subprocess.run(["sh", "-e", "-c", commands], cwd=checkout, env=environment, check=True)
+    assert (checkout / "demo" / "fit" / "report.html").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_outside_the_checkout(checkout, tmp_path, source):
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "env"], check=True)
+    programs, package = tmp_path / "env" / "bin", f"git+{checkout.as_uri()}"
+    if source == "wheel":
+        subprocess.run([sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, checkout], check=True)
+        package = next(tmp_path.glob("*.whl"))
+    subprocess.run([programs / "pip", "install", "--quiet", "--no-compile", package], check=True)
+    shutil.rmtree(checkout)
+    for command in "example sir", "fit sir.odeml sir.csv -o fit":
+        subprocess.run([programs / "odeml", *command.split()], cwd=tmp_path, check=True)
+    assert (tmp_path / "fit" / "report.html").exists()
