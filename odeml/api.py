@@ -20,6 +20,7 @@ from odeml.language import Model, configure, load
 from odeml.methods.estimate import Estimate
 from odeml.methods.filters.online import Filter
 from odeml.methods.fitting import estimate, formulated
+from odeml.methods.noise import require_positive_noise
 from odeml.methods.run import Run
 from odeml.methods.summary import summarise
 from odeml.options import FitOptions, SimulateOptions
@@ -44,7 +45,8 @@ def read_task(model: Model | PathLike, data: Any, options: dict[str, Any]) -> Ta
         os.path.join(start, "result.json")
     ):
         options["start"] = load_result(start)
-    return Task.read(model, data, FitOptions.combine(model.settings, options))
+    require_positive_noise(task := Task.read(model, data, FitOptions.combine(model.settings, options)))
+    return task
 
 
 def as_result(estimate: Estimate) -> Result:

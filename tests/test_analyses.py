@@ -129,3 +129,8 @@ def test_commands_print_a_table_and_save_a_figure(cli, tmp_path, command):
     status, out, _ = cli(name, "fit", *flags, "-o", "fit", "--json")
     assert (status, json.loads(out)["analysis"]) == (0, name)
     assert {f"{name}.csv", f"{name}.png"} <= {path.name for path in (tmp_path / "fit").iterdir()}
+
+
+def test_a_fit_with_no_value_to_spare_says_so():
+    result = odeml.fit(odeml.parse(DECAY), {"t": [0, 1], "x": [4, 2]}, method="constrained")
+    assert "no more values than unknowns" in message(result, "unidentifiable")

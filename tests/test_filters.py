@@ -6,7 +6,7 @@ from scipy.linalg import expm
 
 import odeml
 
-from .support import assert_recovers, bundled, bundled_text, noise, reference, shared, values
+from .support import DECAY, assert_recovers, bundled, bundled_text, decay_data, noise, reference, shared, values
 
 LINEAR = "param f = 0.5\nstate x, v\nx' = v\nv' = -2 * x - 0.3 * v + f\nobserve x\nobserve y = x + 2 * v"
 
@@ -90,6 +90,13 @@ def test_the_drive_of_the_fitzhugh_nagumo_neuron_is_tracked(options, tmp_path):
 def test_exact_methods_say_which_can_track():
     with pytest.raises(odeml.OptionError, match="use the method 'penalty', 'ukf'"):
         odeml.fit(bundled("fitzhugh_nagumo"), {"t": [0, 1, 2], "x1": [0, 1, 2]}, method="constrained")
+
+
+@pytest.mark.parametrize("method", ["ukf", "ekf", "enkf"])
+def test_a_short_series_is_not_taken_for_process_noise(method):
+    result = odeml.fit(odeml.parse(DECAY), decay_data(), method=method, start="data")
+    assert not result.warnings
+    assert result.details["noise"]["x"] == pytest.approx(0.02, rel=0.3)
 
 
 def test_a_map_is_iterated():

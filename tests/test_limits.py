@@ -56,3 +56,9 @@ def test_a_table_past_the_limit(tmp_path, monkeypatch):
     (tmp_path / "big.csv").write_text("t,x\n" + "1,2\n" * 300_000)
     with pytest.raises(odeml.DataError, match="larger than the limit of 1 MB"):
         odeml.fit(odeml.parse(DECAY), tmp_path / "big.csv")
+
+
+def test_a_stated_noise_of_zero():
+    model = odeml.parse(DECAY.replace("observe x", "input s\nobserve x ~ normal(s)"))
+    with pytest.raises(odeml.DataError, match="not positive at t = 1"):
+        odeml.fit(model, {"t": [0, 1, 2], "x": [4, 2, 1], "s": [1, 0, 1]})

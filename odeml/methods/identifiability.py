@@ -117,5 +117,7 @@ def identifiability_warnings(solution: Solution) -> list[FitWarning]:
         messages.append(f"the data says less about {names} than the bounds do")
     if initial := [name for name, loose in zip(initial_names(task), uncertainty.undetermined[n:]) if loose]:
         messages.append(f"the data does not determine the initial {listing(initial)}")
+    if np.isnan(uncertainty.variance):
+        messages.append("there are no more values than unknowns, so there are no error bars")
     advice = "; fix a parameter, or measure more"
     return [FitWarning("unidentifiable", "; ".join(messages) + advice)] if messages else []

@@ -8,6 +8,7 @@ import numpy as np
 
 from odeml.data.dataset import Experiment
 from odeml.dynamics.system import system_of
+from odeml.errors import DataError
 from odeml.formulation.task import Task
 from odeml.language.expressions import Symbol
 from odeml.language.model import Observable
@@ -30,6 +31,14 @@ def stated_noise(task: Task, observable: Observable, parameters: Array) -> Array
     system = system_of(task.model)
     parts = zip(task.experiments, task.slots)
     return np.concatenate([system.value(observable.sd, parameters[s], e.inputs, e.times) for e, s in parts])
+
+
+def require_positive_noise(task: Task) -> None:
+    for observable in (o for o in task.model.observables if is_stated(task, o)):
+        wrong = ~(stated_noise(task, observable, task.starts) > 0) & ~np.isnan(task.dataset.column(observable.column))
+        if wrong.any():
+            at = task.dataset.times[wrong.argmax()]
+            raise DataError(f"the size of the noise of {task.model.place(observable)} is not positive at t = {at:.6g}")
 
 
 def _contrasts(series: list[tuple[Array, Array]], order: int) -> Array:

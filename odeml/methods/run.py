@@ -44,13 +44,10 @@ class Run:
         self.monitor.title = self._activity or (solver if alpha is None else f"{solver}, alpha = {alpha:.6g}")
         started = time.perf_counter()
         outcome = solve()
-        self.stages.append(
-            {
-                "solver": solver,
-                "alpha": alpha,
-                "iterations": outcome.iterations,
-                "cost": outcome.cost,
-                "seconds": time.perf_counter() - started,
-            }
-        )
+        self.record(solver, alpha, outcome.iterations, outcome.cost, time.perf_counter() - started)
         return outcome
+
+    def record(self, solver: str, alpha: float | None, iterations: int, cost: float, seconds: float) -> None:
+        self.stages.append(
+            {"solver": solver, "alpha": alpha, "iterations": iterations, "cost": cost, "seconds": seconds}
+        )

@@ -161,7 +161,7 @@ class Search:
         best = self.climbs[0]
         sizes = np.abs(best.top.start.parameters)
         n_found = sum(
-            abs(climb.score / max(best.score, 1e-300) - 1) < 0.01
+            abs(climb.score - best.score) < 0.01 * best.score + 1e-3
             or bool((np.abs(climb.top.start.parameters - best.top.start.parameters) < 0.01 * sizes).all())
             for climb in self.climbs
             if climb.passes == best.passes

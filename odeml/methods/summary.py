@@ -62,7 +62,10 @@ def _shared_warnings(solution: Solution) -> list[FitWarning]:
         found.append(FitWarning("not_converged", f"the fit did not converge: {solution.reason}"))
     for unknown, value, on_bound in zip(task.unknowns, solution.parameters, solution.on_bound):
         if on_bound:
-            message = f"{unknown.name} = {value:.6g} has reached its bound, so it has no error bar; widen a bound that is a guess"
+            message = (
+                f"{unknown.name} = {value:.6g} has reached its bound, so it has no error bar; "
+                "widen a bound that is a guess"
+            )
             found.append(FitWarning("on_bound", message))
     found += _states_on_bounds(solution)
     if task.model.unused:

@@ -1,5 +1,6 @@
 """Fitting by filter: repeated sweeps through the data, each smoothed backwards."""
 
+import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,13 +19,12 @@ from odeml.methods.solution import Solution, Uncertainty
 from odeml.methods.starts import Path, Start
 from odeml.methods.verdict import worst_place
 from odeml.options import spread
-from odeml.solvers.monitor import Outcome
 from odeml.vectorized import Array
 
 # Process noise, as a share of a state's size per square root of a time scale. Much of it lets a filter recover from
 # wrong parameters; it is lowered from sweep to sweep for as long as that explains the data no worse.
 LEVELS = (0.1, 0.03, 0.01, 0.003, 0.001)
-MOST_SWEEPS = 20
+MOST_SWEEPS = 25
 # A sweep starts from the last one's estimates with this many times their errors, so the data counts only once.
 WIDENING = 8.0
 
@@ -149,7 +149,9 @@ class Sweeper:
         errors = data_errors(task, np.concatenate([track.fitted for track in sweep.tracks]))
         for k, observable in enumerate(task.model.observables):
             residuals = errors[observable.column][~np.isnan(errors[observable.column])]
-            if not is_stated(task, observable) and (freedom := len(residuals) - sweep.leverage[observable.column]) > 1:
+            freedom = len(residuals) - sweep.leverage[observable.column]
+            # A filter that follows most of the noise leaves residuals that say nothing of its size.
+            if not is_stated(task, observable) and freedom > max(0.4 * len(residuals), 1):
                 noise[k] = max(np.sqrt(residuals @ residuals / freedom), LEAST_NOISE * signal_size(task, observable))
         return noise
 
@@ -193,46 +195,38 @@ class Sweeper:
         )
 
 
-def fit_by_filter(task: Task, start: Start, run: Run, trusted: bool) -> Solution:
-    sweeper, asked = Sweeper(task, start, run, trusted), task.options.sweeps
-    sweeps: list[Sweep] = []
-    levels, noise = list(LEVELS[2 * trusted :]), sweeper.scales.noise
-    reason = None if asked else f"the estimates still moved after {MOST_SWEEPS} sweeps"
-
-    def one_more(last: Sweep | None) -> Outcome:
-        if (sweep := sweeper.sweep(last, levels[0], noise)) is None:
-            return Outcome(np.empty(0), last.misfit if last else np.nan, 0, run.monitor.stop_reason())
-        sweeps.append(sweep)
-        return Outcome(sweep.mean, sweep.misfit, 1)
-
-    last = None
+def _sweep_until_settled(sweeper: Sweeper, levels: list[float]) -> tuple[Sweep | None, bool, str | None]:
+    """The last sweep, whether less process noise was tried and found worse, and why it did not settle."""
+    task, run, asked = sweeper.task, sweeper.run, sweeper.task.options.sweeps
+    last = above = None
+    noise, needs_more = sweeper.scales.noise, False
     for _ in range(asked or MOST_SWEEPS):
-        if stopped := run.stage(task.options.method, None, lambda last=last: one_more(last)).reason:  # type: ignore[misc]
-            reason = stopped
-            break
-        sweep = sweeps[-1]
+        began = time.perf_counter()
+        run.monitor.title = task.options.method
+        if (sweep := sweeper.sweep(last, levels[0], noise)) is None:
+            return last, needs_more, run.monitor.stop_reason()
+        run.record(task.options.method, None, 1, sweep.misfit, time.perf_counter() - began)
         run.note_parameters(task, sweeper.natural(sweep.mean))
-        if last and sweep.level < last.level and sweep.misfit > last.misfit + 4:
-            levels = [last.level]
-            continue
         moved = np.abs(sweep.mean - (last.mean if last else np.inf)) / np.sqrt(sweep.covariance.diagonal() + 1e-300)
-        implied = sweeper.implied_noise(sweep)
-        steady = last is not None and np.abs(np.log(implied / noise)).max() < 0.05
-        if (
-            steady
-            and len(levels) == 1
-            and moved.max(initial=0) < (1.0 if task.options.method == "enkf" else 0.3)
-            and not asked
-        ):
-            last, reason = sweep, None
-            break
-        if steady and moved.max(initial=0) < 5 and len(levels) > 1:
-            levels.pop(0)
-        last, noise = sweep, noise if steady else implied
+        implied, first, last = sweeper.implied_noise(sweep), last is None, sweep
+        if first or np.abs(np.log(implied / noise)).max() > 0.05:
+            noise = implied
+        elif above and sweep.misfit > above.misfit + 4 and moved.max(initial=0) < 5:
+            last, levels, noise, above, needs_more = above, [above.level], above.noise, None, True
+        elif len(levels) > 1 and moved.max(initial=0) < 5:
+            above, levels = sweep, levels[1:]
+        elif len(levels) == 1 and moved.max(initial=0) < (1.0 if task.options.method == "enkf" else 0.3) and not asked:
+            return last, needs_more, None
+    return last, needs_more, None if asked else f"the estimates still moved after {MOST_SWEEPS} sweeps"
+
+
+def fit_by_filter(task: Task, start: Start, run: Run, trusted: bool) -> Solution:
+    sweeper = Sweeper(task, start, run, trusted)
+    last, needs_more, reason = _sweep_until_settled(sweeper, list(LEVELS[2 * trusted :]))
     if last is None:
         return _unswept(sweeper, start, reason)
     solution = sweeper.solution(last, reason)
-    if last.level == LEVELS[0] and len(levels) == 1 and not task.options.process_noise:
+    if needs_more and last.level == LEVELS[0] and not task.options.process_noise:
         where = worst_place(task, solution.fitted)
         message = f"the filter follows the data only with much process noise, and least well {where}"
         solution.warnings.append(FitWarning("poor_fit", f"{message}: the model may be wrong, or the filter lost"))
