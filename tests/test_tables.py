@@ -92,6 +92,7 @@ FORMS = {
     "long": LONG,
     "long, european": european(LONG).encode("cp1252"),
     "long, other titles": LONG.replace("time,name,value", "Day,Channel,Level").replace("x[1]", "X1"),
+    "long, mixed spellings": LONG.replace("0.5,x[1]", "0.50,X_1.").replace("1,Größe", "1.0,größe"),
     "xlsx": workbook([["Notes"], ["none"]], [["A title"], [], *ROWS]),
     "xlsx, long": workbook([line.split(",") for line in LONG.splitlines()]),
     "npz": saved(np.savez, **dict(zip(ROWS[0], VALUES))),
@@ -121,6 +122,13 @@ DAYS, MINUTES = ("days", [0, 2, 4]), ("minutes", [0, 30, 90])
         (dated("28/02/2024", "01/03/2024", "03/03/2024"), DAYS),
         (dated("2/28/24", "3/1/24", "3/3/24"), DAYS),
         (dated("28-Feb-2024", "01-Mar-2024", '"March 3, 2024"'), DAYS),
+        (
+            "\n".join(
+                ",".join(line.split(",")[::-1])
+                for line in dated("1.5.24", "3.5.24", "5.5.24").replace("t,", "when,").split()
+            ),
+            DAYS,
+        ),
         (dated("11:30", "12:00", "13:00:00"), MINUTES),
         (dated("11:30 AM", "12:00 PM", "1:00 PM"), MINUTES),
         (dated("2024-03-31T01:30+01:00", "2024-03-31T03:00+02:00", "2024-03-31T02:00Z"), MINUTES),
@@ -199,6 +207,10 @@ def test_a_comma_before_three_digits(read):
 def test_what_cannot_be_read_says_why(read, content, message):
     with pytest.raises(odeml.DataError, match=message):
         read(content)
+
+
+def test_rows_that_a_long_table_does_not_use_are_named(read):
+    assert read(LONG + "1,Grösse?,5\n").notes == ("rows named 'Grösse?' are not used",)
 
 
 def test_tables_in_different_units_are_refused(tmp_path):

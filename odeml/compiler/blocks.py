@@ -4,6 +4,7 @@ A long family whose leaves are evenly spaced is a block of its own and works on 
 arrays at all. The other families of one shape are merged into one block that gathers and scatters.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -39,6 +40,7 @@ class Block:
             self._table = np.concatenate([self._positions(family) for family in families], axis=1)
             self.places = list(self._table)
         self._data = [self._data_leaf(k) for k in range(len(families[0].data))]
+        self._linear_gradients: Any = None
         self._mutable = [k for k in range(len(self._data)) if any(f.data[k].recompute for f in families)]
 
     @staticmethod
@@ -59,6 +61,7 @@ class Block:
         return [family.n_rows for family in self.families]
 
     def refresh(self) -> None:
+        self._linear_gradients = None
         for k in self._mutable:
             self._data[k] = self._data_leaf(k)
 
@@ -70,7 +73,11 @@ class Block:
 
     def gradients(self, x: Array) -> Any:
         """One entry for each variable leaf: an array over the rows or, in a strided block, a scalar."""
-        return self._derivatives(self.kernel.gradient, x)
+        if self._linear_gradients is not None:
+            return self._linear_gradients
+        gradients = self._derivatives(self.kernel.gradient, x)
+        self._linear_gradients = gradients if all(self.kernel.constant_slopes) else None
+        return gradients
 
     def hessians(self, x: Array) -> Any:
         """One entry for each of the kernel's `hessian_pairs`."""
@@ -79,7 +86,8 @@ class Block:
     def _derivatives(self, function: ArrayFunction, x: Array) -> Any:
         inputs = self._inputs(x)
         entries = self._stack(function(inputs))
-        if not np.isfinite(sum(entry.sum() for entry in entries) if self.strided else entries.sum()):
+        parts = entries if self.strided else [entries.ravel()]
+        if not math.isfinite(sum(np.add.reduce(part) if part.ndim else part for part in parts)):
             # An infinite slope, as of sqrt at 0, counts as none: the other terms decide where to go.
             retried = function(inputs, zero_wins=True)
             entries = self._stack([np.where(np.isfinite(entry), entry, 0.0) for entry in retried])
@@ -104,8 +112,10 @@ class Block:
         if not self.strided:
             np.add.at(total, self._table.ravel(), (gradients * weights).ravel())
             return
+        if not weights.any():  # as for soft bounds that hold
+            return
         for selector, entry in zip(self._selectors, gradients):
-            total[selector] += entry * weights if isinstance(selector, slice) else (entry * weights).sum()
+            total[selector] += entry * weights if isinstance(selector, slice) else np.add.reduce(entry * weights)
 
 
 class Stack:

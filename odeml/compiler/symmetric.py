@@ -87,7 +87,7 @@ class Scatter:
             if isinstance(target, slice):
                 flat[target] += entry
             else:
-                flat[target] += entry.sum() if entry.ndim else entry * self.block.n_rows
+                flat[target] += np.add.reduce(entry) if entry.ndim else entry * self.block.n_rows
 
     def add_products(self, gradients: Any, flat: Array) -> None:
         """Add the block's part of J'J."""

@@ -193,6 +193,8 @@ def read_dataset(
                 if table.header[column] != name
             }
         )
+        if skipped := [name for name in table.names_of_rows if name not in (table.header[k] for k in used.values())]:
+            notes[f"rows named {listing(map(repr, skipped), 6)} are not used"] = None
         ignored.update(
             {
                 title: None

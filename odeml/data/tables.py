@@ -35,6 +35,7 @@ class Table:
     lines: Sequence[int] | None
     wanted: Collection[str]
     options: Options
+    names_of_rows: tuple[str, ...] = ()  # the columns that were made from long format
 
     def place(self, row: int, column: int | None = None) -> str:
         where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
@@ -69,8 +70,9 @@ class Table:
                 return column
         grouping = self.find(group) if group else None
         others = [k for k, title in enumerate(self.header) if k != grouping and not _ROW_NUMBERS.fullmatch(title)]
-        is_taken = not others or any(closeness(self.header[others[0]], name) for name in self.wanted)
-        return 0 if is_taken else others[0]
+        if others and not any(closeness(self.header[others[0]], name) for name in self.wanted):
+            return others[0]
+        return next((k for k in others if self._is_dated(k)), 0)
 
     def is_missing(self, cell: Any) -> bool:
         return (text := str(cell).strip()).lower() in MISSING or text in self.options.missing
@@ -190,11 +192,13 @@ class Table:
             return self
         labels, values = self.labels(pair[0]), self.numbers(pair[1])
         kept = [k for k in range(len(self.header)) if k not in pair]
-        keys += [k for k in kept if self._is_dated(k)]
+        spelt = {label: self._as_wanted(label) for label in set(labels)}
+        labels = [spelt[label] for label in labels]
+        moments = [self.times(keys[0])[0].astype(str), *(map(str, self.cells[k]) for k in keys[1:])]
         seen: Counter[Any] = Counter()
         rows: dict[Any, int] = {}
         columns: dict[str, dict[int, float]] = {}
-        for row, key in enumerate(zip(*(map(str, self.cells[k]) for k in keys))):
+        for row, key in enumerate(zip(*moments)):
             seen[key, labels[row]] += 1
             columns.setdefault(labels[row], {})[rows.setdefault((key, seen[key, labels[row]]), row)] = values[row]
         first = list(rows.values())
@@ -204,7 +208,14 @@ class Table:
             [*(self.header[k] for k in kept), *columns][: len(kept) + len(wide)],
             self.lines and [self.lines[row] for row in first],
         )
-        return replace(self, header=header, cells=[*cells, *wide], lines=lines)  # type: ignore[list-item]
+        return replace(self, header=header, cells=[*cells, *wide], lines=lines, names_of_rows=tuple(columns))  # type: ignore[list-item]
+
+    def _as_wanted(self, label: str) -> str:
+        """Names typed row by row vary in their spelling, and all that match one name belong together."""
+        bare = label.strip(".,;:*_ ")
+        scores = {name: max(closeness(label, name), closeness(bare, name)) for name in self.wanted}
+        best = [name for name, score in scores.items() if score == max(scores.values()) > 0]
+        return best[0] if len(best) == 1 and not split_unit(label)[1] else label
 
     def _long_columns(self, names: Sequence[str], keys: list[int]) -> tuple[int, int] | None:
         if (given := self.options.long) is not None:

@@ -49,7 +49,10 @@ def frame_text(frame: Any) -> str:
 
 def remarks(estimate: "Estimate") -> list[str]:
     """What else the reader of a result should know."""
-    details, found = estimate.details, [note for note in estimate.dataset.notes if note.startswith("time is")]
+    details, found = (
+        estimate.details,
+        [note for note in estimate.dataset.notes if note.startswith(("time is", "rows named"))],
+    )
     if jumps := details.get("jumps"):
         largest = {name: max(abs(jump["jump"][name] or 0) for jump in jumps) for name in estimate.model.state_names}
         sizes = listing(f"{name} {size:.3g}" for name, size in largest.items())
