@@ -22,7 +22,7 @@ for noise, level in ("clean", {"noise": 0}), ("noisy", {"snr": 14}):
             "method": "shooting",
             "segments": segments,
             "nodes": nodes,
-            "max_iterations": 100,
+            "max_iterations": 60,
             "jobs": session.jobs,
         }
         diagram = odeml.basin(model, **plane, **level, **options, output=session.folder / f"{name}_{noise}")

@@ -48,7 +48,9 @@ class Shooting(ShootingProblem):
             raise self._failure()
 
         def solve() -> Outcome:
-            outcome = GaussNewton(self, self.run.monitor, self.task.options.max_iterations).solve(x, at, weights)
+            outcome = GaussNewton(self, self.run.monitor, self.task.options.max_iterations).solve(
+                x, at, weights, np.arange(len(x)) >= self.n_nodal
+            )
             return replace(outcome, cost=outcome.cost * self.unit**2)
 
         outcome = self.run.stage("gauss-newton", None, solve)
@@ -140,7 +142,9 @@ class Shooting(ShootingProblem):
         def with_sizes(x: Array, parameters: Array) -> Outcome:
             return self.minimise(self.to_internal(np.append(self.to_natural(x)[: self.n_nodal], parameters)), [])
 
-        outcome = settle_noise(task, self.minimise(self.first, OPENING_WEIGHTS[3 * warm :]), read, with_sizes)
+        outcome = settle_noise(
+            task, self.minimise(self.first, OPENING_WEIGHTS[-1:] if warm else OPENING_WEIGHTS), read, with_sizes
+        )
         x, uncertainty, low_rank = outcome.x, None, None
         on_bound = self._on_bound(x)
         if spread := self.spread(self._held_for_errors(x)):

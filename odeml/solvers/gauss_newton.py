@@ -13,6 +13,7 @@ from odeml.vectorized import Array
 # Unknowns, residuals and constraints are all of order one, so these are absolute.
 FEASIBLE = 1e-8
 LEAST_DAMPING = 1e-14
+MOST_WAITING, MOST_OPENING = 6, 15  # iterations
 
 
 @dataclass
@@ -50,20 +51,27 @@ class GaussNewton:
         self.iterations, self._damping = 0, 1e-4
 
     @np.errstate(all="ignore")
-    def solve(self, x: Array, at: Evaluation, weights: list[float]) -> Outcome:
-        """From x, whose evaluation is `at`, through the `weights` of the constraints to exact ones."""
+    def solve(self, x: Array, at: Evaluation, weights: list[float], waiting: Array) -> Outcome:
+        """From x, whose evaluation is `at`, through the `weights` of the constraints to exact ones.
+
+        The unknowns that `waiting` marks are held at first, so that they do not bend to suit a bad guess of the others.
+        """
+        if len(weights) > 1 and len(at.constraints):
+            self._held = self.problem.held | waiting
+            x, at, _ = self._descend(x, at, weights[0], MOST_WAITING)
+        self._held = self.problem.held
         for weight in [*(weights if len(at.constraints) else []), np.inf]:
-            x, at, reason = self._descend(x, at, weight)
+            x, at, reason = self._descend(x, at, weight, self.max_iterations if weight == np.inf else MOST_OPENING)
         return Outcome(x, at.cost, self.iterations, reason)
 
-    def _descend(self, x: Array, at: Evaluation, weight: float) -> tuple[Array, Evaluation, str | None]:
+    def _descend(self, x: Array, at: Evaluation, weight: float, most: int) -> tuple[Array, Evaluation, str | None]:
         exact, price, length, multipliers = weight == np.inf, 0.0, 1.0, np.zeros(len(at.constraints))
 
         def merit(residuals: Array, constraints: Array) -> float:
             gaps = float(constraints @ constraints)
             return float(residuals @ residuals) + (price * max(np.sqrt(gaps), FEASIBLE) if exact else weight * gaps)
 
-        for _ in range(self.max_iterations if exact else 25):
+        for _ in range(most):
             if reason := self.monitor.report(self.iterations, at.cost):
                 return x, at, reason
             if self.iterations >= self.max_iterations:
@@ -99,7 +107,7 @@ class GaussNewton:
         return x, at, f"it reached the limit of {self.max_iterations} iterations"
 
     def _within(self, x: Array, step: Array) -> Array:
-        return np.where(self.problem.held, 0.0, (x + step).clip(self.problem.lower, self.problem.upper) - x)
+        return np.where(self._held, 0.0, (x + step).clip(self.problem.lower, self.problem.upper) - x)
 
     def _step(
         self, x: Array, at: Evaluation, weight: float, multipliers: Array, length: float
@@ -108,7 +116,7 @@ class GaussNewton:
         problem, gradient = self.problem, at.jacobian.T @ at.residuals
         pull = gradient + at.constraint_jacobian.T @ (multipliers if weight == np.inf else weight * at.constraints)
         at_lower, at_upper = x <= problem.lower + 1e-12, x >= problem.upper - 1e-12
-        held = problem.held | np.where(pull > 0, at_lower, at_upper)
+        held = self._held | np.where(pull > 0, at_lower, at_upper)
         for _ in range(4):
             free = np.flatnonzero(~held)
             jacobian, normals = at.jacobian[:, free], at.constraint_jacobian[:, free]
