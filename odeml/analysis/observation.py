@@ -3,6 +3,7 @@
 from dataclasses import replace
 from itertools import combinations
 from math import ceil, comb
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -10,7 +11,6 @@ import pandas as pd
 
 from odeml.analysis.findings import Findings
 from odeml.analysis.twins import Twin, observing
-from odeml.data.dataset import Signal
 from odeml.dynamics.flow import Flow, TooManySteps
 from odeml.dynamics.simulation import start_time
 from odeml.dynamics.system import System, system_of
@@ -21,7 +21,7 @@ from odeml.language.expressions import names_in
 from odeml.language.model import Model
 from odeml.methods.scales import scales_of
 from odeml.methods.starts import Path
-from odeml.options import FitOptions, ObservabilityOptions, SimulateOptions, elements
+from odeml.options import EVERY, FitOptions, ObservabilityOptions, SimulateOptions, assign
 from odeml.vectorized import Array
 
 MOST_SETS = 500
@@ -86,6 +86,49 @@ def _sets(model: Model, given: list[list[str]], size: int | None) -> list[list[s
     return [list(names) for names in combinations(pool, size)]
 
 
+def _usual_delays(time_scale: float, is_map: bool) -> Array:
+    if is_map:
+        return time_scale * np.arange(1, 4)
+    return np.array([float(f"{delay:.2g}") for delay in time_scale * np.geomspace(0.1, 4, 17)])
+
+
+def _free_parameters(model: Model, fixed: tuple[str, ...]) -> list[int]:
+    held = assign("fix", dict.fromkeys(fixed), model.parameter_names).keys() | {*model.unused, *model.noise_parameters}
+    return [k for k, name in enumerate(model.parameter_names) if name not in held]
+
+
+def _medians(samples: Array) -> Array:
+    """Over the points, without averaging two values, one of which may be infinite."""
+    return np.sort(samples, axis=1)[:, samples.shape[1] // 2]
+
+
+def _best_of(model: Model, medians: Array, delays: Array, unknowns: list[str], sizes: Array) -> dict[str, Any]:
+    """The delay at which the hidden unknowns are best determined, and the least certain of them there."""
+    seen = names_in("state", *(observable.expression for observable in model.observables))
+    hidden = [k for k, name in enumerate(unknowns) if name not in seen] or list(range(len(unknowns)))
+    relative = medians / sizes
+    best = int(np.log(np.nan_to_num(relative, posinf=1e300)[:, hidden]).mean(axis=1).argmin())
+    worst = hidden[int(relative[best, hidden].argmax())]
+    return {
+        "best delay": delays[best],
+        "least certain": unknowns[worst],
+        "its nu": medians[best, worst],
+        "nu over its size": relative[best, worst],
+    }
+
+
+def _findings(samples: dict[str, Array], ranking: dict[str, Any], delays: Array, unknowns: list[str]) -> Findings:
+    table = pd.DataFrame(list(ranking.values()), pd.Index(list(ranking), name="observe"))
+    table = table.sort_values("nu over its size", kind="stable")
+    index = pd.MultiIndex.from_product([list(samples), delays], names=["observe", "delay"])
+    by_delay = pd.DataFrame(np.vstack([_medians(found) for found in samples.values()]), index, unknowns)
+    blind = table[np.isinf(table["its nu"])]["least certain"]
+    notes = [f"of these sets, measure {table.index[0]}"] * (len(table) > max(len(blind), 1))
+    notes += [f"{label} does not determine {name}" for label, name in blind.items()]
+    details = {"samples": samples, "delays": delays, "unknowns": unknowns}
+    return Findings("observability", table, {"median_nu": by_delay}, notes, details)
+
+
 def observability_of(
     model: Model, simulation: SimulateOptions, given: list[list[str]], options: ObservabilityOptions
 ) -> Findings:
@@ -97,68 +140,29 @@ def observability_of(
     model = observing(model, [name for names in sets for name in names])
     if simulation.until is not None and not model.is_map:
         simulation = replace(simulation, dt=(simulation.until - start_time(model)) / 2000)
-    twin = Twin.simulate(model, replace(simulation, noise={"": 0.0}, snr=None), dict[str, Signal]())
-    usual = scales_of(Task.of(model, twin.dataset(model.columns), FitOptions())).time
-    delays = np.array(
-        options.delays
-        or (usual * np.arange(1, 4) if model.is_map else [float(f"{d:.2g}") for d in usual * np.geomspace(0.1, 4, 17)])
-    )
-    held = {full for name in options.fix for full in elements(name, model.parameter_names)} | {
-        *model.unused,
-        *model.noise_parameters,
-    }
-    free = [k for k, name in enumerate(model.parameter_names) if name not in held]
-    unknowns, p = (
-        [*model.state_names, *(model.parameter_names[k] for k in free)],
-        np.array([twin.parameters.get(name, 1.0) for name in model.parameter_names]),
-    )
+    twin = Twin.simulate(model, replace(simulation, noise={EVERY: 0.0}, snr=None), {})
+    time_scale = scales_of(Task.of(model, twin.dataset(model.columns), FitOptions())).time
+    delays = np.array(options.delays) if options.delays else _usual_delays(time_scale, model.is_map)
+    free = _free_parameters(model, options.fix)
+    unknowns = [*model.state_names, *(model.parameter_names[k] for k in free)]
+    p = np.array([twin.parameters.get(name, 1.0) for name in model.parameter_names])
     rows = np.unique(np.linspace(0, len(twin.truth.times) - 1, options.points).round().astype(int))
+
+    # One integration serves every set and delay: it stops at each multiple of a delay that any of them needs.
     counts = [ceil((options.dimension or len(unknowns) + 2) / len(names)) for names in sets]
     wanted = np.outer(delays, np.arange(max(counts)))
-    lags = usual * np.arange(round(wanted.max() / usual) + 1) if model.is_map else np.unique(wanted.round(12))
-    require_bytes(
-        16 * len(lags) * len(rows) * len(model.columns) * len(unknowns), "this analysis", "use fewer points or delays"
-    )
+    steps = time_scale * np.arange(round(wanted.max() / time_scale) + 1)
+    lags = steps if model.is_map else np.unique(wanted.round(12))
+    n_slopes = len(lags) * len(rows) * len(model.columns) * len(unknowns)
+    require_bytes(16 * n_slopes, "this analysis", "use fewer points or delays")
     slopes = _slopes_of_signals(system_of(model), p, free, Path(twin.truth.times[rows], twin.truth.states[rows]), lags)
     places = np.interp(wanted, lags, np.arange(len(lags))).round().astype(int)
+
     sizes = np.append(twin.truth.states.std(axis=0), np.abs(p[free])) + 1e-300
     samples, ranking = {}, {}
     for names, count in zip(sets, counts):
-        columns, label = [model.columns.index(name) for name in names], ",".join(names)
-        stacks = (
-            slopes[at[:count]][:, :, columns].transpose(1, 0, 2, 3).reshape(len(rows), -1, len(unknowns))
-            for at in places
-        )
-        samples[label] = np.array([uncertainties(stack) for stack in stacks])
-        seen = names_in("state", *(model.observables[k].expression for k in columns))
-        hidden = [k for k, name in enumerate(unknowns) if name not in seen] or list(range(len(unknowns)))
-        medians = np.sort(samples[label], axis=1)[:, len(rows) // 2]
-        best = int(np.log(np.nan_to_num(medians / sizes, posinf=1e300)[:, hidden]).mean(axis=1).argmin())
-        worst = hidden[int((medians[best] / sizes)[hidden].argmax())]
-        ranking[label] = {
-            "best delay": delays[best],
-            "least certain": unknowns[worst],
-            "its nu": medians[best, worst],
-            "nu over its size": medians[best, worst] / sizes[worst],
-        }
-    table = pd.DataFrame(list(ranking.values()), pd.Index(list(ranking), name="observe")).sort_values(
-        "nu over its size", kind="stable"
-    )
-    index = pd.MultiIndex.from_product([list(samples), delays], names=["observe", "delay"])
-    by_delay = pd.DataFrame(
-        np.vstack([np.sort(found, axis=1)[:, len(rows) // 2] for found in samples.values()]), index, unknowns
-    )
-    notes = [
-        f"{label} does not determine {row['least certain']}"
-        for label, row in table.iterrows()
-        if np.isinf(row["its nu"])
-    ]
-    if len(table) > 1 and np.isfinite(table["its nu"].iloc[0]):
-        notes.insert(0, f"of these sets, measure {table.index[0]}")
-    return Findings(
-        "observability",
-        table,
-        {"median_nu": by_delay},
-        notes,
-        {"samples": samples, "delays": delays, "unknowns": unknowns},
-    )
+        label, own = ",".join(names), slopes[:, :, [model.columns.index(name) for name in names]]
+        jacobians = (own[at[:count]].swapaxes(0, 1).reshape(len(rows), -1, len(unknowns)) for at in places)
+        samples[label] = np.array([uncertainties(stack) for stack in jacobians])
+        ranking[label] = _best_of(observing(model, names), _medians(samples[label]), delays, unknowns, sizes)
+    return _findings(samples, ranking, delays, unknowns)

@@ -8,6 +8,7 @@ import numpy as np
 
 from odeml.errors import NumericalError
 from odeml.formulation.task import Task
+from odeml.language.model import bounds_of
 from odeml.methods.analogues import from_analogues, has_analogues
 from odeml.methods.delays import scan_delays
 from odeml.methods.filters.start import filter_start
@@ -113,7 +114,7 @@ class Search:
         short = [grid[grid <= grid[0] + LONG_SERIES * self.scales.time] for grid in self.grids]
         try:
             for path, simulated in zip(start.paths, from_simulation(self.task, short, parameters, 3000).paths):
-                limits = np.array([[state.lower, state.upper] for state in self.task.model.states]).T
+                limits = np.array(bounds_of(self.task.model.states)).T
                 path.states[:, resting] = np.median(simulated.states, axis=0).clip(*limits)[resting]
         except NumericalError:
             pass

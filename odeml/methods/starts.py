@@ -15,7 +15,7 @@ from odeml.errors import DataError, NumericalError, OptionError, listing, sugges
 from odeml.formulation.mesh import Mesh
 from odeml.formulation.task import Task, default_start
 from odeml.language.expressions import TIME, Delayed, Symbol, evaluator, names_in
-from odeml.language.model import State
+from odeml.language.model import State, bounds_of
 from odeml.methods.estimate import Estimate
 from odeml.options import STARTS, Options, assign
 from odeml.vectorized import Array, numpy_primitives
@@ -86,7 +86,7 @@ def _guessed(task: Task, experiment: Experiment, state: State, times: Array) -> 
 def _follow_data(task: Task, experiment: Experiment, p: Array, times: Array, states: Array, movable: Array) -> None:
     """Move the states, as little as their ranges allow, until each observable passes through its data."""
     model, system = task.model, system_of(task.model)
-    lower, upper = np.array([[state.lower, state.upper] for state in model.states]).T
+    lower, upper = np.array(bounds_of(model.states)).T
     ranges = np.where(np.isfinite(upper - lower), upper - lower, 1.0)
     position = {name: k for k, name in enumerate(model.state_names)}
     u, delayed = system.inputs_at(experiment.inputs, times), np.full(len(model.delays), np.nan)
@@ -156,7 +156,7 @@ def from_box(task: Task, grids: list[Array], rng: np.random.Generator) -> Start:
     """Every state at every time, and every parameter without a start, drawn uniformly from its bounds."""
     if unbounded := [state.name for state in task.model.states if not np.isfinite(state.upper - state.lower)]:
         raise OptionError(f"the start 'box' needs bounds on every state, but there are none on {listing(unbounded)}")
-    lower, upper = np.array([[state.lower, state.upper] for state in task.model.states]).T
+    lower, upper = np.array(bounds_of(task.model.states)).T
     parameters = np.where([u.start_given for u in task.unknowns], task.starts, random_parameters(task, rng))
     return Start(parameters, [Path(times, rng.uniform(lower, upper, (len(times), len(lower)))) for times in grids])
 

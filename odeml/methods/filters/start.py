@@ -5,7 +5,7 @@ import numpy as np
 from odeml.formulation.task import Task
 from odeml.methods.filters.kalman import Ensemble
 from odeml.methods.filters.passes import Schedule, spaces_of
-from odeml.methods.filters.space import require_no_delays
+from odeml.methods.filters.space import Space, require_no_delays
 from odeml.methods.run import Run
 from odeml.methods.scales import Scales, sample_grids
 from odeml.methods.starts import Path, Start, random_parameters
@@ -23,6 +23,32 @@ def coarse_grids(task: Task, scales: Scales, always: bool = False) -> list[Array
         kept = np.append(np.unique(cells[:-1], return_index=True)[1], len(grid) - 1)
         grids.append(grid if task.model.is_map or (len(grid) < 200 and not always) else grid[kept])
     return grids
+
+
+def _first_states(space: Space, path: Path, time: float, jitter: Array, way: str, rng: np.random.Generator) -> Array:
+    """One row for each member: `near` the path at that time, anywhere `along` it, or `anywhere` within the bounds."""
+    if way == "along":
+        return path.states[rng.integers(len(path.states), size=len(jitter))] + 0.2 * jitter
+    states, lower, upper = (
+        path.at(np.array([time])) + jitter,
+        space.lower[: space.n_states],
+        space.upper[: space.n_states],
+    )
+    if way == "anywhere":
+        bounded = np.isfinite(upper - lower)
+        states[:, bounded] = rng.uniform(lower[bounded], upper[bounded], (len(states), bounded.sum()))
+    return states
+
+
+def _begin(kalman: Ensemble, members: Array, schedule: Schedule) -> None:
+    """With the known values in place, as far as they are linear in the parameters."""
+    space, centre = kalman.space, members.mean(axis=0)
+    mean, slopes = space.with_known_values(centre, np.eye(space.n), schedule.times[0], schedule.after[0])
+    for k, state in enumerate(space.model.states):
+        if state.known:
+            members[:, k] = mean[k] + (members - centre) @ slopes[:, k]
+    kalman.start(mean, np.zeros((1, space.n)))
+    kalman.place(members)
 
 
 def filter_start(
@@ -54,29 +80,19 @@ def filter_start(
     filters = {id(s): Ensemble(s, scale, 1e-2, n_members, rng) for s in spaces}
     grids = coarse_grids(task, scales)
     schedules = [Schedule.of(task, e, grid, base.parameters, scales.noise).pooled() for e, grid in enumerate(grids)]
-    drifts = np.array([state.drift or 0.0 for state in task.model.states])
-    bounded, paths, sizes = np.isfinite(space.upper - space.lower)[:n], list(base.paths), scales.sizes
+    drifts = np.pad([state.drift or 0.0 for state in task.model.states], (0, len(widths)))
+    paths, sizes = list(base.paths), scales.sizes
     for turn in range(n_passes):
+        way = "along" if turn else "near" if trust else "anywhere"
         for e, (schedule, kalman) in enumerate(zip(schedules, (filters[id(s)] for s in spaces))):
-            first = paths[e].at(schedule.times[:1])[0]
-            states = first + (trust or 1.0) * sizes * rng.standard_normal((n_members, n))
-            if turn:
-                states = paths[e].states[rng.integers(len(paths[e].states), size=n_members)] + 0.2 * (states - first)
-            elif trust is None:
-                states[:, bounded] = rng.uniform(
-                    space.lower[:n][bounded], space.upper[:n][bounded], (n_members, bounded.sum())
-                )
-            members = np.hstack([states, drawn])
-            known = kalman.space.with_known_values(
-                members.mean(axis=0), np.eye(space.n), schedule.times[0], schedule.after[0]
+            jitter = (trust or 1.0) * sizes * rng.standard_normal((n_members, n))
+            _begin(
+                kalman,
+                np.hstack([_first_states(space, paths[e], schedule.times[0], jitter, way, rng), drawn]),
+                schedule,
             )
-            for k, state in enumerate(task.model.states):
-                if state.known:
-                    members[:, k] = known[0][k] + (members - members.mean(axis=0)) @ known[1][:, k]
-            kalman.start(known[0], np.zeros((1, space.n)))
-            kalman.place(members)
             wandering = noise * np.append(STATE_NOISE * sizes, PARAMETER_NOISE * widths) / np.sqrt(scales.time)
-            kalman.diffusion = np.where(np.pad(drifts, (0, len(widths))), np.pad(drifts, (0, len(widths))), wandering)
+            kalman.diffusion = np.where(drifts > 0, drifts, wandering)
             if not schedule.run(kalman, run):
                 return base
             paths[e] = Path(schedule.times, kalman.smoothed()[0][:, :n].clip(space.lower[:n], space.upper[:n]))
