@@ -36,7 +36,10 @@ def twin(name: str, seed: int, settings: bool) -> tuple[odeml.Model, pd.DataFram
         options["times"] = np.sort(rng.uniform(0, 150, 750))
     if name == "hodgkin_huxley":
         options["input"] = {"t": np.arange(0, 100, 10), "I": rng.uniform(0, 20, 10)}
-    return loaded, *odeml.simulate(loaded, seed=seed, truth=True, **options)
+    try:
+        return loaded, *odeml.simulate(loaded, seed=seed, truth=True, **options)
+    except odeml.NumericalError:  # some of Rössler-9's random first states escape its attractor
+        return twin(name, seed + 10_000, settings)
 
 
 def one_fit(way: str, case: tuple[str, str, int]) -> Record:

@@ -33,6 +33,8 @@ class Continuation(Compiled):
         pairs = [(n, piece.points[len(piece.points) // 2]) for piece in frame.pieces for n in piece.past_points]
         past, present = self.state_positions[np.reshape(pairs, (-1, 2)).astype(int).T].reshape(2, -1)
         self._lm = LevenbergMarquardt(self.program, run.monitor, past, present)
+        if self.options.grid == "radau":
+            self._lm.negligible = 0.05 / self.task.dataset.n_values  # of one unit of chi-squared
         if not frame.hard_bounds:
             for limit, side, outwards in zip(self._lm.soft_bounds, ("lower", "upper"), (-1, 1)):
                 values = np.array([getattr(unknown.parameter, side) for unknown in self.task.unknowns], float)

@@ -13,6 +13,7 @@ LEAST_DAMPING = 1e-17
 MOST_DAMPING = 1e12
 ROUNDING = 1e-14
 CAUTION = 1e3
+PATIENCE = 20  # iterations
 
 
 class LevenbergMarquardt:
@@ -30,6 +31,8 @@ class LevenbergMarquardt:
         back. Each is damped as a multiple of one of the `models`, an unknown with the same units."""
         self.program, self.monitor, self.damping = program, monitor, FIRST_DAMPING
         self._weak, self._models = weak, models
+        # A crawl along a flat valley ends when it gains less than this share of the cost within its patience.
+        self.negligible = 0.0
         self.soft_bounds = np.full(program.n, -np.inf), np.full(program.n, np.inf)
         self._factor: BorderedFactor | None = None
 
@@ -42,10 +45,13 @@ class LevenbergMarquardt:
         x = program.complete(x)
         residuals = program.residuals(x)
         cost = float(residuals @ residuals)
-        linear, growth, doubted = None, 2.0, False
+        linear, growth, doubted, costs = None, 2.0, False, []
         for iteration in range(max_iterations):
             if reason := self.monitor.report(iteration, cost):
                 return Outcome(x, cost, iteration, reason)
+            costs.append(cost)
+            if iteration >= PATIENCE and 0 < costs[-1 - PATIENCE] - cost < self.negligible * cost:
+                return Outcome(x, cost, iteration)
             if linear is None:
                 linear = program.linearize(x)
                 gradient = linear.transposed(residuals)
