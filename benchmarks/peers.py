@@ -50,15 +50,28 @@ def _first_point(case: PenaltyCase) -> np.ndarray:
     return np.append(case.states.to_numpy()[:, 1:].T, list(case.parameters.values()))
 
 
-def casadi_penalty(case: PenaltyCase, symbols: str) -> float:
-    """Whole columns at a time, as `MX` or as `SX`; one solver for all alphas, and loose tolerances before the last."""
+def casadi_penalty(case: PenaltyCase, symbols: str, exact: bool) -> float:
+    """Whole columns at a time, as `MX` or as `SX`, with one solver for all alphas.
+
+    Colouring the `exact` Hessian is slow, since every state meets the parameters; that of Gauss and Newton avoids it.
+    """
     kind, (m, n) = getattr(ca, symbols), case.states.iloc[:, 1:].shape
-    y, p, alpha = kind.sym("y", m, n), kind.sym("p", len(case.parameters)), kind.sym("alpha")
+    y, p, alpha, factor = (
+        kind.sym("y", m, n),
+        kind.sym("p", len(case.parameters)),
+        kind.sym("alpha"),
+        kind.sym("factor"),
+    )
     matrices = tuple(ca.DM(sparse.csc_matrix(matrix)) for matrix in _operators(case))
     data, others = _penalty_terms(case, ca.horzsplit(y), ca.vertsplit(p), ca, matrices)
-    cost = m * (alpha * ca.sumsqr(ca.vertcat(*data)) + (1 - alpha) * ca.sumsqr(ca.vertcat(*others)))
-    problem, x = {"x": ca.vertcat(ca.vec(y), p), "p": alpha, "f": cost}, _first_point(case)
-    solver = ca.nlpsol("fit", "ipopt", problem, QUIET | {"ipopt.tol": 1e-5, "ipopt.nlp_scaling_method": "none"})
+    unknowns = ca.vertcat(ca.vec(y), p)
+    residuals = m**0.5 * ca.vertcat(alpha**0.5 * ca.vertcat(*data), (1 - alpha) ** 0.5 * ca.vertcat(*others))
+    options, x = QUIET | {"ipopt.tol": 1e-5, "ipopt.nlp_scaling_method": "none"}, _first_point(case)
+    if not exact:
+        jacobian = ca.jacobian(residuals, unknowns)
+        hessian = ca.triu(2 * factor * (jacobian.T @ jacobian))
+        options["hess_lag"] = ca.Function("hessian", [unknowns, alpha, factor, kind.sym("none", 0)], [hessian])
+    solver = ca.nlpsol("fit", "ipopt", {"x": unknowns, "p": alpha, "f": ca.sumsqr(residuals)}, options)
     for value in case.best["alpha"]:
         x = (found := solver(x0=x, p=value))["x"]
     return float(found["f"]) / m

@@ -45,23 +45,24 @@ def shown(seconds: float, reached: float, optimum: float, tolerance: float) -> s
 
 def penalty(names: tuple[str, ...] = ("lorenz96_9", "colpitts", "hindmarsh_rose"), repeats: int = 3) -> None:
     solvers, large = ("lm", "auto", "ipopt"), names == ("lorenz96_80",)
-    header("The penalty cost", ["case", "CasADi, MX", "CasADi, SX", "SciPy", *(f"`{solver}`" for solver in solvers)])
+    header(
+        "The penalty cost", ["case", "CasADi, tuned", "CasADi, as usual", "SciPy", *(f"`{name}`" for name in solvers)]
+    )
     for name in names:
         case = penalty_case(name)
-        contenders: dict[str, Callable[[], float]] = {"MX": partial(peers.casadi_penalty, case, "MX")}
+        # Of MX and SX, each with the exact Hessian and with J'J, MX with J'J is the fastest on every small case.
+        contenders: dict[str, Callable[[], float]] = {"tuned": partial(peers.casadi_penalty, case, "MX", exact=False)}
         found = in_turn(contenders | {solver: partial(fit_penalty, case, solver) for solver in solvers}, repeats)
-        found |= in_turn(
-            {}
-            if large
-            else {"SX": partial(peers.casadi_penalty, case, "SX"), "SciPy": partial(peers.scipy_penalty, case, 10)},
-            1,
-        )
-        fastest = min(found[key][0] for key in ("MX", "SX") if key in found)
+        slow = {
+            "usual": partial(peers.casadi_penalty, case, "MX", exact=True),
+            "SciPy": partial(peers.scipy_penalty, case, 10),
+        }
+        found |= in_turn({} if large else slow, 1)
         cells = {
-            key: shown(*pair, case.best["cost"], 1e-6) + f", {fastest / pair[0]:.1f}x" * (key in solvers)
+            key: shown(*pair, case.best["cost"], 1e-6) + f", {found['tuned'][0] / pair[0]:.1f}x" * (key in solvers)
             for key, pair in found.items()
         }
-        row(name, *(cells.get(key, "not run") for key in ("MX", "SX", "SciPy", *solvers)))
+        row(name, *(cells.get(key, "not run") for key in ("tuned", "usual", "SciPy", *solvers)))
 
 
 def large() -> None:

@@ -139,10 +139,10 @@ def main() -> None:
         return study.run(one_fit, way, [(name, s, FIRST_SEED + k) for s in sets for k in range(n_seeds)])
 
     header("Success", ["case", "successes", "failures with a warning", "successes with poor_fit", "median seconds"])
-    for way, part, n_seeds in ("auto", "lorenz96", 6), ("box", "box", 2):
+    for way, part, n_seeds in ("auto", "lorenz96", {3: 6, 2: 6, 1: 12}), ("box", "box", {3: 2, 2: 6, 1: 6}):
         for size in (3, 2, 1) * (part in parts):
             sets = tuple(s for s in LORENZ96_SETS if len(s) == size)
-            report(f"Lorenz-96, {size} measured, {way}", run(way, "lorenz96_9", n_seeds * (1 + (size == 1)), sets))
+            report(f"Lorenz-96, {size} measured, {way}", run(way, "lorenz96_9", n_seeds[size], sets))
     for name in arguments.systems * ("systems" in parts):
         report(f"{name}, auto", run("auto", name, arguments.seeds))
     for name in ["colpitts", "hindmarsh_rose", "rossler9"] * ("box" in parts):

@@ -72,10 +72,9 @@ def landscape_of(
     records = study.run(_one_row, shared, ys.tolist())
     costs = np.array([record.get("costs", np.full(n_points, np.nan)) for record in records], float)
     known = np.nan_to_num(costs, nan=np.inf)
-    hollows = sorted(
-        zip(*np.nonzero(np.isfinite(known) & (known == minimum_filter(known, 3, mode="nearest")))),
-        key=known.__getitem__,
-    )
+    is_hollow = known == minimum_filter(known, 3, mode="nearest")
+    # A narrow valley can hold several minima between the points, so its lowest points are followed too.
+    hollows = sorted(zip(*np.nonzero(np.isfinite(known))), key=lambda at: (not is_hollow[at], known[at]))
     minima: list[list[float]] = []
     for record in study.run(_descend, shared, [[xs[j], ys[i]] for i, j in hollows[:MOST_MINIMA_FOLLOWED]]):
         point = record.get("point", [np.nan] * 2)

@@ -45,10 +45,12 @@ class Data:
 
 def combine(function: Callable[..., Any], arguments: Sequence[Data]) -> Data:
     def compute() -> Any:
-        with np.errstate(all="ignore"):
-            return function(*(argument.now() for argument in arguments))
+        return function(*[argument.now() for argument in arguments])
 
-    return Data(compute(), compute if any(argument.recompute for argument in arguments) else None)
+    return Data(
+        function(*[argument.value for argument in arguments]),
+        compute if any(argument.recompute for argument in arguments) else None,
+    )
 
 
 @dataclass
@@ -147,6 +149,7 @@ class Lowering:
         result = self._visit(expression)
         return result if isinstance(result, Data) else None
 
+    @np.errstate(all="ignore")
     def evaluate(self, expression: Any) -> Array:
         """The value of an expression, or of each term of a template sum."""
         n_rows, indices = 1, Indices()

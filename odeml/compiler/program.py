@@ -43,6 +43,7 @@ class Program:
     `held`, as are variables that nothing uses.
     """
 
+    @np.errstate(all="ignore")
     def __init__(self, model: Any) -> None:
         self.variables = variables = Variables(model)
         self.n, self.n_band = variables.n, variables.n_band
@@ -77,6 +78,7 @@ class Program:
         """Whether squares, bounds and definitions are all there is."""
         return not self.others.n_rows and self.constraints.n_rows == len(self.defined)
 
+    @np.errstate(all="ignore")
     def refresh(self) -> None:
         """Read the model's mutable Params again."""
         for stack in (*self._stacks, self._definitions):
@@ -193,10 +195,12 @@ class Program:
         return self.layout.position(self._hessian_addresses)
 
     @np.errstate(all="ignore")
-    def hessian(self, x: Array, cost_factor: float, multipliers: Array) -> Array:
-        """The lower triangle of the Lagrangian's exact Hessian, in the order of `hessian_pattern`."""
+    def hessian(self, x: Array, cost_factor: float, multipliers: Array, exact: bool = True) -> Array:
+        """The lower triangle of the Lagrangian's Hessian, in the order of `hessian_pattern`; if not `exact`, 2 J'J."""
         flat = self._normal(self.squares.gradients(x))
         flat *= 2 * cost_factor
+        if not exact:
+            return flat[self._hessian_addresses]
         weights = (2 * cost_factor * self.squares.values(x), np.full(self.others.n_rows, cost_factor), multipliers)
         for scatters, weight in zip(self._curvatures, weights):
             for scatter in scatters:

@@ -17,7 +17,7 @@ from odeml.solvers.monitor import Outcome
 from odeml.vectorized import Array
 
 # Stages before the last need only lead the way.
-LOOSE, TIGHT = 1e-3, 1e-10
+LOOSE, TIGHT = 1e-3, 1e-8
 # With the solver `auto`: before the other solver takes over, and for IPOPT to confirm what LM has converged to.
 MOST_LEADING_ITERATIONS, MOST_CHECKING_ITERATIONS = 100, 15
 # Beyond these, setting up and running IPOPT's general factorisation takes more than a few seconds.
@@ -47,7 +47,7 @@ class Continuation(Compiled):
     @property
     def _tight(self) -> float:
         """Stiff weights leave fewer digits to be had."""
-        return TIGHT * float(np.clip(1e-2 / self.alpha, 1, 1e3))
+        return TIGHT * float(np.clip(1e-4 / self.alpha, 1, 10))
 
     def restart(self, damping: float = FIRST_DAMPING) -> None:
         self._lm.damping = damping
@@ -75,6 +75,7 @@ class Continuation(Compiled):
         )
 
     def ipopt(self, x: Array, tolerance: float, warm: bool, most_iterations: int | None = None) -> Outcome:
+        """With `most_iterations` it takes over from LM, so J'J has nothing more to give."""
         sizes = [np.nanmean(self.task.dataset.column(name) ** 2) for name in self.task.model.columns]
         weights = [weight.value for weight in self.frame.pyomo.data_weight.values()]
         # A cost near zero, as for exact data, is no scale to judge convergence by.
@@ -90,6 +91,7 @@ class Continuation(Compiled):
                 tolerance=tolerance,
                 max_iterations=min(self.options.max_iterations, most_iterations or self.options.max_iterations),
                 warm=warm,
+                exact=most_iterations is not None,
             )
 
         with blas_threads(self.program.layout.bandwidth, self.options.jobs):
@@ -138,7 +140,9 @@ class Continuation(Compiled):
     def _minimise(self, x: Array, solver: str, warm: bool, most_iterations: int | None = None) -> Outcome:
         if solver == "lm":
             return self.lm(x, self._tight)
-        outcome = self.ipopt(x, 1e-7, warm, most_iterations if self.options.refine else None)
+        outcome = self.ipopt(
+            x, 1e-5 if self.options.refine else 1e-7, warm, most_iterations if self.options.refine else None
+        )
         if not (self.options.refine and self.program.is_least_squares):
             return outcome
         refined = self.lm(outcome.x, self._tight)

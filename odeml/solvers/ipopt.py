@@ -19,7 +19,7 @@ HOW_TO_INSTALL = (
 )
 
 _SOLVED, _ACCEPTABLE, _TINY_STEP = 0, 1, 3
-STILL_ITERATIONS = 2
+STILL_ITERATIONS, MOST_GAUSS_NEWTON_ITERATIONS = 2, 50
 _REASONS = {
     2: "IPOPT found no point that meets the constraints",
     4: "IPOPT's iterates grow without bound",
@@ -44,6 +44,8 @@ class _Callbacks:
         self.program, self.monitor, self.scale, self.cost_factor = program, monitor, scale, cost_factor
         self.iterations = self.n_still = 0
         self._cost = np.inf
+        # Far from the optimum of a sum of squares, the exact Hessian is indefinite and J'J leads there much sooner.
+        self.exact = bool(program.others.n_rows or program.constraints.n_rows)
         self.stopped: str | None = None
         self._jacobian_pattern = rows, columns = program.constraints.pattern()
         self._hessian_pattern = high, low = program.hessian_pattern()
@@ -71,7 +73,9 @@ class _Callbacks:
         return self._jacobian_pattern
 
     def hessian(self, z: Array, multipliers: Array, cost_factor: float) -> Array:
-        entries = self.program.hessian(z * self.scale, cost_factor * self.cost_factor, multipliers * self.row_scale)
+        entries = self.program.hessian(
+            z * self.scale, cost_factor * self.cost_factor, multipliers * self.row_scale, self.exact
+        )
         return self._hessian_scale * entries
 
     def hessianstructure(self) -> tuple[Array, Array]:
@@ -81,6 +85,7 @@ class _Callbacks:
         self, mode: int, iteration: int, cost: float, violation: float, _: float, barrier: float, *rest: Any
     ) -> bool:
         # With stiff weights, rounding keeps the gradient above any tolerance long after the cost has stopped changing.
+        self.exact |= abs(cost - self._cost) <= 1e-7 * abs(cost) or iteration >= MOST_GAUSS_NEWTON_ITERATIONS
         still = mode == 0 and abs(cost - self._cost) <= 1e-11 * abs(cost) and violation < 1e-9 and barrier < 1e-6
         self.n_still, self._cost, self.iterations = self.n_still + 1 if still else 0, cost, iteration
         self.stopped = self.monitor.report(iteration, cost / self.cost_factor)
@@ -97,11 +102,12 @@ def solve_with_ipopt(
     tolerance: float,
     max_iterations: int,
     warm: bool,
+    exact: bool = False,
 ) -> Outcome:
     """An interior-point method with exact Hessians; the solver for problems with constraints.
 
     `scale` is the typical size of each unknown. A `warm` start is near the optimum, and is not pushed
-    away from its bounds.
+    away from its bounds. `exact` asks for the exact Hessian from the first iteration.
     """
     if not is_installed():
         raise OptionError(HOW_TO_INSTALL)
@@ -111,6 +117,7 @@ def solve_with_ipopt(
     scale = 2.0 ** np.round(np.log2(scale))  # so that scaling loses no digit
     # The barrier adds a term for each unknown, so the cost is scaled to about one for each, too.
     callbacks = _Callbacks(program, monitor, x, scale, program.n / typical_cost)
+    callbacks.exact |= exact
     problem = cyipopt.Problem(
         n=program.n,
         m=program.constraints.n_rows,

@@ -13,6 +13,7 @@ LEAST_DAMPING = 1e-17
 MOST_DAMPING = 1e12
 ROUNDING = 1e-14
 CAUTION = 1e3
+ROUGH = 1e-3  # a tolerance for which no further step is needed to confirm the last
 PATIENCE = 20  # iterations
 
 
@@ -64,7 +65,7 @@ class LevenbergMarquardt:
             found = self._step(linear, gradient, scale, held, x)
             if found is None:
                 return Outcome(x, cost, iteration, "the derivatives overflow")
-            step, pushed = found
+            step, pushed, cut_short = found
             curvature, hindrance = float(step @ pushed), self.damping * float(scale @ step**2)
             promised = -2 * float(gradient @ step) - curvature
             trial, trial_residuals, trial_cost = self._try(x + step)
@@ -78,6 +79,10 @@ class LevenbergMarquardt:
             gain = (cost - trial_cost) / promised if promised > 0 else -1.0
             if trial_cost < cost:
                 x, residuals, cost, linear = trial, trial_residuals, trial_cost, None
+            # Where the cost fell by what an undamped step promised, the next step would promise about the difference.
+            as_promised = abs(1 - gain) * promised <= tolerance * cost and hindrance <= 0.1 * curvature
+            if as_promised and tolerance >= ROUGH and not small and not cut_short:
+                return Outcome(x, cost, iteration + 1)
             if small:
                 if hindrance <= 0.1 * curvature or doubted or self.damping <= LEAST_DAMPING:
                     return Outcome(x, cost, iteration + 1)
@@ -106,8 +111,8 @@ class LevenbergMarquardt:
 
     def _step(
         self, linear: Linearization, gradient: Array, scale: Array, held: Array, x: Array
-    ) -> tuple[Array, Array] | None:
-        """The damped step, cut at the bounds, and J'J times it."""
+    ) -> tuple[Array, Array, bool] | None:
+        """The damped step, J'J times it, and whether it was cut at a bound."""
         self._factor = self._factor or BorderedFactor(linear.matrix)
         # The cost does not show a soft bound until it is crossed, so a step from inside ends just beyond it.
         (low, high), program = self.soft_bounds, self.program
@@ -129,5 +134,5 @@ class LevenbergMarquardt:
                 return None
         cut = np.where(held, 0.0, step.clip(*limits))
         if not self._factor.was_limited and (cut == step).all():
-            return step, -gradient - self.damping * scale * step
-        return cut, linear.matrix.dot(cut)
+            return step, -gradient - self.damping * scale * step, False
+        return cut, linear.matrix.dot(cut), True
