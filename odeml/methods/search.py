@@ -1,8 +1,10 @@
 """`--start auto`: attempts from ever costlier starts, until one leaves only noise. It knows no particular model."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -36,6 +38,7 @@ SOFTEST = 0.1
 # A series longer than this many time scales is beyond the reach of one simulation, and long enough for a filter.
 LONG_SERIES = 12
 MOST_ATTEMPTS = 24
+HOP = 4.0
 # A search may spend this much effort (see `Run`), and five times that of its first attempt.
 LEAST_EFFORT = 40.0
 
@@ -147,6 +150,20 @@ class Search:
                 return
             climb = mended
 
+    def _hop(self, most: int) -> None:
+        """From a poor best fit, simulate with one parameter at a time made larger or smaller.
+
+        No noise floor confirms such a fit, and random starts tend to find the widest basin, not the deepest.
+        """
+        best, free = self.climbs[0].top.start.parameters, np.flatnonzero(self.task.is_searched)
+        for k, factor in list(product(self.rng.permutation(free), (HOP, 1 / HOP)))[:most]:
+            if self.climbs[0].passes or not self.run.may_search:
+                return
+            parameters, bounds = best.copy(), self.task.unknowns[k].parameter
+            parameters[k] = np.clip(factor * best[k], bounds.lower, bounds.upper)
+            with suppress(NumericalError):
+                self._climb("hop", from_simulation(self.task, self.grids, parameters, 50_000), COMPARED)
+
     def _with_delays_scanned(self, start: Start) -> list[Start]:
         if not self.task.is_delay.any() or is_continued(self.task):
             return [start]
@@ -192,6 +209,8 @@ class Search:
                     self._repair(climb)
                 if self._is_settled() or not self.run.may_search:
                     break
+        if self.climbs and is_automatic(self.task) and (self.task.model.inputs or not self._is_long):
+            self._hop(most=most // 3)
         if not self.climbs:
             start = seed or requested_start(self.task, self.grids, self.run)
             fit = self.ladder.compiled(start, self.scales, self.ladder.first_dt, 1.0)
