@@ -166,8 +166,10 @@ def gekko_collocation(case: ConstrainedCase) -> float:
     m.Equations([state.dt() == rate for state, rate in zip(y, case.rhs(y, [case.scale * q for q in p], m))])
     sampled = np.isin(times, run.times)
     for k, column in zip(run.measured, run.values.T):
-        m.Minimize(m.Param(1.0 * sampled) * (y[k] - m.Param(np.interp(times, run.times, column))) ** 2)
-    m.options.IMODE, m.options.NODES, m.options.MAX_TIME = 5, 5, 30
+        measured = m.CV(np.interp(times, run.times, column), fixed_initial=False)
+        measured.FSTATUS = 1
+        m.Equation(measured == y[k])
+    m.options.IMODE, m.options.NODES, m.options.EV_TYPE, m.options.MAX_TIME = 5, 5, 2, 20
     try:
         m.solve(disp=False)
     except Exception:  # GEKKO raises nothing more specific

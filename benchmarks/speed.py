@@ -141,7 +141,7 @@ def overhead() -> None:
         "`--solver lm` against LAPACK",
         ["case", "iterations over their LAPACK time", "whole fit over its LAPACK time", "peak GB"],
     )
-    for name in "lorenz96_9", "lorenz96_80":
+    for name, changes in ("lorenz96_9", {}), ("lorenz96_9", {"start": "data"}), ("lorenz96_80", {}):
         case, in_stages, make = penalty_case(name), [0.0], covariance.BandedCovariance.__init__
         with timing_lapack() as spent:
 
@@ -156,8 +156,9 @@ def overhead() -> None:
                 make(self, *arguments)
 
             covariance.BandedCovariance.__init__, began = noting, time.perf_counter()
-            result = odeml.fit(odeml.parse(case.text), case.data, solver="lm", **case.options)
+            result = odeml.fit(odeml.parse(case.text), case.data, solver="lm", **case.options | changes)
             seconds, covariance.BandedCovariance.__init__ = time.perf_counter() - began, make
+        name += f", {sum(stage['iterations'] for stage in result.stages)} iterations"
         iterating = sum(stage["seconds"] for stage in result.stages)
         row(
             name, iterating / in_stages[0], seconds / spent[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -147,8 +147,11 @@ def main() -> None:
         report(f"{name}, auto", run("auto", name, arguments.seeds))
     for name in ["colpitts", "hindmarsh_rose", "rossler9"] * ("box" in parts):
         report(f"{name}, box", run("box", name, 4))
-    for name in ["lorenz63", "rossler"] * ("scipy" in parts):
-        report(f"{name}, SciPy with 20 starts", study.run(by_scipy, 20, [(name, "", FIRST_SEED + k) for k in range(2)]))
+    if "scipy" in parts:
+        report(
+            "lorenz63, SciPy with 20 starts",
+            study.run(by_scipy, 20, [("lorenz63", "", FIRST_SEED + k) for k in range(5)]),
+        )
     if "weights" in parts:
         header("Hindmarsh-Rose: mean relative errors, %", ["weights", "p2, signed", "p2", "all parameters"])
         for way in "auto", "paper":

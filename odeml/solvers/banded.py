@@ -1,5 +1,6 @@
 """Factorising a band with a border: Cholesky on the band, a Schur complement for the border."""
 
+import os
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
@@ -9,6 +10,7 @@ from scipy.linalg import lapack
 from threadpoolctl import ThreadpoolController
 
 from odeml.compiler.symmetric import BorderedMatrix
+from odeml.parallel import n_cores
 from odeml.vectorized import Array
 
 # Below this bandwidth, waking a second BLAS thread costs more than it saves.
@@ -26,9 +28,17 @@ def _thread_pools() -> tuple[ThreadpoolController, int]:
     return pools, max((pool["num_threads"] for pool in pools.select(user_api="blas").info()), default=1)
 
 
+def _idle_cores() -> int:
+    """With this process's own. A BLAS thread that waits for a core holds the others up, to a third of their speed."""
+    others = os.getloadavg()[0] - 1 if hasattr(os, "getloadavg") else 0
+    return max(1, round(n_cores() - others))
+
+
 def blas_threads(bandwidth: int, jobs: int | None = None) -> AbstractContextManager[Any]:
     pools, most = _thread_pools()
-    return pools.limit(limits=1 if bandwidth < NARROWEST_THREADED_BAND else jobs or most, user_api="blas")
+    return pools.limit(
+        limits=1 if bandwidth < NARROWEST_THREADED_BAND else jobs or min(most, _idle_cores()), user_api="blas"
+    )
 
 
 def _cholesky(routine: Any, matrix: Array, **options: Any) -> Array:
