@@ -156,16 +156,19 @@ class Unscented(_SquareRoot):
         super().__init__(space, 2 * space.n)
         n_members = 2 * space.n + 1
         self._pattern = REACH * np.vstack([np.zeros(space.n), np.eye(space.n), -np.eye(space.n)])
+        self._halves = self._pattern[1:] * (0.5**0.5 / REACH)
         centred = np.column_stack([-np.ones(2 * space.n), np.eye(2 * space.n)])
         mean = np.eye(n_members)[0] + centred.sum(axis=0) / (2 * REACH**2)
         self._weights = np.vstack([mean, centred / (np.sqrt(2) * REACH)])
         rhs, is_map, allowed = space.bounded_rhs, space.model.is_map, self._allowed(scale, tolerance)
         self._flow = Flow(space.z, space.u, space.t, rhs, is_map=is_map, n_members=n_members, allowed=allowed)
-        self._observe = Mapped(space.z, ca.vertcat(space.t, space.u), [space.within_bounds(space.signal)], n_members)
+        if space.read_off is None:
+            self._observe = Mapped(
+                space.z, ca.vertcat(space.t, space.u), [space.within_bounds(space.signal)], n_members
+            )
 
     def _members(self) -> tuple[Array, Array]:
-        offsets = self._pattern.dot(self._root)
-        return self.mean + offsets, offsets[1:] * (0.5**0.5 / REACH)
+        return self.mean + self._pattern.dot(self._root), self._halves.dot(self._root)
 
     def _moments(self, results: Array) -> tuple[Array, Array]:
         moments = self._weights.dot(results)
