@@ -150,7 +150,7 @@ def main() -> None:
     if "scipy" in parts:
         report(
             "lorenz63, SciPy with 20 starts",
-            study.run(by_scipy, 20, [("lorenz63", "", FIRST_SEED + k) for k in range(5)]),
+            study.run(by_scipy, 20, [("lorenz63", "", FIRST_SEED + k) for k in range(2)]),
         )
     if "weights" in parts:
         header("Hindmarsh-Rose: mean relative errors, %", ["weights", "p2, signed", "p2", "all parameters"])
