@@ -69,7 +69,9 @@ def test_compare_sets_methods_side_by_side():
     assert table["prediction error"]["constrained"] == pytest.approx(
         exact.predict(data=data[17:]).attrs["prediction_error"]
     )
-    assert table["equation error"]["constrained"] < 1e-5 < table["equation error"]["penalty"]
+    assert (table["equation error"] < 1e-5).all(), "with the right model, alpha falls until the equations hold"
+    soft = odeml.compare(bundled("lotka_volterra"), data, alpha=0.5).table
+    assert soft["equation error"]["constrained"] < 1e-5 < soft["equation error"]["penalty"]
     assert (table["state error"] < 9).all()
     assert len(comparison.plot().axes) == 6
 

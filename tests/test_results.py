@@ -112,7 +112,10 @@ result.save(sys.argv[1])
 @pytest.mark.parametrize(
     "flags", [["--solver", "ipopt", "--alpha", "0.5,0.1"], [], ["--method", "shooting", "--start", "data"]], ids=str
 )
-def test_ctrl_c_saves_the_best_fit_so_far_and_start_continues(cli, monkeypatch, flags):
+def test_ctrl_c_saves_the_best_fit_so_far_and_start_continues(cli, monkeypatch, request, flags):
+    # A shell's background job inherits an ignored Ctrl-C.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     cli("example", "lotka_volterra")
     files, report, seen = ("lotka_volterra.odeml", "lotka_volterra.csv"), Monitor.report, []
 
