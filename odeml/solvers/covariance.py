@@ -1,6 +1,7 @@
 """The inverse of J'J at an optimum, in the parts that error bars need, without forming it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack, null_space
@@ -49,6 +50,14 @@ def whiten(
     keep = sizes > flat_below
     directions = directions.T / norms[:, None]
     return directions[:, keep] / sizes[keep], directions[:, ~keep]
+
+
+def _triangle(tall: Array, n_rows: int = 50_000) -> Array:
+    """A small R with R'R = J'J, found a block of rows at a time so that J is never copied whole."""
+    triangle: Any = np.zeros((0, tall.shape[1]))
+    for first in range(0, len(tall), n_rows):
+        triangle = np.linalg.qr(np.vstack([triangle, tall[first : first + n_rows]]), mode="r")
+    return triangle
 
 
 def reduced_hessian(jacobian: Array, moves: Array) -> Array:
@@ -133,7 +142,11 @@ class BandedCovariance:
         following[n_band + free, np.arange(len(free))] = 1
         following[program.defined] = self.linear.defined_slopes[:, free]
         # J times these directions has none of the cancellation that the Schur complement has.
-        self.reduced = np.array([self._jacobian_times(v) for v in following.T]).reshape(-1, program.squares.n_rows).T
+        tall = np.empty((program.squares.n_rows, len(free)))
+        for column, direction in enumerate(following.T):
+            tall[:, column] = self._jacobian_times(direction)
+        self.reduced = _triangle(tall)
+        del tall
         least_norms: Array | float = 1e-9 * np.sqrt(diagonal[n_band + free])
         on_states = active[:, :n_band].any(axis=1)
         if not on_states.all():
