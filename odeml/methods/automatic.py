@@ -19,9 +19,12 @@ from odeml.methods.search import Search
 from odeml.methods.starts import Start
 from odeml.options import spread
 
+# Residuals whose excess is below this count as at the noise floor.
+AT_FLOOR = 1.1
+
 
 def _at_floor(climb: Climb) -> list[Rung]:
-    last = max((k for k, rung in enumerate(climb.rungs) if rung.verdict.excess < 1.1), default=0)
+    last = max((k for k, rung in enumerate(climb.rungs) if rung.verdict.excess < AT_FLOOR), default=0)
     return climb.rungs[: last + 1]
 
 
@@ -36,7 +39,7 @@ def _rungs_to_use(search: Search) -> tuple[list[Rung], list[FitWarning]]:
     candidates = [_at_floor(other) for other in search.climbs]
     rungs = min(
         candidates,
-        key=lambda found: (found[-1].stiffness * (1 if found[-1].verdict.excess >= 1.1 else -1), found[-1].cost),
+        key=lambda found: (found[-1].stiffness * (1 if found[-1].verdict.excess >= AT_FLOOR else -1), found[-1].cost),
     )
     message = next(warning.message for warning in climb.top.verdict.warnings if warning.code == "poor_fit")
     note = f"alpha was left at {alpha_of(rungs[-1].stiffness):g}, where the states may depart from the equations"
