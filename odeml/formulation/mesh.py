@@ -35,7 +35,9 @@ class Scheme:
 
 @cache
 def radau(n_stages: int) -> Scheme:
-    nodes = np.concatenate([[0.0], (legendre.legroots([0] * (n_stages - 1) + [-1, 1])[:-1] + 1) / 2, [1.0]])
+    # The roots are real, but from NumPy 2.5 on their type is complex.
+    roots = legendre.legroots([0] * (n_stages - 1) + [-1, 1]).real
+    nodes = np.concatenate([[0.0], (roots[:-1] + 1) / 2, [1.0]])
     powers = np.arange(n_stages + 1)
     values = nodes[:, None] ** powers
     slopes = (powers * nodes[:, None] ** (powers - 1).clip(0)) @ np.linalg.inv(values)
