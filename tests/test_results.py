@@ -57,7 +57,7 @@ def test_a_saved_result_loads_whole(tmp_path, name, method):
 
 
 def test_format_1_still_loads():
-    old = odeml.load_result(ROOT / "tests" / "fixtures" / "format1")
+    old = odeml.load_result(ROOT / "tests" / "release" / "format1" / "dates_and_inputs")
     assert list(old.parameters.index) == ["k", "g[a]", "g[b]"]
     assert values(old) == pytest.approx({"k": 0.5, "g[a]": 1, "g[b]": 2}, rel=0.05)
     assert old.dataset.time_unit == "days"
