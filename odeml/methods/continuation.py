@@ -109,7 +109,7 @@ class Continuation(Compiled):
         too_large = program.n > MOST_IPOPT_UNKNOWNS or program.n * program.layout.bandwidth**2 > MOST_IPOPT_WORK
         if self.run.monitor.stop_reason():
             return "lm"
-        return "lm" if solver == "auto" and (too_large or not ipopt.is_installed()) else solver
+        return "lm" if solver == "auto" and too_large else solver
 
     def walk(self, x: Array, alphas: Sequence[float]) -> Outcome:
         """Roughly through the alphas, each stage starting where the last ended."""
