@@ -33,6 +33,13 @@ def test_example_check_and_fit(cli):
     assert {"fit.png", "report.html"} <= {path.name for path in Path("fit").iterdir()}
 
 
+@pytest.mark.parametrize("command", [[], ["fit"], ["example"]], ids=str)
+def test_help(cli, command):
+    status, out, _ = cli(*command, "--help")
+    assert status == 0
+    assert out.startswith("Usage: odeml")
+
+
 def test_an_example_does_not_replace_an_edited_file(cli):
     Path("sir.odeml").write_text("mine")
     assert cli("example", "sir")[0] == 2
