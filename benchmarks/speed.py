@@ -142,7 +142,7 @@ def overhead() -> None:
         ["case", "iterations over their LAPACK time", "whole fit over its LAPACK time", "peak GB"],
     )
     for name, changes in ("lorenz96_9", {}), ("lorenz96_9", {"start": "data"}), ("lorenz96_80", {}):
-        case, in_stages, make = penalty_case(name), [0.0], covariance.BandedCovariance.__init__
+        case, in_stages, make = penalty_case(name), [0.0], covariance.BandedInverse.__init__
         with timing_lapack() as spent:
 
             def noting(
@@ -155,9 +155,9 @@ def overhead() -> None:
                 in_stages[0] = spent[0]
                 make(self, *arguments)
 
-            covariance.BandedCovariance.__init__, began = noting, time.perf_counter()
+            covariance.BandedInverse.__init__, began = noting, time.perf_counter()
             result = odeml.fit(odeml.parse(case.text), case.data, solver="lm", **case.options | changes)
-            seconds, covariance.BandedCovariance.__init__ = time.perf_counter() - began, make
+            seconds, covariance.BandedInverse.__init__ = time.perf_counter() - began, make
         name += f", {sum(stage['iterations'] for stage in result.stages)} iterations"
         iterating = sum(stage["seconds"] for stage in result.stages)
         row(

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +12,18 @@ from odeml.data.dataset import Signal
 from odeml.data.reading import read_inputs
 from odeml.dynamics.simulation import run_simulation
 from odeml.errors import OptionError, listing
-from odeml.formulation.task import Task
+from odeml.estimators.filters.online import Filter
+from odeml.estimators.run import Run
 from odeml.formulation.templates import plain_copy
 from odeml.interrupts import first_interrupt_calls
 from odeml.language import Model, configure, load
-from odeml.methods.estimate import Estimate
-from odeml.methods.filters.online import Filter
-from odeml.methods.fitting import estimate, formulated
-from odeml.methods.noise import require_positive_noise
-from odeml.methods.run import Run
-from odeml.methods.summary import summarise
-from odeml.options import FitOptions, SimulateOptions
+from odeml.methods.dispatch import fit_task, formulated
+from odeml.options.fitting import FitOptions, SimulateOptions
+from odeml.problem.noise import require_positive_noise
+from odeml.problem.task import Task
 from odeml.report.folders import check_destination, write_table
 from odeml.report.progress import progress_display
-from odeml.result import Result, load_result
+from odeml.result import Result, load_result, summarise
 
 __all__ = ["Filter", "Problem", "fit", "formulate", "simulate"]
 
@@ -49,10 +46,6 @@ def read_task(model: Model | PathLike, data: Any, options: dict[str, Any]) -> Ta
     return task
 
 
-def as_result(estimate: Estimate) -> Result:
-    return Result(**{field.name: getattr(estimate, field.name) for field in fields(estimate)})
-
-
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a fit; `result` is the best so far."""
 
@@ -71,29 +64,29 @@ class Problem:
     """A fit as a Pyomo model, from `formulate`. Change `pyomo` as you like, then `solve`."""
 
     def __init__(self, task: Task, quiet: bool = True) -> None:
-        if task.options.starts > 1:
+        if task.options.search.starts > 1:
             raise OptionError("option 'starts': one Pyomo model has one start; use `fit`")
-        self._quiet, self._run = quiet, Run(task.options.time_limit)
+        self._quiet, self._run = quiet, Run(task.options.execution.time_limit)
         with progress_display(quiet) as self._run.monitor.progress:
             self._method = formulated(task, self._run)
 
     @property
     def pyomo(self) -> Any:
-        """A ConcreteModel with `state[n, name]` at `time[n]`, `param[name]` and `objective`."""
+        """Return a ConcreteModel with `state[n, name]` at `time[n]`, `param[name]` and `objective`."""
         return self._method.frame.pyomo
 
     def solve(self) -> Result:
         """Solve the Pyomo model as it stands, from its present values, and leave the solution in it."""
         self._run.monitor.restart()
         with _watching(self._run, self._quiet):
-            result = as_result(summarise(self._method.solve(), self._run))
+            result = summarise(self._method.solve(), self._run)
         self._run.stages = []
         if self._run.monitor.interrupted:
             raise Interrupted(result)
         return result
 
     def to_pyomo(self) -> Any:
-        """A plain, expanded copy at the present values, for any Pyomo solver or writer."""
+        """Return a plain, expanded copy at the present values, for any Pyomo solver or writer."""
         return plain_copy(self.pyomo)
 
 
@@ -128,23 +121,23 @@ def fit_and_save(
     quiet: bool,
     report: Callable[[Result], None] | None,
 ) -> Result:
-    """`report` comes before saving, so that a full disk does not cost the answer."""
+    """Fit, `report` and then save, so that a full disk does not cost the answer."""
     if output is not None:
         check_destination(output)
     task = read_task(model, data, options)
-    run, log = Run(task.options.time_limit), None
-    if task.options.starts > 1:
+    run, log = Run(task.options.execution.time_limit), None
+    if task.options.search.starts > 1:
         from odeml.analysis.minima import fit_from_many_starts
         from odeml.analysis.study import Study
 
         log = None if output is None else Path(f"{Path(output).resolve()}.starts.jsonl")
         with progress_display(quiet) as progress:
-            result = as_result(
-                fit_from_many_starts(task, Study(task.options.jobs, task.options.scheduler, log, progress))
+            result = fit_from_many_starts(
+                task, Study(task.options.execution.jobs, task.options.execution.scheduler, log, progress)
             )
     else:
         with _watching(run, quiet):
-            result = as_result(estimate(task, run))
+            result = fit_task(task, run)
     if report is not None:
         report(result)
     if output is not None:
@@ -157,7 +150,7 @@ def fit_and_save(
 
 
 def simulation_options(model: Model, options: dict[str, Any]) -> SimulateOptions:
-    """The keywords over the model's `simulation` block."""
+    """Return the keywords over the model's `simulation` block."""
     defaults = dict(model.simulation)
     if options.get("noise") is not None and options.get("snr") is not None:
         raise OptionError("give either 'noise' or 'snr', not both")
@@ -169,9 +162,9 @@ def simulation_options(model: Model, options: dict[str, Any]) -> SimulateOptions
 
 def simulation_inputs(model: Model, options: SimulateOptions) -> dict[str, Signal]:
     held = {signal.name: signal.hold for signal in model.inputs}
-    if held and options.input is None:
+    if held and options.tables.input is None:
         raise OptionError(f"the model needs the input {listing(held)}: give a table of it with the option 'input'")
-    return read_inputs(options.input, held, options) if held else {}
+    return read_inputs(options.tables.input, held, options.tables) if held else {}
 
 
 def simulate(

@@ -63,7 +63,7 @@ OPERATIONS: dict[str, Function] = {
 
 
 def float_primitives(name: str) -> Callable[..., Any]:
-    """Primitives on Python floats; they raise ArithmeticError or ValueError outside their domain."""
+    """Return primitives on Python floats; they raise ArithmeticError or ValueError outside their domain."""
     if name == "if":
         return lambda condition, then, otherwise: then if condition else otherwise
     return operator.truediv if name == "divide" else getattr(math, "fabs" if name == "abs" else name)

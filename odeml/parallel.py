@@ -31,7 +31,7 @@ def _ignore_interrupts() -> None:
 
 @contextmanager
 def _executor(jobs: int, scheduler: str | None) -> Iterator[tuple[Executor, int]]:
-    """An executor, and how many tasks to keep submitted to it."""
+    """Return an executor, and how many tasks to keep submitted to it."""
     if scheduler is None:
         # Unlike the standard library's pools, loky's needs no `if __name__ == "__main__"` in the user's script.
         from loky import get_reusable_executor
@@ -58,7 +58,7 @@ def _executor(jobs: int, scheduler: str | None) -> Iterator[tuple[Executor, int]
 def completed(
     function: Callable[[Any], Any], arguments: Iterable[Any], jobs: int | None = None, scheduler: str | None = None
 ) -> Iterator[tuple[int, Any]]:
-    """(position, result) for each argument, as they finish. A call that fails gives its exception as the result.
+    """Yield (position, result) for each argument, as they finish. A call that fails gives its exception as the result.
 
     A worker that dies takes the pool with it, so the calls that were under way are tried again, one at a time.
     """
@@ -79,7 +79,7 @@ def completed(
 def _until_broken(
     function: Callable[[Any], Any], waiting: Iterator[tuple[int, Any]], jobs: int, scheduler: str | None
 ) -> Any:
-    """Yields as `completed` does. Returns the calls that a broken pool left unfinished."""
+    """Yield as `completed` does, and return the calls that a broken pool left unfinished."""
     running: dict[Future[Any], tuple[int, Any]] = {}
     with _executor(jobs, scheduler) as (executor, room):
         while True:

@@ -1,20 +1,28 @@
 """The result of a fit, as users hold it."""
 
 import os
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from odeml.analysis.prediction import new_experiments, predict_experiment, prediction_error
+from odeml.data.dataset import Dataset
 from odeml.errors import OptionError, listing
+from odeml.estimators.run import Run
+from odeml.inference.intervals import Quantity, details_of, quantities_of
+from odeml.inference.prediction import new_experiments, predict_experiment, prediction_error
+from odeml.inference.warnings import all_warnings
+from odeml.language.model import Model
 from odeml.language.settings import settings_block
-from odeml.methods.estimate import Estimate, Quantity
-from odeml.options import Options, SimulateOptions
+from odeml.options.fitting import PredictOptions, SimulateOptions
+from odeml.problem.noise import data_errors
+from odeml.problem.solution import FitWarning, Solution, Track, initial_names
 from odeml.report import storage
-from odeml.report.frames import minima_frame, prediction_frame, track_frame
+from odeml.report.tables import minima_frame, prediction_frame, track_frame
 from odeml.report.text import summary
+from odeml.vectorized import Array
 
 __all__ = ["Result", "load_result"]
 
@@ -24,26 +32,48 @@ def _quantity_frame(quantities: dict[str, Quantity]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(list(quantities), name="name"), [field.name for field in fields(Quantity)])
 
 
-class Result(Estimate):
+@dataclass(repr=False)
+class Result:
     """A fit. Beside the tables below it has `converged`, `cost`, `cost_terms`, `rss`, `n_data`, `method`,
     `settings`, `stages`, `warnings` and `model`; see docs/python.md.
 
-    Tables over time have the index (experiment, time) if there are several experiments.
+    Tables over time have the index (experiment, time) if there are several experiments. `correlations` covers the
+    parameters, then the initial values. `details` is the method's own, as JSON.
     """
+
+    model: Model
+    dataset: Dataset
+    method: str
+    converged: bool
+    cost: float
+    cost_terms: dict[str, float]
+    rss: float
+    parameter_values: dict[str, Quantity]
+    initial_values: dict[str, Quantity]
+    correlations: Array
+    tracks: list[Track]
+    settings: dict[str, Any]
+    stages: list[dict[str, Any]] = field(default_factory=list)
+    warnings: list[FitWarning] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def n_data(self) -> int:
+        return self.dataset.n_values
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
-        """By name: value, stderr, the 95% interval ci_low to ci_high, fixed and on_bound."""
+        """Tabulate the parameters by name: value, stderr, the 95% interval ci_low to ci_high, fixed and on_bound."""
         return _quantity_frame(self.parameter_values)
 
     @cached_property
     def initial(self) -> pd.DataFrame:
-        """The states at the first time of the fit, with the columns of `parameters`."""
+        """Return the states at the first time of the fit, with the columns of `parameters`."""
         return _quantity_frame(self.initial_values)
 
     @cached_property
     def correlation(self) -> pd.DataFrame:
-        """Between the parameters and the initial values, which are named as in `x(start)`."""
+        """Tabulate the correlations between the parameters and the initial values, which are named as in `x(start)`."""
         names = [*self.parameter_values, *(f"{name}(start)" for name in self.initial_values)]
         return pd.DataFrame(self.correlations, names, names)
 
@@ -53,44 +83,46 @@ class Result(Estimate):
 
     @cached_property
     def states_stderr(self) -> pd.DataFrame:
-        """The standard error of each entry of `states`."""
+        """Return the standard error of each entry of `states`."""
         return track_frame(self, "stderr")
 
     @cached_property
     def fitted(self) -> pd.DataFrame:
-        """The model's value for each measurement."""
+        """Return the model's value for each measurement."""
         return track_frame(self, "fitted")
 
     @property
     def settings_block(self) -> str:
-        """The `settings { ... }` that, in the model file, reproduce this fit."""
+        """Return the `settings { ... }` that, in the model file, reproduce this fit."""
         return settings_block(self.settings)
 
     @property
     def minima(self) -> pd.DataFrame:
-        """After a fit with `starts`: the distinct minima, the best first, with the number of starts that found each."""
+        """List the distinct minima of a fit with `starts`, the best first, with the number of starts that found
+        each."""
         return minima_frame(self)
 
     def plot(self, kind: str = "fit") -> Any:
-        """A Matplotlib figure: the `fit`, the `path` of the estimates, their `correlation`, or the scan of a `delay` or
+        """Return a Matplotlib figure: the `fit`, the `path` of the estimates, their `correlation`, or the scan of a
+        `delay` or
         of `alpha`."""
-        from odeml.report.fit_figure import figures_of
+        from odeml.report.figures.fit import figures_of
 
         if kind not in (figures := figures_of(self)):
             raise OptionError(f"this fit has the figures {listing(figures)}, not {kind!r}")
         return figures[kind](self, managed=True)
 
     def predict(self, until: float | None = None, data: Any = None, **options: Any) -> pd.DataFrame:
-        """The states and observables from the end of the fit to `until`.
+        """Return the states and observables from the end of the fit to `until`.
 
         `data` gives new inputs, and measurements to compare with; `attrs["prediction_error"]` is then their mean
         squared error. The options are `dt` and those that say how to read a table.
         """
-        group, until = options.pop("group", None), None if until is None else SimulateOptions.convert("until", until)
-        chosen = Options.combine({}, options)
-        if data is None and chosen.input is not None:
-            data, chosen = chosen.input, replace(chosen, input=None)
-        new = [None] * len(self.tracks) if data is None else new_experiments(self, data, chosen, group)
+        until = None if until is None else SimulateOptions.convert("until", until)
+        chosen = PredictOptions.combine({}, options)
+        if data is None and chosen.tables.input is not None:
+            data, chosen = chosen.tables.input, chosen.changed(input=None)
+        new = [None] * len(self.tracks) if data is None else new_experiments(self, data, chosen.tables, chosen.group)
         parts = [
             predict_experiment(self, number, until, chosen.dt, experiment) for number, experiment in enumerate(new)
         ]
@@ -99,7 +131,7 @@ class Result(Estimate):
         return frame
 
     def to_json(self) -> str:
-        """The text of result.json."""
+        """Return the text of result.json."""
         return storage.to_json(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -118,3 +150,26 @@ class Result(Estimate):
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read a folder that `Result.save` or `odeml fit -o` wrote."""
     return Result(**storage.load(folder))
+
+
+def summarise(solution: Solution, run: Run) -> Result:
+    task = solution.task
+    errors = data_errors(task, np.concatenate([track.fitted for track in solution.tracks]))
+    quantities, correlations = quantities_of(solution, errors)
+    return Result(
+        model=task.model,
+        dataset=task.dataset,
+        method=task.options.method,
+        converged=solution.reason is None,
+        cost=solution.cost,
+        cost_terms=solution.cost_terms,
+        rss=float(sum(np.nansum(column**2) for column in errors.values())),
+        parameter_values=dict(zip((unknown.name for unknown in task.unknowns), quantities)),
+        initial_values=dict(zip(initial_names(task), quantities[len(task.unknowns) :])),
+        correlations=correlations,
+        tracks=solution.tracks,
+        settings=solution.settings | {"seed": task.options.seed},
+        stages=list(run.stages),
+        warnings=all_warnings(solution),
+        details=run.details | details_of(solution),
+    )

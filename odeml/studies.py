@@ -7,26 +7,25 @@ from typing import Any
 
 import pandas as pd
 
-from odeml.analysis.basins import Setup, convergence_diagram, success_rates
 from odeml.analysis.comparison import compare_methods
 from odeml.analysis.diagnosis import diagnose_fit
 from odeml.analysis.findings import Findings
 from odeml.analysis.landscapes import landscape_of
-from odeml.analysis.observation import observability_of
 from odeml.analysis.profiles import profile_fit
 from odeml.analysis.study import Study
-from odeml.api import PathLike, as_model, as_result, read_task, simulation_inputs, simulation_options
+from odeml.analysis.twins.basins import Setup, convergence_diagram, success_rates
+from odeml.analysis.twins.observability import observability_of
+from odeml.api import PathLike, as_model, read_task, simulation_inputs, simulation_options
 from odeml.language import Model, configure
-from odeml.options import (
+from odeml.options.analyses import (
     BasinOptions,
     CompareOptions,
-    FitOptions,
     LandscapeOptions,
     ObservabilityOptions,
     ProfileOptions,
-    SimulateOptions,
     StudyOptions,
 )
+from odeml.options.fitting import FitOptions, SimulateOptions
 from odeml.report import findings as presentation
 from odeml.report.progress import progress_display
 from odeml.result import Result, load_result
@@ -45,12 +44,12 @@ class Analysis:
 
     @property
     def results(self) -> dict[str, Result]:
-        """After `compare`, the fit of each method that gave one."""
-        return {method: as_result(fit) for method, fit in self._findings.details.get("results", {}).items()}
+        """Give, after `compare`, the fit of each method that gave one."""
+        return dict(self._findings.details.get("results", {}))
 
     def plot(self) -> Any:
-        """A Matplotlib figure."""
-        from odeml.report.analysis_figures import figure_of
+        """Return a Matplotlib figure."""
+        from odeml.report.figures.analyses import figure_of
 
         return figure_of(self._findings, managed=True)
 
@@ -100,7 +99,8 @@ def compare(
 
 
 def diagnose(result: Result | PathLike, *, output: PathLike | None = None) -> Analysis:
-    """The eigenvalues and directions of the cost's Hessian, the consistency measures R, and checks of the residuals."""
+    """Return the eigenvalues and directions of the cost's Hessian, the consistency measures R, and checks of the
+    residuals."""
     fit = _as_result(result)
     return _run("diagnose", output, True, StudyOptions(), lambda _: diagnose_fit(fit))
 
@@ -108,7 +108,7 @@ def diagnose(result: Result | PathLike, *, output: PathLike | None = None) -> An
 def profile(
     result: Result | PathLike, *, output: PathLike | None = None, quiet: bool = True, **options: Any
 ) -> Analysis:
-    """Confidence limits at `level` for the `parameters` (by default all), from their profile likelihoods."""
+    """Find confidence limits at `level` for the `parameters` (by default all), from their profile likelihoods."""
     where, own, fit = StudyOptions.take(options), ProfileOptions.combine({}, options), _as_result(result)
     return _run("profile", output, quiet, where, lambda study: profile_fit(fit, own.parameters, own.level, study))
 
@@ -116,7 +116,7 @@ def profile(
 def landscape(
     result: Result | PathLike, *, output: PathLike | None = None, quiet: bool = True, **options: Any
 ) -> Analysis:
-    """The minimised cost over two `parameters`, at `points` values of each within their `ranges`."""
+    """Return the minimised cost over two `parameters`, at `points` values of each within their `ranges`."""
     where, own, fit = StudyOptions.take(options), LandscapeOptions.combine({}, options), _as_result(result)
     return _run(
         "landscape",
@@ -143,7 +143,8 @@ def observability(model: Model | PathLike, *, output: PathLike | None = None, **
 
 
 def basin(model: Model | PathLike, *, output: PathLike | None = None, quiet: bool = True, **options: Any) -> Analysis:
-    """Success rates of fits to simulated data or, with `diagram`, a convergence diagram. Options that `simulate` has
+    """Measure success rates of fits to simulated data or, with `diagram`, a convergence diagram. Options that
+    `simulate` has
     describe the data; the others are those of `fit`."""
     own, where, model = BasinOptions.take(options), StudyOptions.take(options), as_model(model)
     simulation = simulation_options(

@@ -16,7 +16,7 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "cp936
 
 
 def readings(content: bytes) -> Iterator[str]:
-    """The texts that the bytes could be, the likeliest first; none, if they are not text."""
+    """Return the texts that the bytes could be, the likeliest first; none, if they are not text."""
     encodings = [name for mark, name in _MARKS if content.startswith(mark)][:1]
     if not encodings and b"\0" in (head := content[:2000]):
         encodings = ["utf-16-be" if head[0::2].count(0) > head[1::2].count(0) else "utf-16-le"]

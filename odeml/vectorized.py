@@ -89,7 +89,7 @@ class ArrayFunction:
                 alias[targets[0]] = work + targets[0]
 
     def __call__(self, inputs: Sequence[Any], zero_wins: bool = False) -> list[Any]:
-        """Callers choose what NumPy does about overflow, with `np.errstate`."""
+        """Evaluate. Callers choose what NumPy does about overflow, with `np.errstate`."""
         slots = [*inputs, *self._blank]
         steps = self._steps
         if zero_wins:

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import odeml
 from odeml.api import read_task
-
-from .support import ROOT
-from .test_tables import FORMS, MODEL, dated
+from tests.data.test_tables import FORMS, MODEL, dated
+from tests.support import ROOT
 
 PIECES = [
     *"()[]{}'\",;=~^*/+-#:.\n\t\r \0_<%eE0129",

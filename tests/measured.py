@@ -3,8 +3,7 @@
 from dataclasses import dataclass, field
 
 import odeml
-
-from .support import shared
+from tests.support import shared
 
 
 @dataclass

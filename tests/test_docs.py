@@ -12,8 +12,7 @@ import pytest
 
 import odeml
 from odeml.cli.flags import FLAGS
-
-from .support import ROOT
+from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -6,9 +6,8 @@ import sys
 import pytest
 
 import odeml
-
-from .fuzzing import outcome
-from .support import DECAY, decay_data
+from tests.fuzzing import outcome
+from tests.support import DECAY, decay_data
 
 
 def test_mutated_input_gives_a_result_or_an_odeml_error(tmp_path):

@@ -10,13 +10,14 @@ import pandas as pd
 
 from odeml.analysis.consistency import violation
 from odeml.analysis.findings import Findings
-from odeml.analysis.prediction import predict_experiment, prediction_error
 from odeml.errors import DataError, OdemlError, OptionError
-from odeml.formulation.task import Task
-from odeml.methods.estimate import Estimate
-from odeml.methods.fitting import estimate
-from odeml.methods.run import Run
-from odeml.methods.starts import Path, states_in_table
+from odeml.estimators.run import Run
+from odeml.inference.prediction import predict_experiment, prediction_error
+from odeml.methods.dispatch import fit_task
+from odeml.problem.start import Path
+from odeml.problem.task import Task
+from odeml.result import Result
+from odeml.search.starts import states_in_table
 from odeml.solvers.monitor import Progress
 
 
@@ -32,8 +33,8 @@ def _without_tail(task: Task, holdout: float) -> Task:
     return replace(task, dataset=replace(task.dataset, experiments=tuple(kept)))
 
 
-def state_error(fit: Estimate, truth: Sequence[Path]) -> float:
-    """The mean squared error over the true states and times that the fit covers."""
+def state_error(fit: Result, truth: Sequence[Path]) -> float:
+    """Return the mean squared error over the true states and times that the fit covers."""
     errors = []
     for track, path in zip(fit.tracks, truth):
         covered = (path.times >= track.times[0]) & (path.times <= track.times[-1])
@@ -55,7 +56,9 @@ def compare_methods(
     for method in methods:
         began = time.perf_counter()
         try:
-            fits[method] = fit = estimate(fitted.with_options(method=method), Run(task.options.time_limit, progress))
+            fits[method] = fit = fit_task(
+                fitted.with_options(method=method), Run(task.options.execution.time_limit, progress)
+            )
         except OdemlError as error:
             rows[method] = {"status": f"failed: {error}"}
             continue

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from odeml.analysis.prediction import parameters_in
 from odeml.dynamics.elementwise import integrate_each
 from odeml.dynamics.system import system_of
-from odeml.formulation.mesh import merged
-from odeml.methods.estimate import Estimate
-from odeml.methods.starts import Path
+from odeml.inference.prediction import parameters_in
+from odeml.problem.mesh import merged
+from odeml.problem.start import Path
+from odeml.result import Result
 from odeml.vectorized import Array
 
 
@@ -23,29 +23,30 @@ class Departure:
 
     @property
     def consistency(self) -> Array:
-        """The 2011 paper's R (Eq. 33): 1 where the equation holds."""
+        """Return the 2011 paper's R (Eq. 33): 1 where the equation holds."""
         total = np.hypot(self.rhs, self.error)
         return np.where(total > 0, np.abs(self.rhs) / np.where(total > 0, total, 1), 1.0)
 
     def mean(self, values: Array) -> Array:
-        """Over time, on a grid that may be uneven."""
+        """Average over time, on a grid that may be uneven."""
         return np.average(values, axis=0, weights=np.gradient(self.times) if len(self.times) > 1 else None)
 
 
-def equation_names(estimate: Estimate) -> list[str]:
-    return [state.name for state in estimate.model.states if not state.drift]
+def equation_names(result: Result) -> list[str]:
+    return [state.name for state in result.model.states if not state.drift]
 
 
-def departures(estimate: Estimate) -> list[Departure]:
-    """A method without a model error of its own is checked by running the equations from each time to the next."""
-    model, system, found = estimate.model, system_of(estimate.model), []
+def departures(result: Result) -> list[Departure]:
+    """Find how far each experiment departs from the equations, running them step by step if the method has no model
+    error."""
+    model, system, found = result.model, system_of(result.model), []
     columns = [k for k, state in enumerate(model.states) if not state.drift]
-    for number, (experiment, track) in enumerate(zip(estimate.dataset.experiments, estimate.tracks)):
-        p, inputs, times, states = parameters_in(estimate, number), experiment.inputs, track.times, track.states
+    for number, (experiment, track) in enumerate(zip(result.dataset.experiments, result.tracks)):
+        p, inputs, times, states = parameters_in(result, number), experiment.inputs, track.times, track.states
         path = Path(times, states)
-        if "mesh" in estimate.details:
+        if "mesh" in result.details:
             # Collocation is at its most accurate at the ends of its elements, where the samples are.
-            times, states = (values[:: estimate.details["mesh"]["stages"]] for values in (times, states))
+            times, states = (values[:: result.details["mesh"]["stages"]] for values in (times, states))
         rhs = system.rhs_at(
             states.T, p, system.inputs_at(inputs, times), times, system.delayed_at(p, inputs, times, path.at)
         ).T
@@ -64,8 +65,8 @@ def departures(estimate: Estimate) -> list[Departure]:
     return found
 
 
-def violation(estimate: Estimate) -> float:
-    """The root mean square of u over that of F, for the equation that is violated most."""
-    found = departures(estimate)
+def violation(result: Result) -> float:
+    """Return the root mean square of u over that of F, for the equation that is violated most."""
+    found = departures(result)
     errors, sizes = (sum(part.mean(getattr(part, name) ** 2) for part in found) for name in ("error", "rhs"))
     return float(np.sqrt(np.max(errors / np.where(sizes > 0, sizes, np.inf)))) if found else np.nan

@@ -6,35 +6,35 @@ import pandas as pd
 from odeml.analysis.consistency import departures, equation_names
 from odeml.analysis.findings import Findings
 from odeml.analysis.refit import start_of, task_of
-from odeml.methods.estimate import Estimate
-from odeml.methods.noise import data_errors, noise_floor
+from odeml.problem.noise import data_errors, noise_floor
+from odeml.result import Result
 from odeml.vectorized import Array
 
 
-def parameter_hessian(estimate: Estimate) -> pd.DataFrame | None:
-    """Of the cost over the free parameters, with the states eliminated; Gauss and Newton's, in natural units."""
-    if "curvature" not in estimate.details:
+def parameter_hessian(result: Result) -> pd.DataFrame | None:
+    """Return the Gauss-Newton Hessian over the free parameters, in natural units, with the states eliminated."""
+    if "curvature" not in result.details:
         return None
-    task, values = task_of(estimate), start_of(estimate).parameters
+    task, values = task_of(result), start_of(result).parameters
     units = np.where([unknown.parameter.log for unknown in task.unknowns], values, 1.0)
-    hessian = np.array(estimate.details["curvature"]["hessian"], float).reshape(len(units), len(units)) / np.outer(
+    hessian = np.array(result.details["curvature"]["hessian"], float).reshape(len(units), len(units)) / np.outer(
         units, units
     )
-    names = list(estimate.parameter_values)
+    names = list(result.parameter_values)
     return pd.DataFrame(hessian, names, names).loc[task.is_searched, task.is_searched]
 
 
 def directions_of(hessian: Array) -> tuple[Array, Array]:
-    """Eigenvalues, the least first, and unit directions as rows, each with its largest entry positive."""
+    """Return the eigenvalues, the least first, and unit directions as rows, each with its largest entry positive."""
     values, axes = np.linalg.eigh(np.nan_to_num(hessian))
     signs = np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(values))]) if len(values) else values
     return values.clip(0), (axes * signs).T
 
 
-def _residual_checks(estimate: Estimate) -> pd.DataFrame:
-    task, rows = task_of(estimate), {}
-    errors = data_errors(task, np.concatenate([track.fitted for track in estimate.tracks]))
-    for observable in estimate.model.observables:
+def _residual_checks(result: Result) -> pd.DataFrame:
+    task, rows = task_of(result), {}
+    errors = data_errors(task, np.concatenate([track.fitted for track in result.tracks]))
+    for observable in result.model.observables:
         values = errors[observable.column][~np.isnan(errors[observable.column])]
         size = np.sqrt(np.mean(values**2))
         rows[observable.column] = {
@@ -48,9 +48,9 @@ def _residual_checks(estimate: Estimate) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="column"))
 
 
-def diagnose_fit(estimate: Estimate) -> Findings:
-    notes = [f"warning ({warning.code}): {warning.message}" for warning in estimate.warnings]
-    if (hessian := parameter_hessian(estimate)) is None:
+def diagnose_fit(result: Result) -> Findings:
+    notes = [f"warning ({warning.code}): {warning.message}" for warning in result.warnings]
+    if (hessian := parameter_hessian(result)) is None:
         hessian = pd.DataFrame()
         notes.append("the fit has no error bars, so the curvature of its cost is not known")
     values, axes = directions_of(hessian.to_numpy(float))
@@ -59,11 +59,11 @@ def diagnose_fit(estimate: Estimate) -> Findings:
         pd.RangeIndex(1, len(values) + 1, name="direction"),
         ["Hessian eigenvalue", *hessian.columns],
     )
-    names, parts = equation_names(estimate), departures(estimate)
+    names, parts = equation_names(result), departures(result)
     means = np.mean([part.mean(part.consistency) for part in parts], axis=0) if parts else np.full(len(names), np.nan)
     consistency = pd.DataFrame({"R": [*means, means.mean()]}, pd.Index([*names, "all equations"], name="equation"))
     frames = [pd.DataFrame(part.consistency, pd.Index(part.times, name="time"), names) for part in parts]
-    tables = {"consistency": consistency, "residuals": _residual_checks(estimate)}
+    tables = {"consistency": consistency, "residuals": _residual_checks(result)}
     tables |= {
         "hessian": hessian.rename_axis("parameter"),
         "consistency_over_time": pd.concat(frames) if frames else pd.DataFrame(),
@@ -73,5 +73,5 @@ def diagnose_fit(estimate: Estimate) -> Findings:
         table,
         tables,
         notes or ["the fit has no warnings"],
-        {"result": estimate, "shown": ["consistency", "residuals"]},
+        {"result": result, "shown": ["consistency", "residuals"]},
     )

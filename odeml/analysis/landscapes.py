@@ -11,9 +11,10 @@ from odeml.analysis.findings import Findings
 from odeml.analysis.refit import Refitter, chosen_unknowns, start_of, task_of
 from odeml.analysis.study import Record, Study, failure_notes
 from odeml.errors import NumericalError, OptionError, listing
-from odeml.formulation.task import Task
-from odeml.methods.estimate import Estimate, Quantity
-from odeml.methods.starts import Start
+from odeml.inference.intervals import Quantity
+from odeml.problem.start import Start
+from odeml.problem.task import Task
+from odeml.result import Result
 from odeml.vectorized import Array
 
 MOST_MINIMA_FOLLOWED = 8
@@ -22,7 +23,7 @@ Shared = tuple[Task, Start, list[int], Array]
 
 
 def _one_row(shared: Shared, y: float) -> Record:
-    """Outwards from the point nearest to the fit, each starting from its neighbour."""
+    """Fit a row of the grid outwards from the point nearest to the fit, each starting from its neighbour."""
     task, start, which, xs = shared
     refitter, costs = Refitter(task, start, which), np.full(len(xs), np.nan)
     middle, starts = int(np.abs(xs - start.parameters[which[0]]).argmin()), dict[int, Start]()
@@ -52,23 +53,21 @@ def _axis(task: Task, k: int, quantity: Quantity, given: tuple[float, float] | N
 
 
 def landscape_of(
-    estimate: Estimate,
+    result: Result,
     names: tuple[str, ...] | None,
     ranges: Mapping[str, tuple[float, float]],
     n_points: int,
     study: Study,
 ) -> Findings:
-    task = task_of(estimate)
+    task = task_of(result)
     which = chosen_unknowns(task, names or tuple(ranges) * (len(ranges) == 2) or None)
     pair = [task.unknowns[k].name for k in which]
     if len(set(which)) != 2 or len(which) != 2:
         raise OptionError(f"option 'parameters': a landscape needs two, as in A,B; found {listing(pair)}")
     if stray := [name for name in ranges if name not in pair]:
         raise OptionError(f"option 'ranges': expected {pair[0]} or {pair[1]}, found {listing(stray)}")
-    xs, ys = (
-        _axis(task, k, estimate.parameter_values[name], ranges.get(name), n_points) for k, name in zip(which, pair)
-    )
-    shared = task, start_of(estimate), which, xs
+    xs, ys = (_axis(task, k, result.parameter_values[name], ranges.get(name), n_points) for k, name in zip(which, pair))
+    shared = task, start_of(result), which, xs
     records = study.run(_one_row, shared, ys.tolist())
     costs = np.array([record.get("costs", np.full(n_points, np.nan)) for record in records], float)
     known = np.nan_to_num(costs, nan=np.inf)
@@ -91,7 +90,7 @@ def landscape_of(
         "log": [task.unknowns[k].parameter.log for k in which],
         "shown": ["minima"],
     }
-    if (hessian := parameter_hessian(estimate)) is not None:
+    if (hessian := parameter_hessian(result)) is not None:
         others = hessian.index.difference(pair)
         own, across, rest = (hessian.loc[a, b].to_numpy() for a, b in [(pair, pair), (pair, others), (others, others)])
         details["directions"] = directions_of(own - across @ np.linalg.pinv(rest, hermitian=True) @ across.T)

@@ -7,14 +7,18 @@ import numpy as np
 
 from odeml.analysis.study import Record, Study
 from odeml.errors import NumericalError
-from odeml.formulation.task import Task
-from odeml.methods.estimate import Estimate
-from odeml.methods.fitting import estimate
-from odeml.methods.starts import is_automatic, random_parameters
+from odeml.methods.dispatch import fit_task
+from odeml.problem.start import random_parameters
+from odeml.problem.task import Task
+from odeml.result import Result
+from odeml.search.starts import is_automatic
+
+# Two fits are one minimum within an error bar, but within no more than the first share and no less than the second.
+NEARBY, IDENTICAL = 0.02, 1e-3
 
 
 def _task_for(task: Task, number: int) -> Task:
-    """The first start is the one asked for; the others draw their parameters from the bounds, and do not search."""
+    """Pose the fit from one start: first the one asked for, then random parameters with no search."""
     if number == 0:
         return task
     drawn = random_parameters(task, np.random.default_rng([task.options.seed, number]))
@@ -22,12 +26,14 @@ def _task_for(task: Task, number: int) -> Task:
         replace(unknown, start=value, start_given=True) if searched else unknown
         for unknown, value, searched in zip(task.unknowns, drawn.tolist(), task.is_searched)
     )
-    start = task.options.start if isinstance(task.options.start, str) and not is_automatic(task) else "data"
+    start = (
+        task.options.search.start if isinstance(task.options.search.start, str) and not is_automatic(task) else "data"
+    )
     return replace(task, unknowns=unknowns).with_options(start=start, seed=task.options.seed + number)
 
 
 def _one_start(task: Task, number: int) -> Record:
-    fit = estimate(_task_for(task, number).with_options(jobs=1))
+    fit = fit_task(_task_for(task, number).with_options(jobs=1))
     quantities = fit.parameter_values
     return {
         "cost": fit.cost,
@@ -41,19 +47,21 @@ def _one_start(task: Task, number: int) -> Record:
 
 def _same(first: Record, second: Record) -> bool:
     a, b = (np.array(list(record["parameters"].values())) for record in (first, second))
-    slack = np.fmin(np.fmin(first["errors"], second["errors"]), 0.02 * np.abs(a)) + 1e-3 * np.abs(a)
+    slack = np.fmin(np.fmin(first["errors"], second["errors"]), NEARBY * np.abs(a)) + IDENTICAL * np.abs(a)
     return bool(
         (np.abs(a - b) <= slack).all()
-        and abs(first["rss"] - second["rss"]) <= 0.02 * first["rss"] + 1e-3 * slack.sum() ** 2
+        and abs(first["rss"] - second["rss"]) <= NEARBY * first["rss"] + IDENTICAL * slack.sum() ** 2
     )
 
 
-def fit_from_many_starts(task: Task, study: Study) -> Estimate:
-    """The best of the fits, with the distinct minima in its details."""
-    n_starts, task = task.options.starts, task.with_options(starts=1)
+def fit_from_many_starts(task: Task, study: Study) -> Result:
+    """Return the best of the fits, with the distinct minima in its details."""
+    n_starts, task = task.options.search.starts, task.with_options(starts=1)
     records = study.run(_one_start, task, list(range(n_starts)))
     # Weights that odeml chooses differ from fit to fit, and so do estimated noise sizes; then costs do not compare.
-    comparable = (task.options.method != "penalty" or isinstance(task.options.alpha, tuple)) and not task.is_noise.any()
+    comparable = (
+        task.options.method != "penalty" or isinstance(task.options.cost.alpha, tuple)
+    ) and not task.is_noise.any()
     ranked = sorted(
         ((number, record) for number, record in enumerate(records) if "error" not in record),
         key=lambda pair: (
@@ -69,7 +77,7 @@ def fit_from_many_starts(task: Task, study: Study) -> Estimate:
             if (known := next((minimum for minimum in minima if _same(minimum, record)), None)) is None:
                 minima.append(known := record | {"count": 0})
             known["count"] += 1
-    best = estimate(_task_for(task, ranked[0][0]))
+    best = fit_task(_task_for(task, ranked[0][0]))
     best.details["minima"] = [
         {key: minimum[key] for key in ("count", "cost", "rss", "poor", "parameters")} for minimum in minima
     ]

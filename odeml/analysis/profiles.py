@@ -9,9 +9,9 @@ from odeml.analysis.findings import Findings
 from odeml.analysis.refit import Refitter, chosen_unknowns, start_of, task_of
 from odeml.analysis.study import Record, Study, failure_notes
 from odeml.errors import NumericalError, OptionError
-from odeml.formulation.task import Task
-from odeml.methods.estimate import Estimate
-from odeml.methods.starts import Start
+from odeml.problem.start import Start
+from odeml.problem.task import Task
+from odeml.result import Result
 
 MOST_STEPS = 30
 # A profile that has not risen this many times the value (or this factor, on a log scale) away is open.
@@ -62,17 +62,17 @@ def _one_side(shared: tuple[Task, Start, float, float], case: tuple[int, int, fl
     return {"limit": limit, "why": why, "reached": float(to_value(centre + side * inside)), "points": points}
 
 
-def profile_fit(estimate: Estimate, names: tuple[str, ...] | None, level: float, study: Study) -> Findings:
-    task, curvature = task_of(estimate), estimate.details.get("curvature")
+def profile_fit(result: Result, names: tuple[str, ...] | None, level: float, study: Study) -> Findings:
+    task, curvature = task_of(result), result.details.get("curvature")
     which = chosen_unknowns(task, names)
     if not curvature or not (curvature["unit_cost"] or 0) > 0:
         raise OptionError(
             "the fit has no error bars, so there is no scale for a profile; fit to more data or to convergence"
         )
     quantile = float(stdtrit(max(curvature["freedom"] or np.inf, 1), (1 + level) / 2))
-    quantities = list(estimate.parameter_values.values())
+    quantities = list(result.parameter_values.values())
     cases = [(k, side, quantities[k].stderr) for k in which for side in (-1, 1)]
-    records = study.run(_one_side, (task, start_of(estimate), curvature["unit_cost"], quantile), cases)
+    records = study.run(_one_side, (task, start_of(result), curvature["unit_cost"], quantile), cases)
     rows, points, notes = {}, [], failure_notes(records)
     for k, sides in zip(which, zip(records[::2], records[1::2])):
         name, row = task.unknowns[k].name, {"value": quantities[k].value, "stderr": quantities[k].stderr}

@@ -3,33 +3,35 @@
 import numpy as np
 
 from odeml.errors import OptionError, listing, suggestion
-from odeml.formulation.task import Task
-from odeml.methods.continuation import Continuation
-from odeml.methods.estimate import Estimate
-from odeml.methods.fitting import solve
-from odeml.methods.frames import penalty_frame
-from odeml.methods.run import Run
-from odeml.methods.starts import Path, Start
-from odeml.options import FILTERS, FitOptions, elements
+from odeml.estimators.penalty.cost import penalty_frame
+from odeml.estimators.penalty.fit import PenaltyFit
+from odeml.estimators.run import Run
+from odeml.method_table import FILTERS
+from odeml.methods.dispatch import solve_task
+from odeml.options.fitting import FitOptions
+from odeml.options.names import elements
+from odeml.problem.start import Path, Start
+from odeml.problem.task import Task
+from odeml.result import Result
 from odeml.vectorized import Array
 
 
-def start_of(estimate: Estimate) -> Start:
-    values = np.array([quantity.value for quantity in estimate.parameter_values.values()])
-    return Start(values, [Path(track.times, track.states) for track in estimate.tracks])
+def start_of(result: Result) -> Start:
+    values = np.array([quantity.value for quantity in result.parameter_values.values()])
+    return Start(values, [Path(track.times, track.states) for track in result.tracks])
 
 
-def task_of(estimate: Estimate) -> Task:
-    """With the settings of the fit, and with its noise sizes held, so that costs can be compared."""
-    fixed = {name: quantity.value for name, quantity in estimate.parameter_values.items() if quantity.fixed}
-    grouped = any(name not in estimate.model.parameter_names for name in estimate.parameter_values)
-    given = {**estimate.settings, "method": estimate.method, "fix": fixed, "group": "experiment" if grouped else None}
-    task = Task.of(estimate.model, estimate.dataset, FitOptions.combine({}, given | {"jobs": 1}))
-    return task.holding(task.is_noise, start_of(estimate).parameters)
+def task_of(result: Result) -> Task:
+    """Pose a result's fit again, with its settings, and with its noise sizes held so that costs can be compared."""
+    fixed = {name: quantity.value for name, quantity in result.parameter_values.items() if quantity.fixed}
+    grouped = any(name not in result.model.parameter_names for name in result.parameter_values)
+    given = {**result.settings, "method": result.method, "fix": fixed, "group": "experiment" if grouped else None}
+    task = Task.of(result.model, result.dataset, FitOptions.combine({}, given | {"jobs": 1}))
+    return task.holding(task.is_noise, start_of(result).parameters)
 
 
 def chosen_unknowns(task: Task, names: tuple[str, ...] | None) -> list[int]:
-    if task.options.method in FILTERS or task.options.separate:
+    if task.options.method in FILTERS or task.options.cuts.separate:
         raise OptionError("this needs one minimised cost: fit with the method 'penalty', 'constrained' or 'shooting'")
     free = {unknown.name: k for k, unknown in enumerate(task.unknowns) if task.is_searched[k]}
     if not free:
@@ -48,17 +50,17 @@ class Refitter:
         self._held = np.isin(np.arange(len(task.unknowns)), which)
         self._fit = None
         if task.options.method == "penalty" and not task.is_delay.any():
-            fit = Continuation(penalty_frame(task, start), Run())
+            fit = PenaltyFit(penalty_frame(task, task.options.cost, start), Run())
             self._fit = fit if fit.program.is_least_squares else None
 
     def at(self, values: Array, start: Start, from_afar: bool = False) -> tuple[float, Start]:
-        """`from_afar` goes through the whole schedule of alpha."""
+        """Minimise with the held unknowns at `values`; `from_afar` goes through the whole schedule of alpha."""
         parameters = start.parameters.copy()
         parameters[self.which] = values
-        start, alphas = Start(parameters, start.paths), self.task.options.alpha
+        start, alphas = Start(parameters, start.paths), self.task.options.cost.alpha
         if (fit := self._fit) is None:
             task = self.task.holding(self._held, parameters).with_options(start=start, alpha=alphas and alphas[-1:])
-            solution = solve(task, Run())
+            solution = solve_task(task, Run())
             return solution.cost, solution.as_start
         hold, x = np.isin(np.arange(fit.program.n), fit.parameter_positions[self.which]), fit.vector(start)
         fit.require_finite(x)

@@ -1,37 +1,20 @@
 """Many independent fits, logged as they finish, so that an interrupted study resumes."""
 
-import hashlib
 import json
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from odeml.analysis.study_keys import as_json, fingerprint
 from odeml.errors import OdemlError, OptionError
-from odeml.language.model import Model
 from odeml.parallel import completed
 from odeml.solvers.monitor import Progress
 
 Record = dict[str, Any]
-# Options that change where the work is done, and not its outcome.
-_INCIDENTAL = {"jobs", "scheduler", "memo"}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Model):
-        return [value.text, dict(value.changed_constants), value.columns]
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in fields(value) if field.name not in _INCIDENTAL}
-    return value.to_csv() if hasattr(value, "to_csv") else repr(value)
-
-
-def _fingerprint(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, default=_plain).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -71,18 +54,18 @@ class Study:
                 file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
                 start = "" if file.read(1) in (b"", b"\n") else "\n"
                 file.write(
-                    f"{start}{json.dumps({'key': key, 'case': case, 'record': record}, default=_plain)}\n".encode()
+                    f"{start}{json.dumps({'key': key, 'case': case, 'record': record}, default=as_json)}\n".encode()
                 )
         except OSError as error:
             raise OptionError(f"cannot write the log {self.log}: {error.strerror}") from None
 
     def run(self, work: Callable[[Any, Any], Record], shared: Any, cases: Sequence[Any]) -> list[Record]:
-        """`work(shared, case)` for each case, in their order. One that fails gives {"error": why}.
+        """Run `work(shared, case)` for each case, in their order. One that fails gives {"error": why}.
 
         A logged fit is used again only if all that went into it is the same, so a study can also be extended.
         """
-        common = _fingerprint([work.__name__, shared])
-        keys, known = [_fingerprint([common, case]) for case in cases], self._logged()
+        common = fingerprint([work.__name__, shared])
+        keys, known = [fingerprint([common, case]) for case in cases], self._logged()
         missing = [k for k, key in enumerate(keys) if key not in known]
         jobs = 1 if len(missing) < 2 else self.jobs
         results = completed(_Call(work, shared), (cases[k] for k in missing), jobs, self.scheduler if missing else None)
@@ -93,7 +76,7 @@ class Study:
                 }
             k = missing[position]
             # Through JSON, so that a fresh record is the same as one read from the log.
-            known[keys[k]] = json.loads(json.dumps(record, default=_plain))
+            known[keys[k]] = json.loads(json.dumps(record, default=as_json))
             self._append(keys[k], cases[k], known[keys[k]])
             if self.progress:
                 self.progress(f"{count} of {len(cases)} fits done", count, np.nan)

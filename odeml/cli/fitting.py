@@ -64,8 +64,8 @@ def predict(
 ) -> None:
     """Run a fitted model on from the end of its data."""
     from odeml.report.folders import csv_text, write_table
-    from odeml.report.frames import flat
     from odeml.report.storage import json_text
+    from odeml.report.tables import flat
     from odeml.result import load_result
 
     frame = load_result(result).predict(data=data, **options)

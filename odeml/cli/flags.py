@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from odeml.method_table import METHODS
+
 ModelFile = Annotated[str, typer.Argument(metavar="MODEL", help="A model file.")]
 DataFiles = Annotated[list[str], typer.Argument(metavar="DATA...", help="Tables, one for each experiment.")]
 ResultFolder = Annotated[str, typer.Argument(metavar="RESULT_DIR", help="A folder from `odeml fit -o`.")]
@@ -15,7 +17,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a tabl
 
 # name: (what the value looks like, help). A placeholder that ends in "..." may be given several times.
 FLAGS = {
-    "method": ("NAME", "penalty (the default), constrained, shooting, ukf, ekf or enkf."),
+    "method": ("NAME", f"{', '.join(METHODS)}. The default is penalty."),
     "solver": ("NAME", "auto (the default), ipopt or lm."),
     "start": ("START", "auto (the default), data, filter, box, simulate, a table of states or a result folder."),
     "alpha": ("A,B...", "The weight of the data at each stage, or `segments`. Without it, odeml chooses all settings."),

@@ -58,7 +58,7 @@ def check(
 ) -> None:
     """Report a model's errors, or sum it up and show how the columns are matched."""
     from odeml.language import configure, load
-    from odeml.options import FitOptions
+    from odeml.options.fitting import FitOptions
     from odeml.report.overview import describe_data, describe_model
 
     loaded = load(model)
@@ -66,7 +66,7 @@ def check(
     configured = configure(loaded, chosen)
     parts = [describe_model(configured)]
     if data:
-        from odeml.formulation.task import Task
+        from odeml.problem.task import Task
 
         task = Task.read(loaded, data, chosen)
         parts.append(describe_data(task.model, task.dataset))

@@ -38,7 +38,7 @@ class Kernel:
 
     @cached_property
     def constant_slopes(self) -> list[bool]:
-        """For each variable leaf, whether the derivative by it is the same for all values of the variables."""
+        """Say for each variable leaf whether the derivative by it is the same for all values of the variables."""
         if not self._variables.numel():
             return []
         # `which_depends` follows derivatives, and would take the slope of abs(x) for a constant.
@@ -51,7 +51,7 @@ class Kernel:
 
     @cached_property
     def hessian_pairs(self) -> list[tuple[int, int]]:
-        """The pairs of variable leaves, in one triangle, whose second derivative is not always zero."""
+        """Return the pairs of variable leaves, in one triangle, whose second derivative is not always zero."""
         return list(zip(*self._curvatures.sparsity().get_triplet())) if self._variables.numel() else []
 
     @cached_property

@@ -1,4 +1,4 @@
-"""One Pyomo expression, over all rows of its index set, to a Family: a shape and its leaves.
+"""One Pyomo expression, over all rows of its index set, to a Batch: a shape and its leaves.
 
 Whatever holds no variable is folded into a data leaf, numbers too, so that equations that differ only
 in their numbers and indices have the same shape and share one kernel.
@@ -54,7 +54,7 @@ def combine(function: Callable[..., Any], arguments: Sequence[Data]) -> Data:
 
 
 @dataclass
-class Family:
+class Batch:
     """`label` says where in the Pyomo model the rows came from."""
 
     n_rows: int
@@ -95,7 +95,7 @@ def _operation(node: Any) -> str:
 
 
 def set_rows(indices: Sequence[Any], members: Any) -> tuple[int, Indices]:
-    """The number of members, and the values that the IndexTemplates among `indices` take over them."""
+    """Return the number of members, and the values that the IndexTemplates among `indices` take over them."""
     members = list(members)
     columns = list(zip(*members)) if members and isinstance(members[0], tuple) else [members]
     pairs = zip(indices, columns)
@@ -130,28 +130,28 @@ class Lowering:
         self._any_log = variables.is_log.any()
         self._params: dict[int, tuple[KeyTable, Array]] = {}
 
-    def family(self, n_rows: int, indices: Indices, label: Any, expression: Any, factor: Data | None = None) -> Family:
-        """The family of `expression`, multiplied by `factor`."""
-        self._begin(Family(n_rows, label), indices)
+    def batch(self, n_rows: int, indices: Indices, label: Any, expression: Any, factor: Data | None = None) -> Batch:
+        """Return the batch of `expression`, multiplied by `factor`."""
+        self._begin(Batch(n_rows, label), indices)
         result = self._step_of(self._visit(expression))
         if factor is not None:
             self._emit("*", result, self._step_of(factor))
         elif result != len(self._steps) - 1:
             self._emit("+", result)
-        self._family.shape = tuple(self._steps)
-        return self._family
+        self._batch.shape = tuple(self._steps)
+        return self._batch
 
     def data(self, expression: Any, indices: Indices) -> Data | None:
-        """The value of `expression`, or None if it holds a variable."""
+        """Return the value of `expression`, or None if it holds a variable."""
         if self._known is None and type(expression) not in native_types and expression.is_potentially_variable():
             return None
-        self._begin(Family(0), indices)
+        self._begin(Batch(0), indices)
         result = self._visit(expression)
         return result if isinstance(result, Data) else None
 
     @np.errstate(all="ignore")
     def evaluate(self, expression: Any) -> Array:
-        """The value of an expression, or of each term of a template sum."""
+        """Return the value of an expression, or of each term of a template sum."""
         n_rows, indices = 1, Indices()
         if isinstance(expression, TemplateSumExpression):
             n_rows, indices = sum_rows(expression)
@@ -160,8 +160,8 @@ class Lowering:
         assert result is not None, "evaluating needs the values of the variables"
         return np.broadcast_to(result.value, n_rows)
 
-    def _begin(self, family: Family, indices: Indices) -> None:
-        self._family, self._indices = family, indices
+    def _begin(self, batch: Batch, indices: Indices) -> None:
+        self._batch, self._indices = batch, indices
         self._steps: list[tuple[Any, ...]] = []
         self._seen: dict[int, int | Data] = {}
         self._leaves: dict[Any, int] = {}
@@ -173,8 +173,8 @@ class Lowering:
     def _step_of(self, result: int | Data) -> int:
         if not isinstance(result, Data):
             return result
-        self._family.data.append(result)
-        return self._emit("data", len(self._family.data) - 1)
+        self._batch.data.append(result)
+        return self._emit("data", len(self._batch.data) - 1)
 
     def _visit(self, node: Any) -> int | Data:
         if type(node) in native_types:
@@ -231,8 +231,8 @@ class Lowering:
         place = compact(positions)
         identity = place.tobytes() if isinstance(place, np.ndarray) else place
         if identity not in self._leaves:
-            self._family.places.append(place)
-            step = self._emit("var", len(self._family.places) - 1)
+            self._batch.places.append(place)
+            step = self._emit("var", len(self._batch.places) - 1)
             if self._any_log and (is_log := self.variables.is_log[positions]).any():
                 if not is_log.all():
                     raise NestedTemplate

@@ -30,7 +30,7 @@ class Linearization:
     matrix: BorderedMatrix
 
     def transposed(self, weights: Array) -> Array:
-        """J' weights."""
+        """Multiply the weights by J'."""
         total = self.program.squares.transposed(self.gradients, weights)
         total[self.matrix.n_band :] += total[self.program.defined] @ self.defined_slopes
         return total
@@ -51,15 +51,15 @@ class Program:
         terms = read_terms(model, Lowering(variables))
         self.squares = Stack(terms.squares, self.n, self.n_band)
         self.others = Stack(terms.others, self.n, self.n_band)
-        self.constraints = Stack([condition.family for condition in terms.conditions], self.n, self.n_band)
+        self.constraints = Stack([condition.batch for condition in terms.conditions], self.n, self.n_band)
         self._definitions = Stack(list(terms.definitions.values()), self.n, self.n_band)
-        position_of = {id(family): position for position, family in terms.definitions.items()}
-        self.defined = np.array([position_of[id(family)] for family in self._definitions.families], int)
+        position_of = {id(batch): position for position, batch in terms.definitions.items()}
+        self.defined = np.array([position_of[id(batch)] for batch in self._definitions.batches], int)
 
         self.constraint_lower, self.constraint_upper = np.empty((2, self.constraints.n_rows))
-        condition_of = {id(condition.family): condition for condition in terms.conditions}
-        for family, rows in self.constraints.rows_by_family():
-            condition = condition_of[id(family)]
+        condition_of = {id(condition.batch): condition for condition in terms.conditions}
+        for batch, rows in self.constraints.rows_by_batch():
+            condition = condition_of[id(batch)]
             self.constraint_lower[rows], self.constraint_upper[rows] = condition.lower, condition.upper
 
         self.held = np.ones(self.n, bool)
@@ -75,7 +75,7 @@ class Program:
 
     @property
     def is_least_squares(self) -> bool:
-        """Whether squares, bounds and definitions are all there is."""
+        """Say whether squares, bounds and definitions are all there is."""
         return not self.others.n_rows and self.constraints.n_rows == len(self.defined)
 
     @np.errstate(all="ignore")
@@ -86,7 +86,7 @@ class Program:
         self._constant_normal = None
 
     def complete(self, x: Array) -> Array:
-        """x within its bounds, with the defined variables at their values."""
+        """Return x within its bounds, with the defined variables at their values."""
         x = np.where(self.variables.fixed, x, x.clip(self.lower, self.upper))
         x[self.defined] = self._definitions.values(x)
         return x
@@ -101,10 +101,10 @@ class Program:
 
     @np.errstate(all="ignore")
     def cost_parts(self, x: Array) -> Iterator[tuple[Any, float]]:
-        """The cost, in parts, each with the named Pyomo expression that holds it."""
+        """Return the cost, in parts, each with the named Pyomo expression that holds it."""
         for stack, values in ((self.squares, self.squares.values(x) ** 2), (self.others, self.others.values(x))):
-            for family, rows in stack.rows_by_family():
-                yield family.label, float(values[rows].sum())
+            for batch, rows in stack.rows_by_batch():
+                yield batch.label, float(values[rows].sum())
 
     def cost_gradient(self, x: Array) -> Array:
         gradient = self.squares.transposed(self.squares.gradients(x), 2 * self.squares.values(x))
@@ -115,15 +115,15 @@ class Program:
         return float(np.maximum(self.constraint_lower - values, values - self.constraint_upper).max(initial=0))
 
     def active_normals(self, x: Array, scale: Array, with_definitions: bool = False) -> Any:
-        """The sparse gradients of the constraints that hold with equality at x."""
+        """Return the sparse gradients of the constraints that hold with equality at x."""
         stack = self.constraints
         jacobian = stack.jacobian(x)
         values, slack = stack.values(x), 1e-7 * (abs(jacobian) @ scale)
         active = (values <= self.constraint_lower + slack) | (values >= self.constraint_upper - slack)
         active |= self.constraint_lower == self.constraint_upper
-        defining = {id(family.label) for family in self._definitions.families if not with_definitions}
-        for family, rows in stack.rows_by_family():
-            active[rows] &= id(family.label) not in defining
+        defining = {id(batch.label) for batch in self._definitions.batches if not with_definitions}
+        for batch, rows in stack.rows_by_batch():
+            active[rows] &= id(batch.label) not in defining
         return jacobian[np.flatnonzero(active)]
 
     @cached_property
@@ -134,7 +134,7 @@ class Program:
 
     @cached_property
     def _products(self) -> dict[bool, list[tuple[int, Scatter]]]:
-        """The scatters of J'J with their block's number, by whether they are the same at every x."""
+        """Return the scatters of J'J with their block's number, by whether they are the same at every x."""
         scatters: dict[bool, list[tuple[int, Scatter]]] = {True: [], False: []}
         for k, block in enumerate(self.squares.blocks):
             constant = block.kernel.constant_slopes
@@ -196,7 +196,10 @@ class Program:
 
     @np.errstate(all="ignore")
     def hessian(self, x: Array, cost_factor: float, multipliers: Array, exact: bool = True) -> Array:
-        """The lower triangle of the Lagrangian's Hessian, in the order of `hessian_pattern`; if not `exact`, 2 J'J."""
+        """Return the lower triangle of the Lagrangian's Hessian, in the order of `hessian_pattern`.
+
+        If not `exact`, 2 J'J.
+        """
         flat = self._normal(self.squares.gradients(x))
         flat *= 2 * cost_factor
         if not exact:

@@ -17,7 +17,7 @@ Pairs = Sequence[tuple[int, int]]
 
 
 def _pair_positions(block: Block, pairs: Pairs) -> tuple[Array, Array]:
-    """The larger and the smaller position of each pair (axis 0) in each row; the first row only, if strided."""
+    """Return the larger and the smaller position of each pair (axis 0) in each row; the first row only, if strided."""
     if block.strided:
         table = np.array([[place.start if isinstance(place, range) else place] for place in block.places])
     else:
@@ -50,7 +50,7 @@ class Layout:
         return np.where(low < self.n_band, line * self.n_band + low, in_corner)
 
     def position(self, addresses: Array) -> tuple[Array, Array]:
-        """The inverse of `address`."""
+        """Return the inverse of `address`."""
         line, low = np.divmod(addresses, self.n_band)
         offset = self.offsets[np.minimum(line, len(self.offsets) - 1)]
         high = np.where(line < len(self.offsets), low + offset, self.n_band + line - len(self.offsets))

@@ -1,4 +1,4 @@
-"""Takes a Pyomo model apart: the objective into squares and other terms, the constraints into families.
+"""Takes a Pyomo model apart: the objective into squares and other terms, the constraints into batches.
 
 A component that offers `template_expr()` is read in that form, and is never expanded by reading it.
 """
@@ -13,15 +13,15 @@ from pyomo.core import Constraint, Objective, maximize
 from pyomo.core import expr as nodes
 from pyomo.core.expr.template_expr import TemplateSumExpression
 
-from odeml.compiler.lowering import Data, Family, Indices, Lowering, NestedTemplate, combine, scaled, set_rows, sum_rows
+from odeml.compiler.lowering import Batch, Data, Indices, Lowering, NestedTemplate, combine, scaled, set_rows, sum_rows
 from odeml.errors import OdemlError
 
 
 @dataclass
 class Condition:
-    """lower <= family <= upper."""
+    """lower <= batch <= upper."""
 
-    family: Family
+    batch: Batch
     lower: Any
     upper: Any
 
@@ -34,10 +34,10 @@ class Terms:
     border: a least-squares solver can substitute them.
     """
 
-    squares: list[Family] = field(default_factory=list)
-    others: list[Family] = field(default_factory=list)
+    squares: list[Batch] = field(default_factory=list)
+    others: list[Batch] = field(default_factory=list)
     conditions: list[Condition] = field(default_factory=list)
-    definitions: dict[int, Family] = field(default_factory=dict)
+    definitions: dict[int, Batch] = field(default_factory=dict)
 
 
 def _template(component: Any) -> Any:
@@ -74,7 +74,7 @@ def _add_term(
 
     if type(node) in native_types:
         if node != 0:
-            terms.others.append(lowering.family(n_rows, indices, label, node, weight))
+            terms.others.append(lowering.batch(n_rows, indices, label, node, weight))
     elif node.is_named_expression_type() and not indices:
         _add_named(terms, lowering, node, weight)
     elif isinstance(node, TemplateSumExpression):
@@ -92,9 +92,9 @@ def _add_term(
     ):
         descend(node.arg(0), scaled(weight, factor, isinstance(node, nodes.DivisionExpression)))
     elif _is_square(node) and (weight.value >= 0).all():
-        terms.squares.append(lowering.family(n_rows, indices, label, node.arg(0), combine(np.sqrt, [weight])))
+        terms.squares.append(lowering.batch(n_rows, indices, label, node.arg(0), combine(np.sqrt, [weight])))
     else:
-        terms.others.append(lowering.family(n_rows, indices, label, node, weight))
+        terms.others.append(lowering.batch(n_rows, indices, label, node, weight))
 
 
 def _is_square(node: Any) -> bool:
@@ -142,7 +142,7 @@ def _condition(lowering: Lowering, relation: Any, label: Any, n_rows: int, indic
             body, lower, upper = left - right, -np.inf, 0.0
         if isinstance(relation, nodes.EqualityExpression):
             lower = upper = upper if limits[1] or not limits[0] else lower
-    return Condition(lowering.family(n_rows, indices, label, body), lower, upper)
+    return Condition(lowering.batch(n_rows, indices, label, body), lower, upper)
 
 
 def _add_definition(terms: Terms, lowering: Lowering, label: Any, target: Any, formula: Any) -> None:
@@ -152,6 +152,6 @@ def _add_definition(terms: Terms, lowering: Lowering, label: Any, target: Any, f
     position = variables.position(target)
     free = not (variables.fixed[position] or variables.is_log[position] or target.has_lb() or target.has_ub())
     if free and position < variables.n_band and position not in terms.definitions:
-        family = lowering.family(1, {}, label, formula)
-        if all(isinstance(place, int) and place >= variables.n_band for place in family.places):
-            terms.definitions[position] = family
+        batch = lowering.batch(1, {}, label, formula)
+        if all(isinstance(place, int) and place >= variables.n_band for place in batch.places):
+            terms.definitions[position] = batch

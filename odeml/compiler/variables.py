@@ -121,7 +121,7 @@ class Variables:
         return x
 
     def read(self) -> Array:
-        """The current values; a variable without one counts as 0."""
+        """Return the current values; a variable without one counts as 0."""
         return self.to_internal(np.array([var._value or 0.0 for var in self.items], float))
 
     def write(self, x: Array) -> None:

@@ -32,7 +32,7 @@ def is_date_or_time(text: str) -> bool:
 
 
 def is_value(text: str) -> bool:
-    """Whether a cell holds a number, in either convention, or a time."""
+    """Say whether a cell holds a number, in either convention, or a time."""
     text = text.translate(_TIDY).strip()
     return not text.endswith(",") and (
         any(pattern.fullmatch(text) for pattern in _NUMBER.values()) or is_date_or_time(text)
@@ -40,7 +40,7 @@ def is_value(text: str) -> bool:
 
 
 def decimal_marks(cells: Iterable[object]) -> set[str]:
-    """The conventions that some cell can only be read in: `0,5` shows a comma, but `1,234` shows nothing."""
+    """Return the conventions that some cell can only be read in: `0,5` shows a comma, but `1,234` shows nothing."""
     found: set[str] = set()
     for cell in cells:
         if isinstance(cell, str) and ("," in cell or "." in cell):

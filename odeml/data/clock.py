@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from odeml.data.cells import MISSING
 from odeml.errors import DataError
-from odeml.options import SECONDS_IN
+from odeml.options.tables import SECONDS_IN
 
 _EPOCH = dt.datetime(1970, 1, 1)
 _CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?\s*(?:([AaPp])\.?[Mm]\.?)?")
@@ -70,7 +70,7 @@ def is_clock_only(cell: Any) -> bool:
 
 
 def read_times(cells: Sequence[Any], order: str | None, place: Callable[[int], str]) -> NDArray[Any]:
-    """Seconds since 1970, or since midnight for clock times alone."""
+    """Convert times to seconds since 1970, or since midnight for clock times alone."""
     readings, furthest = [], 0
     dotted = any((match := _NUMERIC_DATE.fullmatch(str(cell).strip())) and match[2] == "." for cell in cells[:20])
     for candidate in [order] if order else ["dmy"] if dotted else ["dmy", "mdy"]:
@@ -97,7 +97,7 @@ def read_times(cells: Sequence[Any], order: str | None, place: Callable[[int], s
 
 
 def suitable_unit(seconds: NDArray[Any]) -> str:
-    """The largest of days, hours, minutes and seconds that is no longer than the usual step."""
+    """Return the largest of days, hours, minutes and seconds that is no longer than the usual step."""
     steps = np.diff(np.unique(seconds))
     usual = np.median(steps) if len(steps) else np.inf
     return next((unit for unit in ("days", "hours", "minutes") if usual >= 0.95 * SECONDS_IN[unit]), "seconds")

@@ -18,7 +18,7 @@ class Signal:
     hold: bool = False
 
     def at(self, times: Any, from_left: bool = False) -> Any:
-        """At a jump, the value after it or, `from_left`, the value before."""
+        """Interpolate. At a jump, give the value after it or, `from_left`, the value before."""
         if not self.hold:
             return np.interp(times, self.times, self.values)
         # A grid time that should equal a sample's may miss it in the last digits.
@@ -28,7 +28,7 @@ class Signal:
 
     @cached_property
     def corners(self) -> NDArray[Any]:
-        """The times at which it jumps or bends."""
+        """Return the times at which it jumps or bends."""
         changes = np.diff(self.values)
         if self.hold:
             return self.times[1:][changes != 0]
@@ -37,7 +37,7 @@ class Signal:
 
     @cached_property
     def sharp_corners(self) -> NDArray[Any]:
-        """The corners that a polynomial through several samples would miss by more than 2% of the range."""
+        """Return the corners that a polynomial through several samples would miss by more than 2% of the range."""
         if self.hold or len(self.times) < 2:
             return self.corners
         gaps = np.diff(self.times)
@@ -58,24 +58,24 @@ class Experiment:
 
     @cached_property
     def n_times(self) -> int:
-        """The number of distinct times with a measurement."""
+        """Return the number of distinct times with a measurement."""
         present = np.any([~np.isnan(values) for values in self.measured.values()], axis=0)
         return len(np.unique(self.times[present]))
 
     def samples(self, column: str) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The times and values of a column, without the missing ones."""
+        """Return the times and values of a column, without the missing ones."""
         values = self.measured[column] if column in self.measured else self.extras[column]
         present = ~np.isnan(values)
         return self.times[present], values[present]
 
     def signal(self, column: str) -> Signal | None:
-        """A column as a function of time, with replicates averaged."""
+        """Return a column as a function of time, with replicates averaged."""
         times, values = self.samples(column)
         distinct, which = np.unique(times, return_inverse=True)
         return Signal(distinct, np.bincount(which, values) / np.bincount(which)) if len(times) else None
 
     def rows(self, chosen: Any) -> "Experiment":
-        """The same experiment, with all of its inputs but only some of its rows."""
+        """Return the same experiment, with all of its inputs but only some of its rows."""
         return replace(
             self,
             times=self.times[chosen],
@@ -104,7 +104,7 @@ class Dataset:
         return np.concatenate([experiment.times for experiment in self.experiments])
 
     def column(self, name: str) -> NDArray[Any]:
-        """A measured column over the rows of all experiments."""
+        """Return a measured column over the rows of all experiments."""
         return np.concatenate([experiment.measured[name] for experiment in self.experiments])
 
     @property

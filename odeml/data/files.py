@@ -12,7 +12,7 @@ import numpy as np
 from odeml.data.layout import LINES_LOOKED_AT, Cells, Row, split_text, table_in
 from odeml.data.names import n_named
 from odeml.errors import DataError, OptionError, listing, suggestion
-from odeml.options import Options
+from odeml.options.tables import TableOptions
 from odeml.text_files import readings
 
 __all__ = ["Cells", "from_arrays", "read_file"]
@@ -20,8 +20,8 @@ __all__ = ["Cells", "from_arrays", "read_file"]
 MOST_BYTES, MOST_SHEET_CELLS = 500_000_000, 20_000_000
 
 
-def from_arrays(source: Any, name: str, options: Options) -> Cells:
-    """From a dict of arrays, an array with named fields, or a plain array whose columns the options name."""
+def from_arrays(source: Any, name: str, options: TableOptions) -> Cells:
+    """Make cells from a dict of arrays, an array with named fields, or a plain array whose columns the options name."""
     if isinstance(source, Mapping) and len(source) == 1 and np.ndim(only := next(iter(source.values()))) == 2:
         source = np.asarray(only)
     if isinstance(source, np.ndarray):
@@ -53,7 +53,7 @@ def from_arrays(source: Any, name: str, options: Options) -> Cells:
     return list(columns), list(columns.values()), None
 
 
-def _numpy(content: bytes, name: str, options: Options) -> Cells:
+def _numpy(content: bytes, name: str, options: TableOptions) -> Cells:
     try:
         with warnings.catch_warnings(action="ignore"):
             loaded = np.load(io.BytesIO(content), allow_pickle=False)
@@ -99,7 +99,7 @@ def _sheets(content: bytes, name: str) -> dict[str, list[Row]]:
     }
 
 
-def _spreadsheet(content: bytes, name: str, wanted: Collection[str], options: Options) -> Cells:
+def _spreadsheet(content: bytes, name: str, wanted: Collection[str], options: TableOptions) -> Cells:
     sheets = _sheets(content, name)
     if options.sheet is not None and options.sheet not in sheets:
         raise OptionError(
@@ -122,7 +122,7 @@ def _spreadsheet(content: bytes, name: str, wanted: Collection[str], options: Op
     return table_in(sheets[best[0]] if best else [], [], name, wanted, options.columns)
 
 
-def _text(content: bytes, name: str, wanted: Collection[str], options: Options) -> Cells:
+def _text(content: bytes, name: str, wanted: Collection[str], options: TableOptions) -> Cells:
     try:
         texts = (
             [content.decode(options.encoding).removeprefix("\ufeff")] if options.encoding else list(readings(content))
@@ -138,8 +138,8 @@ def _text(content: bytes, name: str, wanted: Collection[str], options: Options) 
     return table_in(*split_text(text, name), name, wanted, options.columns)
 
 
-def read_file(path: Path, wanted: Collection[str], options: Options) -> Cells:
-    """The content decides the format, not the name."""
+def read_file(path: Path, wanted: Collection[str], options: TableOptions) -> Cells:
+    """Read a file, whose content decides the format, not its name."""
     name, too_large = (
         str(path),
         DataError(f"{path} is larger than the limit of {MOST_BYTES // 10**6} MB; thin or split the data"),

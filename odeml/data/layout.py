@@ -36,7 +36,7 @@ def _holds_value(cell: Any) -> bool:
 
 
 def _separator(lines: Sequence[str]) -> str:
-    """The one that makes the most values of the last lines; a title above them cannot mislead."""
+    """Find the separator that makes the most values of the last lines; a title above them cannot mislead."""
     sample = [line for line in lines[-LINES_LOOKED_AT:] if line.strip() and not _COMMENT.match(line)]
 
     def share(separator: str) -> float:
@@ -64,7 +64,7 @@ def _separator(lines: Sequence[str]) -> str:
 
 
 def split_text(text: str, name: str) -> tuple[list[Row], list[Row]]:
-    """The rows, and the comment lines, one of which may be the header."""
+    """Return the rows, and the comment lines, one of which may be the header."""
     lines = re.split(r"\r\n|\r|\n", text.rstrip("\x1a"))
     try:
         stated = re.fullmatch(r'"?sep=([\t;|,])"?', lines[0])
@@ -83,7 +83,7 @@ def split_text(text: str, name: str) -> tuple[list[Row], list[Row]]:
 
 
 def _rejoin(rows: list[Row], comments: list[Row], lines: list[str]) -> None:
-    """Spaces also stand inside a date with a time, and inside titles that wider gaps set apart."""
+    """Rejoin what was split at spaces: a date with its time, and titles that wider gaps set apart."""
     headed = {len(cells) for _, cells in rows + comments if not any(map(is_value, cells))}
     last = rows[-1][1]
     if len(last) not in headed and (
@@ -103,7 +103,7 @@ def _width(cells: Sequence[Any]) -> int:
 
 
 def _header_row(rows: list[Row], comments: list[Row], wanted: Collection[str]) -> Row | None:
-    """The first row that names the most of what is wanted, and is as wide as the rows below."""
+    """Return the first row that names the most of what is wanted, and is as wide as the rows below."""
     width = Counter(_width(cells) for _, cells in rows[-LINES_LOOKED_AT:]).most_common(1)[0][0]
     best, best_score, values_since = None, (False, -1), False
     for row in sorted(rows[:LINES_LOOKED_AT] + comments[:LINES_LOOKED_AT], key=lambda row: row[0]):
@@ -120,7 +120,7 @@ def _header_row(rows: list[Row], comments: list[Row], wanted: Collection[str]) -
 def table_in(
     rows: list[Row], comments: list[Row], name: str, wanted: Collection[str], columns: Sequence[str] | None
 ) -> Cells:
-    """`columns` names the columns, in place of any header."""
+    """Find the table among the rows. `columns` names the columns, in place of any header."""
     rows = [row for row in rows if not all(map(_is_empty, row[1]))]
     if not rows:
         raise DataError(f"{name}: the table has no rows")

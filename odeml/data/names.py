@@ -13,14 +13,14 @@ _INDEX = re.compile(r"(.*?[^\W\d_])[\s_]*[\[({]?\s*0*(\d+)\s*[\])}]?")
 
 @lru_cache(maxsize=4096)
 def split_unit(title: str) -> tuple[str, str | None]:
-    """`V (mV)`, `V [mV]` and `V / mV` are V in mV; `x[1]` has no unit."""
+    """Split a title: `V (mV)`, `V [mV]` and `V / mV` are V in mV; `x[1]` has no unit."""
     match = _UNIT.fullmatch(title) if len(title) < 200 else None
     return (match[1].strip(), next(filter(None, match.groups()[1:]), "").strip() or None) if match else (title, None)
 
 
 @lru_cache(maxsize=4096)
 def _spellings(title: str, with_unit: bool) -> tuple[str, str]:
-    """Without stray spaces and with one way to write an index; and the same in one case."""
+    """Spell a name without stray spaces and with one way to write an index; and the same in one case."""
     name = " ".join(unicodedata.normalize("NFKC", split_unit(title)[0] if with_unit else title).split())
     match = _INDEX.fullmatch(name) if len(name) < 200 else None
     plain = f"{match[1]}[{match[2]}]" if match else name
@@ -28,7 +28,7 @@ def _spellings(title: str, with_unit: bool) -> tuple[str, str]:
 
 
 def closeness(title: str, name: str) -> int:
-    """4 if they are the same, less the more they have to be bent to match, and 0 if they do not."""
+    """Score two names: 4 if they are the same, less the more they have to be bent to match, and 0 if they do not."""
     if title == name or split_unit(title)[0] == name:
         return 3 + (title == name)
     (plain, folded), wanted = _spellings(title, True), _spellings(name, False)
@@ -36,7 +36,7 @@ def closeness(title: str, name: str) -> int:
 
 
 def matches(titles: Sequence[str], name: str, rivals: Collection[str]) -> list[int]:
-    """The titles that match `name` best, of those that no other name matches better."""
+    """Return the titles that match `name` best, of those that no other name matches better."""
     if name in titles:
         return [k for k, title in enumerate(titles) if title == name]
     scores = [closeness(title, name) for title in titles]

@@ -13,7 +13,7 @@ from odeml.data.dataset import Dataset, Experiment, Signal
 from odeml.data.names import split_unit
 from odeml.data.tables import Table, read_table
 from odeml.errors import DataError, listing
-from odeml.options import SECONDS_IN, Options
+from odeml.options.tables import SECONDS_IN, TableOptions
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class _Timed:
     """A table with its times, and each group's rows in order of time."""
 
     def __init__(
-        self, source: Any, role: str, wanted: Wanted, options: Options, group: str | None, is_input: bool
+        self, source: Any, role: str, wanted: Wanted, options: TableOptions, group: str | None, is_input: bool
     ) -> None:
         names = [*wanted.measured, *wanted.inputs, *wanted.extras]
         table, time = read_table(source, role, [*names, *filter(None, (options.time, group))], options), options.time
@@ -67,7 +67,7 @@ class _Timed:
         return Signal(times[rows], values[rows], hold)
 
     def signals(self, inputs: Mapping[str, bool], required: bool) -> dict[str, dict[str, Signal]]:
-        """For each group, the table's inputs."""
+        """Give for each group the table's inputs."""
         table = self.table
         columns = {
             name: table.numbers(table.require(name, "the input"))
@@ -99,7 +99,7 @@ class _Timed:
         return columns
 
 
-def _tables(sources: Any, role: str, wanted: Wanted, options: Options, group: str | None) -> list[_Timed]:
+def _tables(sources: Any, role: str, wanted: Wanted, options: TableOptions, group: str | None) -> list[_Timed]:
     several = isinstance(sources, list | tuple)
     if several and not sources:
         raise DataError(f"the list of {role} tables is empty")
@@ -117,8 +117,8 @@ def _counted_from(experiment: Experiment, origin: float, unit: str) -> Experimen
     return replace(experiment, times=counted(experiment.times), inputs=inputs, origin=origin)
 
 
-def read_inputs(source: Any, inputs: Mapping[str, bool], options: Options) -> dict[str, Signal]:
-    """The inputs of a single run, from a table of their own."""
+def read_inputs(source: Any, inputs: Mapping[str, bool], options: TableOptions) -> dict[str, Signal]:
+    """Return the inputs of a single run, from a table of their own."""
     timed = _tables(source, "input", Wanted((), inputs), options, None)[0]
     experiment = Experiment("", timed.times, {}, timed.signals(inputs, required=True)[""])
     if timed.dated:
@@ -147,9 +147,9 @@ def _require_one_unit(tables: list[_Timed], names: Sequence[str]) -> None:
 
 
 def read_dataset(
-    sources: Any, wanted: Wanted, options: Options, group: str | None = None, like: Dataset | None = None
+    sources: Any, wanted: Wanted, options: TableOptions, group: str | None = None, like: Dataset | None = None
 ) -> Dataset:
-    """Dates count from each experiment's first, or as they do in the dataset `like`."""
+    """Read the experiments. Dates count from each one's first, or as they do in the dataset `like`."""
     tables = _tables(sources, "data", wanted, options, group)
     if options.input is not None and not wanted.inputs:
         raise DataError("an input table is given, but the model declares no input")

@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from odeml.data.cells import MISSING, decimal_marks, is_date_or_time, to_number
 from odeml.data.clock import is_clock_only, read_times
-from odeml.data.files import Cells, from_arrays, read_file
+from odeml.data.files import from_arrays, read_file
+from odeml.data.layout import Cells
 from odeml.data.names import TIME_NAMES, closeness, matches, split_unit
 from odeml.errors import DataError, OptionError, listing, suggestion
-from odeml.options import Options
+from odeml.options.tables import TableOptions
 
 _VALUE_NAMES = ("value", "values", "val", "measurement", "reading", "result", "dv")
 _ROW_NUMBERS = re.compile(r"|Unnamed: 0|#|(?i:row|no\.?|nr\.?)")
@@ -34,7 +35,7 @@ class Table:
     cells: Sequence[Sequence[Any]]
     lines: Sequence[int] | None
     wanted: Collection[str]
-    options: Options
+    options: TableOptions
     names_of_rows: tuple[str, ...] = ()  # the columns that were made from long format
 
     def place(self, row: int, column: int | None = None) -> str:
@@ -89,7 +90,8 @@ class Table:
         return [decimal_marks(cells) for cells in self.cells]
 
     def _decimal(self, column: int) -> str:
-        """From the column's own cells or, where they could be read both ways, from the other columns."""
+        """Tell the decimal mark from the column's own cells or, where they could be read both ways, from the other
+        columns."""
         own, anywhere = self._marks[column], set[str]().union(*self._marks)
         if self.options.decimal or len(own) == 1:
             return self.options.decimal or next(iter(own))
@@ -108,7 +110,7 @@ class Table:
         return "comma" if anywhere == {"comma"} else "point"
 
     def numbers(self, column: int) -> NDArray[Any]:
-        """The column as floats, with NaN where a value is missing."""
+        """Return the column as floats, with NaN where a value is missing."""
         cells, decimal = self.cells[column], self._decimal(column)
         kind = getattr(cells, "dtype", np.dtype(object)).kind
         try:
@@ -148,7 +150,7 @@ class Table:
         return is_moment or (isinstance(first, str) and is_date_or_time(first) and to_number(first, "comma") is None)
 
     def times(self, column: int) -> tuple[NDArray[Any], bool]:
-        """The times, and whether they are dates or clock times, which come in seconds."""
+        """Return the times, and whether they are dates or clock times, which come in seconds."""
         if not self._is_dated(column):
             return self.numbers(column), False
 
@@ -184,7 +186,7 @@ class Table:
         return split_unit(self.header[column])[1]
 
     def widened(self, names: Sequence[str], time: str | None, group: str | None) -> "Table":
-        """If it is in long format, with a row for each value of one of `names`, the table with a column for each."""
+        """Turn long format, with a row for each value of one of `names`, into a column for each."""
         if self.options.long is None and any(self.find(name) is not None for name in names):
             return self
         keys = [self.time_column(time, group), *([self.require(group, "the group")] if group else [])]
@@ -211,7 +213,7 @@ class Table:
         return replace(self, header=header, cells=[*cells, *wide], lines=lines, names_of_rows=tuple(columns))  # type: ignore[list-item]
 
     def _as_wanted(self, label: str) -> str:
-        """Names typed row by row vary in their spelling, and all that match one name belong together."""
+        """Match a name typed in a row, whose spelling may vary, to the one that is wanted."""
         bare = label.strip(".,;:*_ ")
         scores = {name: max(closeness(label, name), closeness(bare, name)) for name in self.wanted}
         best = [name for name, score in scores.items() if score == max(scores.values()) > 0]
@@ -244,8 +246,8 @@ class Table:
         return naming[0], rest[0]
 
 
-def read_table(source: Any, name: str, wanted: Collection[str], options: Options) -> Table:
-    """`name` is what messages call a table that is not a file."""
+def read_table(source: Any, name: str, wanted: Collection[str], options: TableOptions) -> Table:
+    """Read a table; `name` is what messages call one that is not a file."""
     found: Cells
     if isinstance(source, str | os.PathLike):
         name, found = str(source), read_file(Path(source), wanted, options)

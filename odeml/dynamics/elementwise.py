@@ -20,7 +20,7 @@ def integrate_each(
     states_at: Callable[[Array], Array],
     accuracy: Array,
 ) -> Array:
-    """From the row `first[e]` at `cuts[e]` to the states at `cuts[e + 1]`; NaN where that fails.
+    """Integrate from the row `first[e]` at `cuts[e]` to the states at `cuts[e + 1]`; NaN where that fails.
 
     Delayed states are read from `states_at`. The intervals are scaled to one length and handed to LSODA as one
     system, whose Jacobian is a narrow band.

@@ -76,7 +76,7 @@ class Flow:
         self._kernel = Mapped(z, ca.vertcat(t, h, u, rate), [following, error], n_members)
 
     def advance(self, members: Array, start: float, end: float, u0: Array, u1: Array) -> Array:
-        """The inputs go linearly from u0 to u1. The result is overwritten by the next call."""
+        """Advance the members, with inputs linear from u0 to u1. The next call overwrites the result."""
         kernel, (following, errors) = self._kernel, self._kernel.results
         kernel.members[:], t = members, start
         rate = (u1 - u0) / (end - start) if self._n_inputs else u0

@@ -18,7 +18,7 @@ Past = Callable[[float], Array]  # all states, at a time before the start
 
 
 def stated_past(system: System, x0: Array, p: Array, inputs: Inputs) -> Past:
-    """The model's `history` lines; a state without one has always been at x0."""
+    """Return the model's `history` lines; a state without one has always been at x0."""
     pairs = list(zip(system.model.states, x0))
     return lambda t: np.array([system.value(s.history, p, inputs, t) if s.history else x for s, x in pairs])
 
@@ -33,7 +33,8 @@ def integrate(
     most_steps: int = MOST_STEPS,
     past: Past | None = None,
 ) -> Array:
-    """The states, shape (n_times, n_states), at sorted `times`, from x0 at the first. A map takes one step for each.
+    """Return the states, shape (n_times, n_states), at sorted `times`, from x0 at the first. A map takes one step
+    for each.
 
     LSODA switches between stiff and non-stiff formulas by itself. It is restarted wherever the
     equations are known to jump, so that it cannot step over a pulse.
@@ -150,7 +151,8 @@ class _Run:
 
 
 def signals_along(system: System, p: Array, inputs: Inputs, times: Array, states_at: Callable[[Array], Array]) -> Array:
-    """The observables, shape (n_times, n_observables), on a trajectory that `states_at` gives, its past included."""
+    """Return the observables, shape (n_times, n_observables), on a trajectory that `states_at` gives, its past
+    included."""
     delayed = system.delayed_at(p, inputs, times, states_at)
     return system.signal_at(states_at(times).T, p, system.inputs_at(inputs, times), times, delayed).T
 
@@ -158,7 +160,7 @@ def signals_along(system: System, p: Array, inputs: Inputs, times: Array, states
 def trajectory(
     system: System, x0: Array, p: Array, inputs: Inputs, times: Array, past: Past | None = None
 ) -> tuple[Array, Array]:
-    """As `integrate`, with the observables too."""
+    """Integrate as `integrate` does, and give the observables too."""
     past = past or stated_past(system, x0, p, inputs)
     lags = system.lags(p) if system.observes_delays else []
     wanted = np.unique(np.concatenate([times, *(times - lag for lag in lags)]))

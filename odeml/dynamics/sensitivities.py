@@ -54,7 +54,7 @@ class Sensitivities:
         return self._integrators[key]
 
     def along(self, x0: Array, p: Array, units: Array, inputs: Inputs, edges: Array, times: Array) -> Array | None:
-        """Shape (n_times, 1 + n_states + n_parameters, n_states): at each time z, then its derivatives.
+        """Integrate to shape (n_times, 1 + n_states + n_parameters, n_states): at each time z, then its derivatives.
 
         The equations are smooth between the `edges`, which start at x0; `times` are distinct and end at the last.
         None if the integration fails.

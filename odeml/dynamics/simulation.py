@@ -10,8 +10,9 @@ from odeml.dynamics.system import Inputs, Signal, system_of
 from odeml.errors import NumericalError, OptionError, listing
 from odeml.language.model import Model, Parameter
 from odeml.language.rewriting import driven
-from odeml.options import SimulateOptions, assign, spread
-from odeml.vectorized import Array
+from odeml.options.fitting import SimulateOptions
+from odeml.options.names import assign, weights_by_name
+from odeml.vectorized import Array, numpy_primitives
 
 MOST_SAMPLES = 20_000_000
 
@@ -49,7 +50,7 @@ def _sample_times(start: float, options: SimulateOptions, model: Model) -> Array
 
 
 def _random_walk(parameter: Parameter, first: float, times: Array, rng: np.random.Generator) -> Array:
-    """Reflected at the parameter's bounds."""
+    """Draw a walk that is reflected at the parameter's bounds."""
     steps = rng.normal(0, (parameter.drift or 0.0) * np.sqrt(np.diff(times, prepend=times[0])))
     walk, lower, upper = first + np.cumsum(steps), parameter.lower, parameter.upper
     if np.isfinite(width := upper - lower):
@@ -58,7 +59,7 @@ def _random_walk(parameter: Parameter, first: float, times: Array, rng: np.rando
 
 
 def true_values(model: Model, options: SimulateOptions) -> dict[str, float]:
-    """The values that `set` and the model give to parameters and initial states."""
+    """Return the values that `set` and the model give to parameters and initial states."""
     names = [*model.constants, *model.parameter_names, *model.state_names]
     values = {p.name: p.start for p in model.parameters if p.start is not None} | assign("set", options.set, names)
     needed = set(model.parameter_names).difference(model.unused)
@@ -117,20 +118,19 @@ def run_simulation(
     rows = np.searchsorted(every, times - 1e-6 * step) if model.is_map else slice(1, None)
     x0 = _initial_state(model, values, p, inputs, rng)
     states, signals = (table[rows].T for table in trajectory(system, x0, p, inputs, every))
-    stated = spread("noise", options.noise, dict.fromkeys(model.columns, np.nan))
+    stated = weights_by_name("noise", options.noise, dict.fromkeys(model.columns, np.nan))
     data = {}
     for observable, signal in zip(model.observables, signals):
-        if observable.lognormal:
-            with np.errstate(all="ignore"):
-                signal = np.log(signal)
+        with np.errstate(all="ignore"):
+            signal = observable.distribution.scaled(numpy_primitives, signal)
         if not np.isfinite(signal).all():
             at = times[np.argmin(np.isfinite(signal))]
-            problem = "is not positive" if observable.lognormal else "gives NaN or overflows"
+            problem = "is not positive" if observable.distribution.needs_positive_values else "gives NaN or overflows"
             raise NumericalError(f"{model.place(observable)} {problem} at t = {at:.6g}")
         if options.snr is not None:
             sd = signal.std() * 10 ** (-options.snr / 20)
         elif np.isnan(sd := stated[observable.column]):
             sd = system.value(observable.sd, p, inputs, times) if observable.sd else 0.0
         noisy = signal + sd * rng.standard_normal(len(times))
-        data[observable.column] = np.exp(noisy) if observable.lognormal else noisy
+        data[observable.column] = observable.distribution.unscaled(numpy_primitives, noisy)
     return Simulation(times, dict(zip(model.state_names, states)) | drifts, data | given)

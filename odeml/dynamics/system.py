@@ -51,7 +51,7 @@ class System:
         return ca.vertcat(ca.SX(0, 1), *(ca.SX(self._symbolic(expression)) for expression in expressions))
 
     def on_arrays(self, outputs: ca.SX) -> Callable[..., Array]:
-        """f(x, p, u, t, d) with one row for each output; each entry of an argument may be an array."""
+        """Make f(x, p, u, t, d) with one row for each output; each entry of an argument may be an array."""
         function = ArrayFunction(self.arguments, ca.vec(outputs))
 
         def call(x: Any, p: Any, u: Any, t: Any, d: Any = ()) -> Array:
@@ -66,7 +66,7 @@ class System:
         return call
 
     def on_numbers(self, outputs: ca.SX) -> Callable[[Array], Array]:
-        """f(all arguments in one vector), with little overhead. The result is overwritten by the next call."""
+        """Make f(all arguments in one vector), with little overhead. The result is overwritten by the next call."""
         function = ca.Function("f", [self.arguments], [ca.densify(outputs)])
         buffer, run = function.buffer()
         arguments, result = np.zeros(self.arguments.numel()), np.zeros(outputs.numel())
@@ -98,7 +98,7 @@ class System:
 
     @cached_property
     def own_slopes_at(self) -> Callable[..., Array]:
-        """The diagonal of the Jacobian."""
+        """Return the diagonal of the Jacobian."""
         return self.on_arrays(ca.diag(self.rhs_jacobian))
 
     @cached_property
@@ -118,7 +118,7 @@ class System:
     def delayed_at(
         self, p: Any, inputs: Inputs, times: Array, states_at: Callable[[Array], Array], from_left: bool = False
     ) -> list[Array]:
-        """The argument d at `times`, on a trajectory that `states_at` gives."""
+        """Return the argument d at `times`, on a trajectory that `states_at` gives."""
         return [
             states_at(times - lag)[:, self.model.state_names.index(delay.symbol.name)]
             if delay.symbol.kind == "state"
@@ -130,7 +130,7 @@ class System:
         return [inputs[signal.name].at(times, from_left) for signal in self.model.inputs]
 
     def value(self, expression: Expression, p: Any, inputs: Inputs, times: Any) -> Any:
-        """The value of an expression that holds no state."""
+        """Return the value of an expression that holds no state."""
         parameters = dict(zip(self.model.parameter_names, p))
 
         def leaf(symbol: Symbol | Delayed) -> Any:
@@ -144,7 +144,7 @@ class System:
 
     @cached_property
     def _time_switches(self) -> list[Expression]:
-        """Expressions in t and the parameters whose change of sign makes an equation jump or bend."""
+        """Find the expressions in t and the parameters whose change of sign makes an equation jump or bend."""
         found: list[Expression] = []
         for node in walk(*(state.equation for state in self.model.states)):
             if not isinstance(node, Apply):
@@ -156,7 +156,8 @@ class System:
         return [e for e in found if names_in("time", e) and not names_in("state", e) and not names_in("input", e)]
 
     def corners(self, p: Any, inputs: Inputs, start: float, end: float, sharp: bool = False) -> Array:
-        """The times between `start` and `end` at which the equations are known to jump or bend (`sharp`: much)."""
+        """Return the times between `start` and `end` at which the equations are known to jump or bend (`sharp`:
+        much)."""
         own = {name: signal.sharp_corners if sharp else signal.corners for name, signal in inputs.items()}
         found = list(own.values())
         for delay, lag in zip(self.model.delays, self.lags(p)):

@@ -11,17 +11,17 @@ from pyomo.core.expr import Expr_if
 from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.known import add_known_values, estimated_pasts
 from odeml.formulation.templates import Family, Rows, add_equations, item
-from odeml.options import spread
+from odeml.options.names import weights_by_name
 
 DEFAULT_WEIGHTS = {"data_weight": 1.0, "model_weight": 1.0, "smooth_weight": 1000.0, "history_weight": 0.0}
 
 
 def _weights(frame: Frame, name: str) -> Any:
-    """The mutable Param of that name, added when it is first asked for."""
+    """Return the mutable Param of that name, added when it is first asked for."""
     m = frame.pyomo
     if m.component(name) is None:
         index_set = m.columns if name == "data_weight" else m.states
-        values = spread(name, getattr(frame.task.options, name), dict.fromkeys(index_set, DEFAULT_WEIGHTS[name]))
+        values = weights_by_name(name, getattr(frame.settings, name), dict.fromkeys(index_set, DEFAULT_WEIGHTS[name]))
         m.add_component(name, Param(index_set, initialize=values, mutable=True))
     return m.component(name)
 
@@ -36,7 +36,7 @@ def _add_mean_square(frame: Frame, term: str, defect: Defect) -> None:
 
 
 def _add_random_walk(frame: Frame, term: str, name: str, weight: Any, points: range) -> None:
-    """The sum of (change)^2 / (time step), from each of the points to the next."""
+    """Return the sum of (change)^2 / (time step), from each of the points to the next."""
     m = frame.pyomo
     # On a Radau mesh the past ends at the very time at which the present begins.
     least = 1e-3 * max(np.diff(frame.times[points.start : points.stop + 1]).mean(), 0.0)
@@ -55,7 +55,7 @@ def _outside(value: Any, lower: float, upper: float) -> Any:
 
 def _add_soft_bounds(frame: Frame) -> None:
     m = frame.pyomo
-    m.bound_weight = Param(initialize=frame.task.options.bound_weight, mutable=True)
+    m.bound_weight = Param(initialize=frame.settings.bound_weight, mutable=True)
 
     def state_outside(name: str, lower: float, upper: float, n: Any) -> Any:
         return _outside(item(m.state, n, name), lower, upper)
@@ -88,12 +88,12 @@ def _complete(frame: Frame, data_share: dict[int, Any]) -> Frame:
 
 
 def with_penalty_cost(frame: Frame, noise_variance: float = 1.0) -> Frame:
-    """Alpha and the weights are mutable Params, so one compiled model serves every stage.
+    """Write the penalty cost. Alpha and the weights are mutable Params, so one compiled model serves every stage.
 
     `noise_variance` is that of a weighted data residual; it puts a drift's random walk on the data's scale.
     """
     m = frame.pyomo
-    m.alpha = Param(initialize=frame.task.options.alpha[-1], mutable=True)
+    m.alpha = Param(initialize=frame.settings.alpha[-1], mutable=True)
     data_share = {piece.first: m.alpha / frame.n_times(piece) for piece in frame.pieces}
     for piece in frame.pieces:
         for defect in frame.defects(piece):
@@ -109,7 +109,8 @@ def with_penalty_cost(frame: Frame, noise_variance: float = 1.0) -> Frame:
 
 
 def with_constraints(frame: Frame) -> Frame:
-    """The weighted sum of squared data residuals, with the equations as the constraints `equations[n, state]`."""
+    """Return the weighted sum of squared data residuals, with the equations as the constraints `equations[n,
+    state]`."""
     frame.pyomo.equations = Constraint(AnyValue)
     for piece in frame.pieces:
         for defect in frame.defects(piece):

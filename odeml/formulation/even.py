@@ -10,11 +10,12 @@ from pyomo.core.expr import SumExpression
 
 from odeml.errors import ModelError
 from odeml.formulation.frame import Defect, Frame
-from odeml.formulation.grid import even_grid, locate, map_grid
 from odeml.formulation.pieces import Piece, make_pieces, segment_spans
-from odeml.formulation.task import Task
 from odeml.formulation.templates import Family, Rows, item
 from odeml.language.expressions import Delayed, Number, Symbol
+from odeml.options.fitting import CostSettings
+from odeml.problem.grids import even_grid, locate, map_grid
+from odeml.problem.task import Task
 from odeml.vectorized import Array
 
 # Stencils, as {shift: coefficient}.
@@ -28,14 +29,14 @@ HERMITE_SLOPES: Stencil = {-2: 1 / 18, -1: 4 / 9, 1: -4 / 9, 2: -1 / 18}
 
 
 def difference(position: int, n_points: int) -> Stencil:
-    """dt times the derivative at a position (from 0) on the grid."""
+    """Return the stencil for dt times the derivative at a position (from 0) on the grid."""
     if position in (0, n_points - 1):
         return BACKWARD if position else FORWARD
     return THREE_POINT if position in (1, n_points - 2) else FIVE_POINT
 
 
 def _runs(first: int, stop: int, n_edge: int) -> list[range]:
-    """first..stop, cut so that the `n_edge` positions at each end stand alone."""
+    """Return first..stop, cut so that the `n_edge` positions at each end stand alone."""
     cuts = {*range(first, first + n_edge + 1), *range(stop - n_edge, stop + 1)}
     return [range(a, b) for a, b in pairwise(sorted(cut for cut in cuts if first <= cut <= stop))]
 
@@ -51,7 +52,7 @@ def _whole_steps(lag: float, dt: float) -> int:
 class _SteppedFrame(Frame):
     """A delayed value is interpolated linearly between two points, as in the 2013 paper."""
 
-    def __init__(self, task: Task, grids: list[Array], parameters: Array) -> None:
+    def __init__(self, task: Task, settings: CostSettings, grids: list[Array], parameters: Array) -> None:
         parts = []
         for experiment, grid, lags in zip(task.experiments, grids, task.lags(parameters)):
             dt = _step(grid)
@@ -59,7 +60,7 @@ class _SteppedFrame(Frame):
             joins = [int(np.abs(grid - start).argmin()) for start, _ in segment_spans(task, experiment)]
             cuts = pairwise(sorted({*joins, len(grid) - 1}))
             parts.append([(grid[first] + before, grid[first : last + 1]) for first, last in cuts])
-        super().__init__(task, make_pieces(task, parts), parameters)
+        super().__init__(task, settings, make_pieces(task, parts), parameters)
 
     def step(self, piece: Piece) -> float:
         return _step(piece.times)
@@ -89,8 +90,8 @@ class _SteppedFrame(Frame):
 class MapFrame(_SteppedFrame):
     """One point for each step of an iterated map."""
 
-    def __init__(self, task: Task, parameters: Array) -> None:
-        super().__init__(task, [map_grid(task, experiment) for experiment in task.experiments], parameters)
+    def __init__(self, task: Task, settings: CostSettings, parameters: Array) -> None:
+        super().__init__(task, settings, [map_grid(task, experiment) for experiment in task.experiments], parameters)
         for node in self.model.delays:
             steps = [node.lag.value / self.step(p) for p in self.pieces] if isinstance(node.lag, Number) else [0.5]
             if not np.allclose(steps, np.round(steps)):
@@ -116,15 +117,15 @@ class MapFrame(_SteppedFrame):
 class EvenFrame(_SteppedFrame):
     """Five-point differences, with a smoothness term against the zigzag that they cannot see."""
 
-    def __init__(self, task: Task, parameters: Array) -> None:
-        grids = [even_grid(task, experiment, task.options.dt) for experiment in task.experiments]
-        super().__init__(task, grids, parameters)
+    def __init__(self, task: Task, settings: CostSettings, parameters: Array) -> None:
+        grids = [even_grid(task, experiment, settings.dt) for experiment in task.experiments]
+        super().__init__(task, settings, grids, parameters)
         located = [locate(piece.times, piece.sample_times) for piece in self.pieces]
         self._located = {piece.first: found for piece, found in zip(self.pieces, located)}
         points = [piece.first + positions for piece, (positions, _) in zip(self.pieces, located)]
         self.column("sample_point", self.pyomo.samples, np.concatenate(points))
         self.column("sample_fraction", self.pyomo.samples, np.concatenate([fractions for _, fractions in located]))
-        self._n_edge = 2 if task.options.hermite == "difference" else 0
+        self._n_edge = 2 if settings.hermite == "difference" else 0
 
     def input_on_grid(self, piece: Piece, name: str) -> Array:
         # Across a jump, a central difference gives the mean of the slopes on its two sides.
@@ -141,8 +142,8 @@ class EvenFrame(_SteppedFrame):
         return SumExpression([factor * c * self._value(piece, n, shift, name) for shift, c in stencil.items()])
 
     def _hermite(self, piece: Piece, position: int, n: Any, name: str, values: Stencil, slopes: Stencil) -> Any:
-        """The sum of `values` times y and `slopes` times dt y', around a point n that stands at `position`."""
-        if self.task.options.hermite != "difference":
+        """Return the sum of `values` times y and `slopes` times dt y', around a point n that stands at `position`."""
+        if self.settings.hermite != "difference":
             terms = [self.step(piece) * c * self._rhs(piece, n, shift, name) for shift, c in slopes.items()]
             return SumExpression([self._combination(piece, n, name, values), *terms])
         combined = dict(values)
@@ -152,7 +153,7 @@ class EvenFrame(_SteppedFrame):
         return self._combination(piece, n, name, combined)
 
     def _interpolate(self, piece: Piece, position: int, n: Any, s: Any, name: str) -> Any:
-        """The cubic Hermite interpolant, a fraction s of a step after point n."""
+        """Return the cubic Hermite interpolant, a fraction s of a step after point n."""
         if name not in self.equations:
             return self._combination(piece, n, name, {0: 1 - s, 1: s})
         later = s * s * (3 - 2 * s)

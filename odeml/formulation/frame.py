@@ -14,11 +14,12 @@ from pyomo.core import Any as AnyValue
 from pyomo.core import ConcreteModel, Expression, Objective, Param, RangeSet, Set, Suffix, Var, quicksum
 
 from odeml.formulation.pieces import Piece
-from odeml.formulation.task import Task
 from odeml.formulation.templates import Family, Rows, item, set_sum_of_squares
 from odeml.formulation.translate import pyomo_primitives
 from odeml.language.expressions import Delayed, Symbol, evaluator
 from odeml.language.model import Observable
+from odeml.options.fitting import CostSettings
+from odeml.problem.task import Task
 from odeml.vectorized import Array
 
 Evaluate = Callable[[Any], Any]
@@ -46,10 +47,10 @@ class Frame(ABC):
     observable at the samples and `model_errors` each equation's violation: the cost's own expressions, for reporting.
     """
 
-    def __init__(self, task: Task, pieces: list[Piece], parameters: Array) -> None:
-        self.task, self.model, self.pieces = task, task.model, pieces
+    def __init__(self, task: Task, settings: CostSettings, pieces: list[Piece], parameters: Array) -> None:
+        self.task, self.model, self.settings, self.pieces = task, task.model, settings, pieces
         self.parameters, self.lags = parameters, task.lags(parameters)
-        self.hard_bounds = task.options.bounds != "soft"
+        self.hard_bounds = settings.bounds != "soft"
         self.times = np.concatenate([part for piece in pieces for part in (piece.past, piece.times)])
         self.fitted: dict[str, list[Family]] = {column: [] for column in self.model.columns}
         self.model_errors: dict[str, list[Family]] = {name: [] for name in self.model.state_names}
@@ -81,12 +82,12 @@ class Frame(ABC):
 
     @abstractmethod
     def step(self, piece: Piece) -> float:
-        """The longest step, or element, of the grid."""
+        """Return the longest step, or element, of the grid."""
 
     @property
     @abstractmethod
     def lag_limits(self) -> tuple[Array, Array]:
-        """The least and the greatest `lags` for which the interpolation of delayed values holds."""
+        """Return the least and the greatest `lags` for which the interpolation of delayed values holds."""
 
     @cached_property
     def pieces_by_experiment(self) -> list[list[Piece]]:
@@ -94,19 +95,19 @@ class Frame(ABC):
 
     @cached_property
     def steps(self) -> Array:
-        """A column with the step of each experiment."""
+        """Return a column with the step of each experiment."""
         return np.array([[max(map(self.step, pieces))] for pieces in self.pieces_by_experiment])
 
     def roughness(self, piece: Piece) -> Iterator[Defect]:
-        """The rows of the smoothness term, on a grid that needs one."""
+        """Return the rows of the smoothness term, on a grid that needs one."""
         return iter(())
 
     def n_times(self, piece: Piece) -> float:
-        """The N by which the penalty cost divides the data term."""
+        """Return the N by which the penalty cost divides the data term."""
         return piece.experiment.n_times
 
     def resample(self, piece: Piece, values: Array, times: Array) -> Array:
-        """From rows at the piece's points to rows at `times`."""
+        """Interpolate from rows at the piece's points to rows at `times`."""
         return np.column_stack([np.interp(times, piece.times, column) for column in values.T])
 
     def report_times(self, piece: Piece) -> Array:
@@ -165,7 +166,7 @@ class Frame(ABC):
         self.table("sample_input", m.samples, m.inputs, values=at_samples)
 
     def input_on_grid(self, piece: Piece, name: str) -> Array:
-        """At the piece's past, then its points."""
+        """Evaluate an input at the piece's past, then its points."""
         return piece.experiment.inputs[name].at(np.concatenate([piece.past, piece.times]))
 
     def time_on_grid(self, point: Any) -> Any:
@@ -180,7 +181,7 @@ class Frame(ABC):
         return [dict(zip(self.model.parameter_names, (variables[k] for k in slots))) for slots in self.task.slots]
 
     def once(self, index: Any, purpose: Any, make: Callable[[], Any]) -> Any:
-        """`make()`, shared by all who ask with this index and purpose, so that it is lowered only once."""
+        """Return `make()`, shared by all who ask with this index and purpose, so that it is lowered only once."""
         key = (index if type(index) is int else -id(index)), purpose
         if key not in self._remembered:
             # Holding on to a template keeps its id from being used again.
@@ -195,7 +196,7 @@ class Frame(ABC):
         return evaluator(leaf, pyomo_primitives)
 
     def at_point(self, piece: Piece, n: Any, shift: int = 0) -> Evaluate:
-        """Evaluates the model's expressions at grid point n + shift; n is a number or a template."""
+        """Return an evaluator of the model's expressions at grid point n + shift; n is a number or a template."""
 
         def leaf(point: Any, node: Symbol | Delayed) -> Any:
             if isinstance(node, Delayed):
@@ -207,7 +208,7 @@ class Frame(ABC):
         return self.once(n, shift, lambda: self._evaluator(piece, partial(leaf, n + shift)))
 
     def at_time(self, piece: Piece, time: float) -> Evaluate:
-        """Evaluates expressions that hold no state."""
+        """Return an evaluator of expressions that hold no state."""
 
         def leaf(node: Any) -> float:
             return time if node.kind == "time" else float(piece.experiment.inputs[node.name].at(time))
@@ -224,7 +225,7 @@ class Frame(ABC):
         return self._evaluator(piece, leaf)
 
     def on_grid(self, expression: Any) -> list[Family]:
-        """An expression of the model at every grid point."""
+        """Return an expression of the model at every grid point."""
         return [
             Family(rows, lambda n, piece=piece: self.at_point(piece, n)(expression))  # type: ignore[misc]
             for piece, rows in zip(self.pieces, self._all_points)
@@ -246,12 +247,8 @@ class Frame(ABC):
             return self._at_sample(piece, k, interpolated)(observable.expression)
 
         def residual(observable: Observable, k: Any) -> Any:
-            measured, model, log = (
-                item(m.measured, k, observable.column),
-                fitted(observable, k),
-                pyomo_primitives("log"),
-            )
-            error = log(measured) - log(model) if observable.lognormal else measured - model
+            scaled = partial(observable.distribution.scaled, pyomo_primitives)
+            error = scaled(item(m.measured, k, observable.column)) - scaled(fitted(observable, k))
             if observable.sd is None:
                 return error
             return pyomo_primitives("divide")(error, self._at_sample(piece, k, interpolated)(observable.sd))
@@ -278,7 +275,7 @@ class Frame(ABC):
         m.objective = Objective(expr=quicksum(m.cost.values()))
 
     def set_values(self, parameters: Array, states: Array) -> None:
-        """`states` has shape (n_points, n_states). Fixed states keep their values."""
+        """Set the variables from `states` of shape (n_points, n_states). Fixed states keep their values."""
         for var, value in zip(self.state_variables, states.ravel().tolist()):
             if not var._fixed:
                 var._value = value

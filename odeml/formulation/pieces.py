@@ -8,7 +8,7 @@ import numpy as np
 
 from odeml.data.dataset import Experiment
 from odeml.errors import OptionError
-from odeml.formulation.task import Task
+from odeml.problem.task import Task
 from odeml.vectorized import Array
 
 
@@ -46,8 +46,8 @@ class Piece:
 
 
 def segment_spans(task: Task, experiment: Experiment, n_segments: int | None = None) -> list[tuple[float, float]]:
-    """The span of the fit, cut at samples into segments with equally many."""
-    n_segments, samples = n_segments or task.options.segments, np.unique(experiment.times)
+    """Return the span of the fit, cut at samples into segments with equally many."""
+    n_segments, samples = n_segments or task.options.cuts.segments, np.unique(experiment.times)
     if n_segments > max(len(samples) // 2, 1):
         raise OptionError(
             f"option 'segments': {n_segments} segments need {2 * n_segments} sample times, "
@@ -58,7 +58,10 @@ def segment_spans(task: Task, experiment: Experiment, n_segments: int | None = N
 
 
 def make_pieces(task: Task, grids: Sequence[Sequence[tuple[Array, Array]]]) -> list[Piece]:
-    """From (past, times) for each piece of each experiment. A sample where two pieces meet belongs to the later."""
+    """Number the pieces from (past, times) for each piece of each experiment.
+
+    A sample where two pieces meet belongs to the later.
+    """
     pieces: list[Piece] = []
     first = first_sample = 0
     for number, (experiment, parts) in enumerate(zip(task.experiments, grids)):

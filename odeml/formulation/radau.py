@@ -9,12 +9,13 @@ from pyomo.core import RangeSet
 from pyomo.core.expr import SumExpression
 
 from odeml.formulation.frame import Defect, Frame
-from odeml.formulation.mesh import Mesh, merged
 from odeml.formulation.pieces import Piece, make_pieces
-from odeml.formulation.size import require_room
-from odeml.formulation.task import Task
 from odeml.formulation.templates import Family, Rows, item
 from odeml.language.expressions import Delayed, Symbol, names_in
+from odeml.options.fitting import CostSettings
+from odeml.problem.memory import require_room
+from odeml.problem.mesh import Mesh, merged
+from odeml.problem.task import Task
 from odeml.vectorized import Array
 
 # From here on each stage has its own template: more to set up, but evenly spaced, so it needs no index arrays.
@@ -31,7 +32,7 @@ def _past_mesh(mesh: Mesh, lags: Array) -> Mesh | None:
 class RadauFrame(Frame):
     """`meshes` has a list for each experiment, with a mesh for each piece. The past has a mesh of its own."""
 
-    def __init__(self, task: Task, meshes: Sequence[Sequence[Mesh]], parameters: Array) -> None:
+    def __init__(self, task: Task, settings: CostSettings, meshes: Sequence[Sequence[Mesh]], parameters: Array) -> None:
         flat = [mesh for parts in meshes for mesh in parts]
         self.scheme, self.n_stages = flat[0].scheme, flat[0].n_stages
         require_room(task, sum(len(mesh.lengths) for mesh in flat) * self.n_stages, self.n_stages)
@@ -44,7 +45,7 @@ class RadauFrame(Frame):
         self.meshes = meshes
         self._meshes = {piece.first: mesh for piece, mesh in zip(pieces, flat)}
         self._pasts = {piece.first: past for piece, past in zip(pieces, (p for parts in pasts for p in parts))}
-        super().__init__(task, pieces, parameters)
+        super().__init__(task, settings, pieces, parameters)
         self._add_point_tables()
         self._add_sample_tables()
         if self.model.delays:
@@ -54,7 +55,7 @@ class RadauFrame(Frame):
         return self._meshes[piece.first]
 
     def meshes_of(self, piece: Piece) -> tuple[Mesh, ...]:
-        """That of its past, if it has one, then its own."""
+        """Return the mesh of the piece's past, if it has one, then its own."""
         return tuple(filter(None, (self._pasts[piece.first], self.mesh(piece))))
 
     def step(self, piece: Piece) -> float:
@@ -71,7 +72,7 @@ class RadauFrame(Frame):
 
     @cached_property
     def _mean_sizes(self) -> tuple[float, float]:
-        """Over the experiments: of the number of sample times, and of the sum of the elements' squared lengths."""
+        """Average over the experiments the number of sample times, and the sum of the elements' squared lengths."""
         squares = sum(float(mesh.lengths @ mesh.lengths) for mesh in self._meshes.values())
         return float(np.mean([e.n_times for e in self.task.experiments])), squares / len(self.task.experiments)
 
@@ -93,7 +94,8 @@ class RadauFrame(Frame):
         return merged(np.concatenate([piece.sample_times, piece.times[[0, -1]]]), piece.times)
 
     def _inside(self, piece: Piece) -> Array:
-        """The piece's times, a hair inside their elements: an equation that jumps at a cut is taken from before."""
+        """Return the piece's times, a hair inside their elements: an equation that jumps at a cut is taken from
+        before."""
         mesh = self.mesh(piece)
         inset = (1e-10 * mesh.lengths + 4e-15 * np.abs(mesh.cuts).max()).clip(max=1e-3 * mesh.lengths)
         return piece.times - np.append(-inset[0], np.repeat(inset, self.n_stages))
@@ -135,7 +137,8 @@ class RadauFrame(Frame):
         self.column("sample_fraction", self.pyomo.samples, np.concatenate(fractions))
 
     def _add_delay_tables(self) -> None:
-        """For each point and delay: where the delayed state is interpolated, or the delayed input and its slope."""
+        """Tabulate, for each point and delay: where the delayed state is interpolated, or the delayed input and its
+        slope."""
         tables: dict[str, dict[Any, Any]] = {}
         for piece in self.pieces:
             for d, (node, lag) in enumerate(zip(self.model.delays, self.lags[piece.number])):

@@ -23,7 +23,7 @@ from pyomo.core.expr.template_expr import (
 
 
 def item(component: Any, *key: Any) -> Any:
-    """`component[key]`, without the exception that Pyomo raises and catches to notice a template."""
+    """Return `component[key]`, without the exception that Pyomo raises and catches to notice a template."""
     if type(key[0]) is int:
         return component[key]
     node = Numeric_GetItemExpression if component.ctype is Var else NPV_Numeric_GetItemExpression
@@ -60,7 +60,7 @@ class Family:
 
     @property
     def template(self) -> Any:
-        """The sum of the rows."""
+        """Return the sum of the rows."""
         return self._summed(self._term)
 
     @property
@@ -78,7 +78,7 @@ class _Deferred:
 
 
 def _deferring(slot: Any, expand: Callable[[Any, _Deferred], Any]) -> tuple[property, Callable[[Any], Any]]:
-    """A property to stand over the slot in which Pyomo keeps an expression, and `template_expr`."""
+    """Return a property to stand over the slot in which Pyomo keeps an expression, and `template_expr`."""
 
     def read(self: Any) -> Any:
         held = slot.__get__(self)
@@ -125,7 +125,7 @@ def add_equations(constraint: Any, name: str, family: Family) -> None:
 
 
 def plain_copy(model: Any) -> Any:
-    """A copy with everything expanded, made of Pyomo's own classes."""
+    """Return a copy with everything expanded, made of Pyomo's own classes."""
     copy = model.clone()
     for member in copy.component_data_objects((Expression, Constraint)):
         if isinstance(member, _DeferredExpression | _DeferredConstraint):

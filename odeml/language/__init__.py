@@ -9,7 +9,8 @@ from odeml.errors import ModelError, OptionError, listing, suggestion
 from odeml.language.checker import Checker
 from odeml.language.model import Model
 from odeml.language.source import Source
-from odeml.options import Options, elements
+from odeml.options.fitting import Options
+from odeml.options.names import elements
 from odeml.text_files import readings
 
 MOST_CHARACTERS = 500_000
@@ -51,7 +52,7 @@ def load(path: str | os.PathLike[str]) -> Model:
 
 
 def configure(model: Model, options: Options) -> Model:
-    """The model with the constants of `options.set` and only the observables of `options.observe`."""
+    """Return the model with the constants of `options.set` and only the observables of `options.observe`."""
     changed = {name: value for key, value in options.set.items() for name in elements(key, model.constants)}
     if changed:
         model = parse_with(model.text, model.filename, {**model.changed_constants, **changed})

@@ -15,6 +15,7 @@ from odeml.language.parser import Node, parse_chunk
 from odeml.language.scope import AlreadyReported, Context, Definition, Scope, element_name
 from odeml.language.settings import BLOCKS, read_setting
 from odeml.language.source import KEYWORDS, Chunk, Mistake, Source
+from odeml.likelihood import DISTRIBUTIONS
 
 _RESERVED = {"t", "pi", "inf", "if", "sum", "for", "in"}
 _ABOUT_A_STATE = {
@@ -196,15 +197,15 @@ class Checker:
         if column in self.observables:
             raise target.mistake(f"the column '{column}' is already observed on line {self.observables[column].line}")
         expression = self.scope.expression(written or target, context)
-        lognormal, sd = False, None
+        distribution, sd = DISTRIBUTIONS["normal"], None
         if noise is not None:
             kind, size = noise.parts
-            if kind.text not in ("normal", "lognormal"):
-                hint = suggestion(kind.text, ("normal", "lognormal"))
-                raise kind.mistake(f"found '{kind.text}', expected normal or lognormal{hint}")
-            lognormal, sd = kind.text == "lognormal", self._noise_size(size, context)
+            if kind.text not in DISTRIBUTIONS:
+                hint = suggestion(kind.text, DISTRIBUTIONS)
+                raise kind.mistake(f"found '{kind.text}', expected {' or '.join(DISTRIBUTIONS)}{hint}")
+            distribution, sd = DISTRIBUTIONS[kind.text], self._noise_size(size, context)
             self.noise_nodes[column] = size
-        self.observables[column] = Observable(column, expression, self.source.line_of(body.start), lognormal, sd)
+        self.observables[column] = Observable(column, expression, self.source.line_of(body.start), distribution, sd)
 
     def _noise_size(self, node: Node, context: Context) -> Expression:
         sd = self.scope.expression(node, context)

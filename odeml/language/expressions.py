@@ -45,7 +45,7 @@ TIME = Symbol("time", "t")
 
 
 def evaluator(leaf: Callable[[Symbol | Delayed], Any], primitives: Primitives) -> Callable[[Expression], Any]:
-    """A function that evaluates expressions with any back end; `leaf` gives the values of symbols."""
+    """Return a function that evaluates expressions with any back end; `leaf` gives the values of symbols."""
     values: dict[Expression, Any] = {}
 
     def visit(node: Expression) -> Any:
@@ -62,7 +62,7 @@ def evaluator(leaf: Callable[[Symbol | Delayed], Any], primitives: Primitives) -
 
 
 def walk(*expressions: Expression) -> Iterator[Expression]:
-    """Every distinct node below the expressions, in reading order."""
+    """Yield every distinct node below the expressions, in reading order."""
     seen: set[Expression] = set()
     pending = list(reversed(expressions))
     while pending:

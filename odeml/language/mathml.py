@@ -49,7 +49,7 @@ def _grouped(node: Node, weaker: tuple[str, ...]) -> str:
 
 
 def _term(node: Node) -> str:
-    """a * b / c as one fraction."""
+    """Typeset a * b / c as one fraction."""
     above, below = [node.parts[0]], list[Node]()
     for operator, factor in zip(node.parts[1::2], node.parts[2::2]):
         (above if operator.text == "*" else below).append(factor)
@@ -125,7 +125,7 @@ def _sides(body: Node) -> tuple[str, str] | None:
 
 
 def equations_html(text: str) -> str:
-    """A table with a row for each equation, definition and observable of a model that has no errors."""
+    """Return a table with a row for each equation, definition and observable of a model that has no errors."""
     rows = []
     for body, loops in (parse_chunk(chunk).parts for chunk in Source(text, "").chunks() if chunk.block is None):
         if sides := _sides(body):

@@ -7,6 +7,8 @@ from functools import cached_property
 from typing import Any
 
 from odeml.language.expressions import Delayed, Expression, Symbol, names_in, walk
+from odeml.likelihood import DISTRIBUTIONS
+from odeml.likelihood.distribution import Distribution
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Observable:
     column: str
     expression: Expression
     line: int
-    lognormal: bool = False
+    distribution: Distribution = DISTRIBUTIONS["normal"]
     sd: Expression | None = None
 
 
@@ -113,8 +115,14 @@ class Model:
         return tuple(node for node in walk(*roots) if isinstance(node, Delayed))
 
     @cached_property
+    def features(self) -> frozenset[str]:
+        """Name what the model has of `method_table.FEATURES`."""
+        has = {"delays": self.delays, "drift": any(state.drift for state in self.states), "maps": self.is_map}
+        return frozenset(name for name, present in has.items() if present)
+
+    @cached_property
     def signal_expressions(self) -> tuple[Expression, ...]:
-        """Everything that shapes the noise-free measurements."""
+        """List everything that shapes the noise-free measurements."""
         return (
             *(state.equation for state in self.states),
             *(state.known.value for state in self.states if state.known),
@@ -129,14 +137,14 @@ class Model:
 
     @cached_property
     def unused(self) -> tuple[str, ...]:
-        """Parameters and inputs that nothing depends on."""
+        """List the parameters and inputs that nothing depends on."""
         sizes = [observable.sd for observable in self.observables if observable.sd]
         used = {node.name for node in walk(*self.signal_expressions, *sizes) if isinstance(node, Symbol)}
         declared = self.parameter_names + [signal.name for signal in self.inputs]
         return tuple(name for name in declared if name not in used)
 
     def observing_something(self) -> "Model":
-        """The model itself or, if it observes nothing, the model with every state observed."""
+        """Return the model itself or, if it observes nothing, the model with every state observed."""
         everything = tuple(Observable(s.name, Symbol("state", s.name), s.line) for s in self.states)
         return self if self.observables else replace(self, observables=everything)
 

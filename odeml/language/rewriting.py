@@ -25,7 +25,7 @@ def _substituted(model: Model, replacements: Mapping[Expression, Expression]) ->
 
 
 def tracking(model: Model, names: Sequence[str]) -> Model:
-    """The model with these drifting parameters as further states, as it is fitted."""
+    """Return the model with these drifting parameters as further states, as it is fitted."""
     if not names:
         return model
     added = [
@@ -46,7 +46,7 @@ def tracking(model: Model, names: Sequence[str]) -> Model:
 
 
 def driven(model: Model, names: Sequence[str]) -> Model:
-    """The model with these drifting parameters as further inputs, as it is simulated."""
+    """Return the model with these drifting parameters as further inputs, as it is simulated."""
     if not names:
         return model
     model = _substituted(model, {Symbol("parameter", name): Symbol("input", name) for name in names})
@@ -55,7 +55,8 @@ def driven(model: Model, names: Sequence[str]) -> Model:
 
 @lru_cache(maxsize=8)
 def without_known_values(model: Model) -> Model:
-    """For a stretch of time that starts after the values and the history that the model states."""
+    """Drop what the model states, for a stretch of time that starts after the values and the history that the model
+    states."""
     if not any(state.known or state.history for state in model.states):
         return model
     return replace(model, states=tuple(replace(state, known=None, history=None) for state in model.states))

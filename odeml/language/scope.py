@@ -90,7 +90,7 @@ class Scope:
         return value.value
 
     def column(self, node: Node, context: Context) -> str:
-        """A data column's name. Only its index is looked up, since columns are a namespace of their own."""
+        """Return a data column's name. Only its index is looked up, since columns are a namespace of their own."""
         if node.kind == "text":
             return node.parts[0].text[1:-1]
         name, index = node.parts

@@ -7,7 +7,8 @@ from typing import Any
 from odeml.errors import OptionError, suggestion
 from odeml.language.parser import Node
 from odeml.language.scope import Context, Scope
-from odeml.options import EVERY, STARTS, FitOptions, Options, SimulateOptions
+from odeml.options.fitting import STARTS, FitOptions, Options, SimulateOptions
+from odeml.options.names import EVERY
 
 BLOCKS: dict[str, type[Options]] = {"settings": FitOptions, "simulation": SimulateOptions}
 
@@ -48,7 +49,7 @@ def _value(node: Node, scope: Scope) -> float | str:
 
 
 def settings_block(settings: Mapping[str, Any]) -> str:
-    """The block that, in a model file, gives these settings."""
+    """Return the block that, in a model file, gives these settings."""
     lines = []
     for key, value in settings.items():
         if isinstance(value, Mapping):

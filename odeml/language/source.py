@@ -22,7 +22,7 @@ _CONTINUES = tuple("+-*/^,=<>~")
 
 
 def _as_code(part: re.Match[str]) -> str:
-    """Comments become spaces, and quoted names stay as they are."""
+    """Blank a comment, and leave a quoted name as it is."""
     text = part[0]
     return text if text[0] == '"' else " " * len(text) if text[0] == "#" else text.translate(_PASTED)
 

@@ -1,211 +1,32 @@
-"""The constrained method: the equations hold exactly, by Radau collocation, on a mesh that integration confirms."""
+"""The method `constrained`: collocation, from the start or from the best fits of the search."""
 
-from collections.abc import Sequence
-from functools import cached_property, partial
-
-import numpy as np
-
-from odeml.dynamics.elementwise import integrate_each
-from odeml.dynamics.system import system_of
 from odeml.errors import OptionError
-from odeml.formulation.costs import with_constraints
-from odeml.formulation.even import MapFrame
-from odeml.formulation.frame import Frame
-from odeml.formulation.mesh import Mesh
-from odeml.formulation.radau import RadauFrame
-from odeml.formulation.task import Task
-from odeml.methods.compiled import Compiled, states_on
-from odeml.methods.estimate import FitWarning
-from odeml.methods.exact import best_solution, require_no_drift
-from odeml.methods.frames import history_weights, meshes_for, noise_variance, settings_of
-from odeml.methods.noise import noise_starts
-from odeml.methods.readout import by_column, held_for_errors, read_solution, reported_positions, settle_noise
-from odeml.methods.resolution import relative_misfit
-from odeml.methods.run import Run
-from odeml.methods.scales import scales_of, variation
-from odeml.methods.solution import Solution
-from odeml.methods.starts import Start
+from odeml.estimators.collocation import MeshRefiner
+from odeml.estimators.run import Run
+from odeml.methods.exact import best_solution
+from odeml.problem.solution import Solution
+from odeml.problem.task import Task
 from odeml.solvers.banded import blas_threads
-from odeml.solvers.covariance import Spread
-from odeml.solvers.ipopt import solve_with_ipopt
-from odeml.solvers.monitor import Outcome
-from odeml.solvers.nullspace import constrained_spread
-from odeml.vectorized import Array
-
-MOST_ROUNDS, MOST_GROWTH = 8, 60
-# From a raw start; after that, a penalty fit is the better way in.
-MOST_COLD_ITERATIONS = 80
-# An element may differ from its integration by this share of the noise, which leaves about six digits of the RSS.
-AGREEMENT = 2e-5
-
-
-class Collocation(Compiled):
-    def __init__(self, frame: Frame, run: Run) -> None:
-        super().__init__(frame)
-        self.run = run
-
-    def solve(self, x: Array, warm: bool) -> Outcome:
-        task = self.task
-        limit = task.options.max_iterations if warm else min(task.options.max_iterations, MOST_COLD_ITERATIONS)
-        typical = task.dataset.n_values * noise_variance(task)
-
-        def ipopt(x: Array, warm: bool) -> Outcome:
-            cost = max(typical, self.program.cost(self.program.complete(x)) if warm else 0.0)
-            solve = partial(
-                solve_with_ipopt,
-                self.program,
-                self.run.monitor,
-                x,
-                scale=self.scale(x),
-                typical_cost=cost,
-                tolerance=1e-8,
-                max_iterations=limit,
-                warm=warm,
-            )
-            outcome = self.run.stage("ipopt", None, solve)
-            self.run.note_parameters(task, self.parameters(outcome.x))
-            return outcome
-
-        def read(x: Array) -> tuple[Array, Array, dict[str, float]]:
-            spread = self.spread(x, held_for_errors(self, x))
-            leverage = spread.leverage if spread else np.zeros(len(self.all_data_rows))
-            return self.parameters(x), self.fitted(x), by_column(leverage, self.data_rows)
-
-        return settle_noise(task, ipopt(x, warm), read, lambda x, sizes: ipopt(self.with_noise_sizes(x, sizes), True))
-
-    def spread(self, x: Array, held: Array) -> Spread | None:
-        if self.run.monitor.stop_reason():
-            return None
-        program, scale = self.program, self.scale(x)
-        normals = program.active_normals(x, scale, with_definitions=True)
-        arguments = program.n_band, held, scale, reported_positions(self), self.all_data_rows
-        return constrained_spread(program.squares.jacobian(x), normals, *arguments)
-
-    def disagreement(self, x: Array, tolerance: float) -> list[Array]:
-        """For each piece, shape (n_elements, n_states): how far integration ends from it, in allowed errors."""
-        frame, start, states, found = self.frame, self.start(x), x[self.state_positions], []
-        assert isinstance(frame, RadauFrame)
-        sizes = np.maximum(variation(start), 1e-3 * self.scale(x)[self.state_positions[0]])
-        for piece in frame.pieces:
-            mesh, p = frame.mesh(piece), start.parameters[self.task.slots[piece.number]]
-            ends = states[piece.first : piece.points.stop : mesh.n_stages]
-            arguments = (
-                piece.experiment.inputs,
-                mesh.cuts,
-                ends[:-1],
-                self.path_of(piece, x).at,
-                0.1 * tolerance * sizes,
-            )
-            integrated = integrate_each(system_of(frame.model), p, *arguments)
-            found.append(np.nan_to_num(np.abs(integrated - ends[1:]) / (tolerance * sizes), nan=1e3))
-        return found
 
 
 class ConstrainedProblem:
     """Construction runs the whole fit, since only a solution can show which mesh it needs."""
 
-    frame: Frame
-
     def __init__(self, task: Task, run: Run) -> None:
-        require_no_drift(task)
-        if task.options.solver == "lm":
+        if task.options.solving.solver == "lm":
             raise OptionError("the method 'constrained' needs IPOPT; for a fit without it, use the method 'shooting'")
-        self.run = run
-        history = history_weights(task, scales_of(task), noise_variance(task))
-        self.task = task.with_options(bounds=task.options.bounds or "hard", history_weight=history)
-        self._frames: dict[int, Collocation] = {}
+        self._refiner = MeshRefiner(task, run)
         with blas_threads(0):
-            self.first = best_solution(self.task, run, self._refined)
-        fit = self._frames[id(self.first)]
-        self.frame, self._frames = fit.frame, {}
-
-    @cached_property
-    def _n_stages(self) -> int:
-        """Where the samples alone make a fine mesh, a low order is enough."""
-        scale = scales_of(self.task).fast_time
-        gap = max(np.ptp(self.task.span(e)) / max(e.n_times - 1, 1) for e in self.task.experiments)
-        return 2 if gap < 0.03 * scale else 3 if gap < 0.2 * scale and self.task.dataset.n_values > 200 else 5
-
-    def _meshes(
-        self, parameters: Array, earlier: Sequence[Sequence[Mesh]] | None, warm: bool = True
-    ) -> list[list[Mesh]]:
-        # A raw start needs many iterations, so it gets a coarse mesh.
-        longest = self.task.options.dt or scales_of(self.task).fast_time * (1 if warm else 20)
-        meshes = meshes_for(self.task, parameters, self._n_stages, longest, every_sample=True)
-        if earlier is None:
-            return meshes
-        return [[mesh.as_fine_as(old) for mesh, old in zip(*pair)] for pair in zip(meshes, earlier)]
-
-    def _compiled(self, start: Start, meshes: Sequence[Sequence[Mesh]] | None) -> Collocation:
-        parameters = start.parameters
-        frame = with_constraints(
-            RadauFrame(self.task, meshes, parameters) if meshes else MapFrame(self.task, parameters)
-        )
-        frame.set_values(parameters, states_on(frame, start))
-        return Collocation(frame, self.run)
-
-    def _tolerance(self, fit: Collocation, x: Array) -> float:
-        misfit = min(relative_misfit(fit.frame, fit.fitted(x)), 0.3)
-        return AGREEMENT * misfit * min(np.sqrt(self.task.dataset.n_values), 30)
-
-    def _refined(self, start: Start, warm: bool) -> Solution:
-        start = Start(noise_starts(self.task, start.parameters), start.paths)
-        meshes = None if self.task.model.is_map else self._meshes(start.parameters, None, warm)
-        n_first, errors = sum(len(mesh.lengths) for parts in meshes or () for mesh in parts), []
-        for _ in range(MOST_ROUNDS + 6 * self.task.is_delay.any()):
-            fit = self._compiled(start, meshes)
-            fit.require_finite(x := fit.vector())
-            outcome = fit.solve(x, warm)
-            start, warm = fit.start(x := outcome.x), True
-            if meshes is None or outcome.reason:
-                break
-            errors = fit.disagreement(x, self._tolerance(fit, x))
-            moved = np.abs(self.task.lags(start.parameters) - fit.frame.lags).max(initial=0) / fit.frame.steps.min()
-            counts = [np.ceil(1.2 * e.max(axis=1) ** (1 / (self._n_stages + 1))).clip(1, 6).astype(int) for e in errors]
-            if max(e.max() for e in errors) <= 1:
-                if moved < 1e-4:
-                    break
-            elif sum(map(sum, counts)) > MOST_GROWTH * n_first + 2000:
-                break
-            else:
-                remaining = iter(counts)
-                meshes = [[mesh.split(next(remaining)) for mesh in parts] for parts in meshes]
-            if moved:
-                meshes = self._meshes(start.parameters, meshes)
-        solution = self._solution(fit, outcome, [] if outcome.reason else errors)
-        self._frames[id(solution)] = fit
-        return solution
-
-    def _solution(self, fit: Collocation, outcome: Outcome, errors: list[Array]) -> Solution:
-        fit.store(outcome.x)
-        settings = {"dt": self.task.options.dt, **settings_of(fit.frame)}
-        solution = read_solution(fit, outcome, partial(fit.spread, outcome.x), settings)
-        if errors:
-            tolerance, worst = self._tolerance(fit, outcome.x), int(np.argmax([e.max() for e in errors]))
-            element, state = np.unravel_index(errors[worst].argmax(), errors[worst].shape)
-            error, frame = float(errors[worst].max() * tolerance), fit.frame
-            assert isinstance(frame, RadauFrame)
-            solution.details["mesh"] = {"elements": sum(map(len, errors)), "stages": self._n_stages, "error": error}
-            if error > 30 * tolerance:
-                time, name = frame.mesh(frame.pieces[worst]).cuts[element], frame.model.state_names[state]
-                message = (
-                    f"near t = {time:.6g}, "
-                    f"{name} differs from an integration of the equations by {error:.2g} of its size"
-                )
-                solution.warnings.append(
-                    FitWarning("grid_too_coarse", f"{message}; lower 'dt', or use the method 'shooting'")
-                )
-        return solution
+            self.first = best_solution(task, run, self._refiner.solve)
+        self.frame = self._refiner.frame_of(self.first)
 
     def solve(self) -> Solution:
-        """Again, with the Pyomo model as it now stands."""
-        fit = Collocation(self.frame, self.run)
-        fit.require_finite(x := fit.vector())
-        with blas_threads(0):
-            outcome = fit.solve(x, warm=True)
-            checked = isinstance(self.frame, RadauFrame) and outcome.converged
-            solution = self._solution(
-                fit, outcome, fit.disagreement(outcome.x, self._tolerance(fit, outcome.x)) if checked else []
-            )
-        solution.warnings += fit.delay_warnings(outcome.x)
-        return solution
+        return self._refiner.solve_again(self.frame)
+
+
+def formulate(task: Task, run: Run) -> ConstrainedProblem:
+    return ConstrainedProblem(task, run)
+
+
+def solve(task: Task, run: Run) -> Solution:
+    return formulate(task, run).first

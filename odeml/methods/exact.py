@@ -2,25 +2,16 @@
 
 from collections.abc import Callable
 
-from odeml.errors import NumericalError, OptionError, listing
-from odeml.formulation.task import Task
-from odeml.methods.ladder import Climb
-from odeml.methods.run import Run
-from odeml.methods.search import Search, requested_start, start_grids
-from odeml.methods.solution import Solution
-from odeml.methods.starts import Start, is_automatic, is_continued
-from odeml.methods.verdict import verdict_on
-
-# With more samples than this in an experiment, a penalty fit is the cheaper way to get near the optimum.
-MOST_SAMPLES_FOR_DIRECT = 150
-
-
-def require_no_drift(task: Task) -> None:
-    if drifting := [state.name for state in task.model.states if state.drift]:
-        raise OptionError(
-            f"the method '{task.options.method}' cannot track the drifting parameter {listing(drifting)}; "
-            "use the method 'penalty', 'ukf', 'ekf' or 'enkf', or hold it with the option 'fix'"
-        )
+from odeml.errors import NumericalError
+from odeml.estimators.run import Run
+from odeml.inference.verdict import verdict_on
+from odeml.problem.solution import Solution
+from odeml.problem.start import Start
+from odeml.problem.task import Task
+from odeml.search.continuation import Attempt
+from odeml.search.driver import Search
+from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
+from odeml.search.tuning import DISTINCT_SCORE, MOST_RIVALS, MOST_SAMPLES_FOR_DIRECT, RIVAL_SCORE
 
 
 def is_trustworthy(solution: Solution) -> bool:
@@ -29,27 +20,27 @@ def is_trustworthy(solution: Solution) -> bool:
     return not (solution.reason or verdict.poor or verdict.doubtful or solution.on_bound.any() or flat)
 
 
-def _distinct(climbs: list[Climb]) -> list[Climb]:
-    """The best, and if that is poor, rivals near enough that the exact equations could rank them otherwise."""
-    kept = climbs[:1]
-    for climb in climbs[1:] if not climbs[0].passes else ():
-        if 1.01 * kept[-1].score < climb.score < 1.5 * kept[0].score and len(kept) < 3:
-            kept.append(climb)
+def _distinct(attempts: list[Attempt]) -> list[Attempt]:
+    """Return the best, and if that is poor, rivals near enough that the exact equations could rank them otherwise."""
+    kept = attempts[:1]
+    for attempt in attempts[1:] if not attempts[0].passes else ():
+        if DISTINCT_SCORE * kept[-1].score < attempt.score < RIVAL_SCORE * kept[0].score and len(kept) < MOST_RIVALS:
+            kept.append(attempt)
     return kept
 
 
 def best_solution(task: Task, run: Run, solve: Callable[[Start, bool], Solution]) -> Solution:
-    """`solve(start, warm)` straight from the start if that is likely to work, and from penalty fits otherwise."""
+    """Call `solve(start, warm)` straight from the start if that is likely to work, and from penalty fits otherwise."""
     found: list[tuple[Solution, list[dict[str, object]]]] = []
 
-    def attempt(start: Start, warm: bool, pilot: list[dict[str, object]]) -> None:
+    def solve_from(start: Start, warm: bool, pilot: list[dict[str, object]]) -> None:
         run.stages = pilot
         found.append((solve(start, warm), run.stages))
 
     few = max(experiment.n_times for experiment in task.experiments) <= MOST_SAMPLES_FOR_DIRECT
     if is_continued(task) or (few and not task.is_delay.any()):
         try:
-            attempt(requested_start(task, start_grids(task), run), is_continued(task), [])
+            solve_from(requested_start(task, start_grids(task), run), is_continued(task), [])
         except NumericalError:
             if not is_automatic(task):
                 raise
@@ -57,17 +48,15 @@ def best_solution(task: Task, run: Run, solve: Callable[[Start, bool], Solution]
         is_trustworthy(found[0][0]) or not run.may_search or (is_continued(task) and not found[0][0].reason)
     )
     if not done:
-        search = Search(
-            task.with_options(data_weight={}, model_weight={}, history_weight={}, bounds="hard", solver="auto"), run
-        )
-        for climb in _distinct(search.run_attempts()):
-            top = (climb if climb.passes else search.ladder.resume(climb, however_poor=True)).top
-            attempt(top.start, True, [rung.stages[-1] for rung in climb.rungs])
+        search = Search(task, run)
+        for attempt in _distinct(search.find()):
+            last = (attempt if attempt.passes else search.continuation.resume(attempt, however_poor=True)).last
+            solve_from(last.start, True, [stage.records[-1] for stage in attempt.stages])
     best, run.stages = min(found, key=lambda pair: (pair[0].reason is not None, _comparable_cost(pair[0])))
     return best
 
 
 def _comparable_cost(solution: Solution) -> float:
-    """The cost, unless estimated noise sizes have scaled it to the same value for every fit."""
+    """Return the cost, unless estimated noise sizes have scaled it to the same value for every fit."""
     sizes = solution.parameters[solution.task.is_noise]
     return float(solution.cost * (sizes**2).prod() ** (1 / max(len(sizes), 1)))

@@ -1,30 +1,30 @@
 """Separate fits to the segments of a series: averaged, as in the 2006 paper, or to choose alpha, as in the 2011 one."""
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 
 from odeml.errors import OptionError
+from odeml.estimators.penalty.cost import alpha_of, automatic_settings, penalty_frame
+from odeml.estimators.penalty.fit import PenaltyFit
+from odeml.estimators.readout import jump_record, on_bounds
+from odeml.estimators.run import Run
 from odeml.formulation.pieces import segment_spans
-from odeml.formulation.task import Task
-from odeml.methods.continuation import Continuation
-from odeml.methods.estimate import Track
-from odeml.methods.frames import alpha_of, penalty_frame
-from odeml.methods.ladder import settled_task
-from odeml.methods.readout import jump_record, on_bounds
-from odeml.methods.run import Run
-from odeml.methods.search import Search
-from odeml.methods.solution import Solution, Uncertainty
-from odeml.methods.starts import Start, is_automatic
+from odeml.problem.solution import Solution, Track, Uncertainty
+from odeml.problem.start import Start
+from odeml.problem.task import Task
+from odeml.search.driver import Search
+from odeml.search.starts import is_automatic
 from odeml.vectorized import Array
 
-USUAL_SEGMENTS = 15
+# The number in Schumann-Bischoff and Parlitz (2011), where the series is long enough.
+USUAL_SEGMENTS, FEWEST_SAMPLES_IN_SEGMENT = 15, 20
 STIFFNESSES = 10.0 ** np.arange(-2.0, 5.5, 0.5)
 
 
 def _windows(task: Task, n_segments: int, option: str) -> list[tuple[int, Task]]:
-    """Each sample belongs to one window. A window keeps all unknowns, so they must be shared by the experiments."""
+    """Cut windows that share no sample. Each keeps all unknowns, so these must be shared by the experiments."""
     if n_segments * len(task.experiments) < 2:
         raise OptionError(f"{option} needs the option 'segments', with at least 2")
     if len(np.unique(task.slots, axis=0)) > 1:
@@ -45,8 +45,8 @@ def _joined(tracks: list[Track]) -> Track:
 
 
 def fit_segments_separately(task: Task, run: Run, solve: Callable[[Task, Run], Solution]) -> Solution:
-    """The estimate is the mean over the segments, and its error that of a mean."""
-    windows = _windows(task.with_options(separate=False), task.options.segments, "the option 'separate'")
+    """Fit each segment alone. The estimate is their mean, and its error that of a mean."""
+    windows = _windows(task.with_options(separate=False), task.options.cuts.segments, "the option 'separate'")
     fits, stages = [], []
     for _, window in windows:
         run.stages = []
@@ -81,7 +81,7 @@ def fit_segments_separately(task: Task, run: Run, solve: Callable[[Task, Run], S
         sum(fit.cost for fit in fits),
         {term: sum(fit.cost_terms.get(term, 0.0) for fit in fits) for term in fits[0].cost_terms},
         reasons[0] if reasons else None,
-        {"segments": task.options.segments, "separate": True},
+        {"segments": task.options.cuts.segments, "separate": True},
         fixed,
         on_bounds(task, parameters, np.abs(parameters), np.full(n, -np.inf), np.full(n, np.inf)),
         uncertainty,
@@ -91,27 +91,37 @@ def fit_segments_separately(task: Task, run: Run, solve: Callable[[Task, Run], S
 
 
 def with_alpha_from_segments(task: Task, run: Run) -> Task:
-    """The task with the alpha at which the segments' estimates vary least, and with the start and weights found."""
+    """Return the task with the alpha at which the segments' estimates vary least, and with the start and weights
+    found."""
     options = task.options
     n_segments = (
-        options.segments
-        if options.segments > 1
-        else min(USUAL_SEGMENTS, max(min(e.n_times for e in task.experiments) // 20, 2))
+        options.cuts.segments
+        if options.cuts.segments > 1
+        else min(USUAL_SEGMENTS, max(min(e.n_times for e in task.experiments) // FEWEST_SAMPLES_IN_SEGMENT, 2))
     )
     task = task.with_options(alpha=None, segments=1)
     if not task.is_searched.any():
         raise OptionError("alpha 'segments' compares parameters, but the model has none to estimate")
-    top = Search(task.with_options(data_weight={}, model_weight={}), run).run_attempts()[0].top
-    if options.model_weight or options.smooth_weight or options.hermite or options.dt or options.grid == "even":
-        settled = task.with_options(bounds=options.bounds or "soft")
+    whole = Search(task, run, replace(task.options.cost, data_weight={}, model_weight={})).find()[0].last
+    if (
+        options.cost.model_weight
+        or options.cost.smooth_weight
+        or options.cost.hermite
+        or options.cost.dt
+        or options.cost.grid == "even"
+    ):
+        settings = replace(options.cost, bounds=options.cost.bounds or "soft")
     else:
-        settled = settled_task(task, top.scales, top.dt, (0.5,))
+        settings = automatic_settings(task, options.cost, whole.scales, whole.dt, (0.5,))
     alphas = [alpha_of(stiffness) for stiffness in STIFFNESSES]
-    held = settled.with_options(alpha=(0.5,)).holding(task.is_delay, top.start.parameters)
+    settings = replace(settings, alpha=(0.5,))
+    held = task.holding(task.is_delay, whole.start.parameters)
     estimates = []
     with run.aside("fitting segments"):
         for number, window in _windows(held, n_segments, "alpha 'segments'"):
-            fit = Continuation(penalty_frame(window, Start(top.start.parameters, [top.start.paths[number]])), run)
+            fit = PenaltyFit(
+                penalty_frame(window, settings, Start(whole.start.parameters, [whole.start.paths[number]])), run
+            )
             x, found = fit.vector(), []
             # From stiff to soft, so that every segment stays in the minimum that the whole series is in.
             for alpha in reversed(alphas):
@@ -119,13 +129,14 @@ def with_alpha_from_segments(task: Task, run: Run) -> Task:
                 x = fit.descend(x, 1e-6, 60).x
                 found.append(fit.parameters(x)[held.is_searched])
             estimates.append(found[::-1])
-    spreads = np.std(estimates, axis=0, ddof=1)
-    best = int(np.log(spreads + 1e-300).mean(axis=1).argmin())
+    deviations = np.std(estimates, axis=0, ddof=1)
+    best = int(np.log(deviations + 1e-300).mean(axis=1).argmin())
     names = [unknown.name for unknown, searched in zip(task.unknowns, held.is_searched) if searched]
     run.details["alpha_segments"] = {
         "segments": n_segments,
         "alpha": alphas,
         "chosen": alphas[best],
-        "sd": dict(zip(names, spreads.T.tolist())),
+        "sd": dict(zip(names, deviations.T.tolist())),
     }
-    return settled.with_options(alpha=(alphas[best],), start=top.start if is_automatic(task) else options.start)
+    chosen = settings.flat() | {"alpha": (alphas[best],)}
+    return task.with_options(**chosen, start=whole.start if is_automatic(task) else options.search.start)

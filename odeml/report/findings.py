@@ -1,21 +1,26 @@
 """An analysis as text, as JSON, and as files."""
 
+from __future__ import annotations
+
 import json
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from odeml.analysis.findings import Findings
 from odeml.errors import OptionError
 from odeml.report.folders import PathLike, write_table, writing
 from odeml.report.storage import json_text
 from odeml.report.text import frame_text, number, printable
 
+if TYPE_CHECKING:
+    from odeml.analysis.findings import Findings
+
 
 def _side_by_side(findings: Findings) -> pd.DataFrame:
-    """A column for each method, with each estimate beside its error."""
+    """Return a column for each method, with each estimate beside its error."""
     table, rows = findings.table, {}
     for title, column in table.items():
         if f"{title} stderr" in table:
@@ -86,8 +91,8 @@ def prepare_folder(kind: str, folder: Path) -> Path:
 
 
 def save(findings: Findings, path: PathLike) -> None:
-    from odeml.report.analysis_figures import figure_of
-    from odeml.report.style import png
+    from odeml.report.figures.analyses import figure_of
+    from odeml.report.figures.style import png
 
     folder, kind = Path(path), findings.kind
     prepare_folder(kind, folder)

@@ -21,7 +21,7 @@ _CURRENT_FOLDER, _EXCHANGE = -100, 2
 
 @contextmanager
 def writing(path: PathLike) -> Iterator[Path]:
-    """Yields a temporary path, which takes the place of `path` once it is written."""
+    """Yield a temporary path, which takes the place of `path` once it is written."""
     target = Path(path)
     temporary = target.with_name(f".{os.getpid()}.{target.name}")
     try:
@@ -39,7 +39,7 @@ def writing(path: PathLike) -> Iterator[Path]:
 
 
 def _as_text(cell: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from running a user's text as a formula."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     is_formula = isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell)
     return f"'{cell}" if is_formula else cell
 
@@ -57,7 +57,7 @@ def write_table(frame: Any, path: PathLike) -> None:
 
 
 def _own_files(folder: Path) -> list[str] | None:
-    """The files that odeml wrote to a result folder; None if it is no such folder."""
+    """Return the files that odeml wrote to a result folder; None if it is no such folder."""
     try:
         record = json.loads((folder / "result.json").read_text(encoding="utf-8"))
         return list(record["files"]) if "odeml" in record["versions"] else None
@@ -92,7 +92,7 @@ def _exchanged(first: Path, second: Path) -> bool:
 
 @contextmanager
 def replacing_folder(path: PathLike) -> Iterator[Path]:
-    """Yields a new folder beside `path`, which takes its place once it is written.
+    """Yield a new folder beside `path`, which takes its place once it is written.
 
     Files that the user added to an earlier result are carried over.
     """

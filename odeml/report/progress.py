@@ -11,7 +11,7 @@ from odeml.solvers.monitor import Progress
 
 @contextmanager
 def progress_display(quiet: bool) -> Iterator[Progress | None]:
-    """One line that is rewritten in a terminal; elsewhere, a line for each stage."""
+    """Show one line that is rewritten in a terminal; elsewhere, a line for each stage."""
     if quiet:
         yield None
     elif sys.stderr.isatty():

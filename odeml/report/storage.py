@@ -1,5 +1,7 @@
 """Result folders, format 1. See docs/results.md."""
 
+from __future__ import annotations
+
 import json
 import math
 import platform
@@ -7,18 +9,22 @@ import zipfile
 from dataclasses import asdict, fields
 from importlib.metadata import version
 from pathlib import Path, PurePath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from odeml.data.dataset import Dataset, Experiment, Signal
 from odeml.errors import DataError
+from odeml.inference.intervals import Quantity
 from odeml.language import configure, parse_with
 from odeml.language.rewriting import tracking
-from odeml.methods.estimate import Estimate, FitWarning, Quantity, Track
-from odeml.options import Options
+from odeml.options.fitting import Options
+from odeml.problem.solution import FitWarning, Track
 from odeml.report.folders import PathLike, replacing_folder, write_table
-from odeml.report.frames import flat, track_frame
+from odeml.report.tables import flat, track_frame
+
+if TYPE_CHECKING:
+    from odeml.result import Result
 
 FORMAT = 1
 FILES = ("result.json", "states.csv", "fit.png", "report.html", "model.odeml", "arrays.npz")
@@ -26,7 +32,7 @@ SCAN_FILES = {"delay_scan": "delay.png", "alpha_segments": "alpha.png"}
 
 
 def strict(value: Any) -> Any:
-    """A value in the types of strict JSON, with None for NaN and infinity."""
+    """Return a value in the types of strict JSON, with None for NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -40,22 +46,22 @@ def json_text(record: Any) -> str:
     return json.dumps(strict(record), indent=2, allow_nan=False)
 
 
-def to_json(estimate: Estimate) -> str:
-    model, dataset = estimate.model, estimate.dataset
+def to_json(result: Result) -> str:
+    model, dataset = result.model, result.dataset
     record = {
         "format": FORMAT,
-        "method": estimate.method,
-        "converged": estimate.converged,
-        "cost": estimate.cost,
-        "cost_terms": estimate.cost_terms,
-        "rss": estimate.rss,
-        "n_data": estimate.n_data,
-        "parameters": {name: asdict(quantity) for name, quantity in estimate.parameter_values.items()},
-        "initial": {name: asdict(quantity) for name, quantity in estimate.initial_values.items()},
-        "settings": estimate.settings,
-        "stages": estimate.stages,
-        "warnings": estimate.warnings,
-        "details": estimate.details,
+        "method": result.method,
+        "converged": result.converged,
+        "cost": result.cost,
+        "cost_terms": result.cost_terms,
+        "rss": result.rss,
+        "n_data": result.n_data,
+        "parameters": {name: asdict(quantity) for name, quantity in result.parameter_values.items()},
+        "initial": {name: asdict(quantity) for name, quantity in result.initial_values.items()},
+        "settings": result.settings,
+        "stages": result.stages,
+        "warnings": result.warnings,
+        "details": result.details,
         "model": {
             "name": model.name,
             "file": Path(model.filename).name,
@@ -71,40 +77,40 @@ def to_json(estimate: Estimate) -> str:
             "experiments": [experiment.name for experiment in dataset.experiments],
             "extras": list(dataset.experiments[0].extras),
         },
-        "files": [*FILES, *(name for key, name in SCAN_FILES.items() if key in estimate.details)],
+        "files": [*FILES, *(name for key, name in SCAN_FILES.items() if key in result.details)],
         "versions": {"python": platform.python_version()}
         | {name: version(name) for name in ("odeml", "numpy", "scipy", "casadi", "pyomo")},
     }
     return json_text(record)
 
 
-def _arrays(estimate: Estimate) -> dict[str, Any]:
-    arrays = {"correlations": estimate.correlations}
-    for k, (experiment, track) in enumerate(zip(estimate.dataset.experiments, estimate.tracks)):
+def _arrays(result: Result) -> dict[str, Any]:
+    arrays = {"correlations": result.correlations}
+    for k, (experiment, track) in enumerate(zip(result.dataset.experiments, result.tracks)):
         arrays[f"{k}.sample_times"] = experiment.times
-        arrays[f"{k}.measured"] = np.array([experiment.measured[column] for column in estimate.model.columns])
+        arrays[f"{k}.measured"] = np.array([experiment.measured[column] for column in result.model.columns])
         arrays[f"{k}.extras"] = np.array(list(experiment.extras.values()))
-        for j, declared in enumerate(estimate.model.inputs):
+        for j, declared in enumerate(result.model.inputs):
             signal = experiment.inputs[declared.name]
             arrays[f"{k}.input.{j}"] = np.array([signal.times, signal.values])
         arrays |= {f"{k}.{name}": value for name, value in vars(track).items() if value is not None}
     return arrays
 
 
-def save(estimate: Estimate, path: PathLike) -> None:
-    from odeml.report.fit_figure import figures_of
+def save(result: Result, path: PathLike) -> None:
+    from odeml.report.figures.fit import figures_of
+    from odeml.report.figures.style import png
     from odeml.report.page import report_page
-    from odeml.report.style import png
 
     with replacing_folder(path) as folder:
-        (folder / "model.odeml").write_text(estimate.model.text, encoding="utf-8")
-        np.savez(folder / "arrays.npz", **_arrays(estimate))
-        write_table(flat(track_frame(estimate, "states")), folder / "states.csv")
-        pictures = {kind: png(draw(estimate)) for kind, draw in figures_of(estimate).items()}
+        (folder / "model.odeml").write_text(result.model.text, encoding="utf-8")
+        np.savez(folder / "arrays.npz", **_arrays(result))
+        write_table(flat(track_frame(result, "states")), folder / "states.csv")
+        pictures = {kind: png(draw(result)) for kind, draw in figures_of(result).items()}
         for kind in pictures.keys() & {"fit", "delay", "alpha"}:
             (folder / f"{kind}.png").write_bytes(pictures[kind])
-        (folder / "report.html").write_text(report_page(estimate, pictures), encoding="utf-8")
-        (folder / "result.json").write_text(to_json(estimate) + "\n", encoding="utf-8")
+        (folder / "report.html").write_text(report_page(result, pictures), encoding="utf-8")
+        (folder / "result.json").write_text(to_json(result) + "\n", encoding="utf-8")
 
 
 def _number(value: Any) -> Any:
@@ -116,7 +122,7 @@ def _quantities(records: dict[str, Any]) -> dict[str, Quantity]:
 
 
 def load(path: PathLike) -> dict[str, Any]:
-    """The fields of the Estimate in a result folder."""
+    """Return the fields of the Result in a result folder."""
     if not isinstance(path, str | PurePath):
         raise DataError(f"expected a result or the path of a result folder, found {type(path).__name__}")
     folder = Path(path).parent if Path(path).name == "result.json" else Path(path)

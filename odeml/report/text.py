@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 from odeml.errors import listing
 
 if TYPE_CHECKING:
-    from odeml.methods.estimate import Estimate, Quantity
+    from odeml.inference.intervals import Quantity
+    from odeml.result import Result
 
 MOST_INITIAL_VALUES_SHOWN = 12
 QUANTITY_COLUMNS = ("value", "stderr", "95% interval", "")
 
 
 def printable(text: str) -> str:
-    """Text from a user's file, without the control characters that a terminal would obey."""
+    """Return text from a user's file, without the control characters that a terminal would obey."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
@@ -23,7 +24,7 @@ def number(value: float | None, digits: int = 6) -> str:
 
 
 def table(rows: Sequence[Sequence[str]], n_left: int = 1) -> str:
-    """Aligned columns; the first `n_left` to the left, the others to the right."""
+    """Align columns: the first `n_left` to the left, the others to the right."""
     widths = [max(len(cell) for cell in column) for column in zip(*rows)]
     aligned = ([c.ljust(w) if k < n_left else c.rjust(w) for k, (c, w) in enumerate(zip(row, widths))] for row in rows)
     return "\n".join("  ".join(row).rstrip() for row in aligned)
@@ -38,7 +39,7 @@ def quantity_cells(quantity: "Quantity") -> list[str]:
 
 
 def frame_text(frame: Any) -> str:
-    """A DataFrame with its index."""
+    """Return a DataFrame with its index."""
     flat = frame.reset_index(allow_duplicates=True)
     rows = [
         [number(cell, 5) if isinstance(cell, float) else str(cell) for cell in row]
@@ -47,14 +48,14 @@ def frame_text(frame: Any) -> str:
     return printable(table([[str(title) for title in flat.columns], *rows], frame.index.nlevels))
 
 
-def remarks(estimate: "Estimate") -> list[str]:
-    """What else the reader of a result should know."""
+def remarks(result: "Result") -> list[str]:
+    """List what else the reader of a result should know."""
     details, found = (
-        estimate.details,
-        [note for note in estimate.dataset.notes if note.startswith(("time is", "rows named"))],
+        result.details,
+        [note for note in result.dataset.notes if note.startswith(("time is", "rows named"))],
     )
     if jumps := details.get("jumps"):
-        largest = {name: max(abs(jump["jump"][name] or 0) for jump in jumps) for name in estimate.model.state_names}
+        largest = {name: max(abs(jump["jump"][name] or 0) for jump in jumps) for name in result.model.state_names}
         sizes = listing(f"{name} {size:.3g}" for name, size in largest.items())
         found.append(f"the largest jumps at the {len(jumps)} joins between segments: {sizes}")
     if "alpha_segments" in details:
@@ -63,23 +64,22 @@ def remarks(estimate: "Estimate") -> list[str]:
     return found
 
 
-def headline(estimate: "Estimate") -> str:
-    state = "converged" if estimate.converged else "did NOT converge"
-    count = len(estimate.warnings)
+def headline(result: "Result") -> str:
+    state = "converged" if result.converged else "did NOT converge"
+    count = len(result.warnings)
     doubts = f", with {count} warning{'s' * (count > 1)}" if count else ""
-    return f"{estimate.model.name}: the {estimate.method} fit {state}{doubts}"
+    return f"{result.model.name}: the {result.method} fit {state}{doubts}"
 
 
-def summary(estimate: "Estimate", with_warnings: bool = True) -> str:
+def summary(result: "Result", with_warnings: bool = True) -> str:
     parts = [
-        f"{headline(estimate)}\n"
-        f"cost {number(estimate.cost, 9)}, RSS {number(estimate.rss, 9)} over {estimate.n_data} values"
+        f"{headline(result)}\ncost {number(result.cost, 9)}, RSS {number(result.rss, 9)} over {result.n_data} values"
     ]
-    for title, quantities in (("parameter", estimate.parameter_values), ("initial value", estimate.initial_values)):
+    for title, quantities in (("parameter", result.parameter_values), ("initial value", result.initial_values)):
         if quantities and (title == "parameter" or len(quantities) <= MOST_INITIAL_VALUES_SHOWN):
             parts.append(table([[title, *QUANTITY_COLUMNS], *([n, *quantity_cells(q)] for n, q in quantities.items())]))
-    if minima := estimate.details.get("minima"):
-        names = list(estimate.parameter_values)[:MOST_INITIAL_VALUES_SHOWN]
+    if minima := result.details.get("minima"):
+        names = list(result.parameter_values)[:MOST_INITIAL_VALUES_SHOWN]
         rows = [
             [
                 str(m["count"]),
@@ -91,10 +91,10 @@ def summary(estimate: "Estimate", with_warnings: bool = True) -> str:
             for m in minima
         ]
         parts.append(
-            f"distinct minima from {estimate.details['starts']} starts:\n"
+            f"distinct minima from {result.details['starts']} starts:\n"
             + table([["starts", "cost", "RSS", *names, ""], *rows], 0)
         )
-    parts += remarks(estimate)
-    if with_warnings and estimate.warnings:
-        parts.append("\n".join(f"warning ({warning.code}): {warning.message}" for warning in estimate.warnings))
+    parts += remarks(result)
+    if with_warnings and result.warnings:
+        parts.append("\n".join(f"warning ({warning.code}): {warning.message}" for warning in result.warnings))
     return printable("\n\n".join(parts))

@@ -23,13 +23,16 @@ class NotPositiveDefinite(Exception):
 
 @cache
 def _thread_pools() -> tuple[ThreadpoolController, int]:
-    """With the number of threads that the environment allows."""
+    """Return the thread pools, with the number of threads that the environment allows."""
     pools = ThreadpoolController()
     return pools, max((pool["num_threads"] for pool in pools.select(user_api="blas").info()), default=1)
 
 
 def _idle_cores() -> int:
-    """With this process's own. A BLAS thread that waits for a core holds the others up, to a third of their speed."""
+    """Count the idle cores, with this process's own.
+
+    A BLAS thread that waits for a core holds the others up, to a third of their speed.
+    """
     others = os.getloadavg()[0] - 1 if hasattr(os, "getloadavg") else 0
     return max(1, round(n_cores() - others))
 
@@ -111,7 +114,7 @@ class SparseFactor:
 
 
 def prefers_sparse(offsets: Array, n_band: int) -> bool:
-    """Whether a few far diagonals, as from a long delay, make the band wasteful.
+    """Say whether a few far diagonals, as from a long delay, make the band wasteful.
 
     Such a matrix is a strip wound n_band / bandwidth times round a cylinder, and a sparse
     factorisation cuts across the windings where that is shorter than the way round.
@@ -145,7 +148,7 @@ class BorderedFactor:
         self._schur, self._root = schur, _cholesky(lapack.dpotrf, schur) if schur.size else schur
 
     def solve(self, right: Array, limits: tuple[Array, Array] | None = None) -> Array:
-        """With `limits`, the border stays within them, and the band follows it there."""
+        """Solve. With `limits`, the border stays within them, and the band follows it there."""
         n, border = self.n_band, self.n_band + self.free_border
         half = self.inner.forward(np.where(self.held[:n], 0.0, right[:n])[:, None])[:, 0]
         x = np.zeros_like(right)

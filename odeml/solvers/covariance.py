@@ -10,13 +10,15 @@ from odeml.compiler.program import Program
 from odeml.solvers.banded import BandFactor, BorderedFactor, NotPositiveDefinite, SparseFactor
 from odeml.vectorized import Array
 
+# Leverages are exact up to so many rows. Beyond, the probes are enough for so many samples in all, within a range.
+MOST_EXACT_LEVERAGES, PROBED_SAMPLES, PROBE_RANGE = 64, 3000, (2, 16)
 # With unit columns in J, a direction that changes the residuals by less than this is flat.
 FLAT = 3e-6
 MOST_ACTIVE_CONSTRAINTS = 200
 
 
 @dataclass
-class Spread:
+class Covariance:
     """Parts of the covariance C for residuals of unit variance.
 
     `variances` is its diagonal and `joint` its block for the chosen unknowns. `leverage` is the diagonal
@@ -37,7 +39,7 @@ class Spread:
 def whiten(
     jacobian: Array, least_norms: Array | float = 0.0, units: Array | None = None, flat_below: float = FLAT
 ) -> tuple[Array, Array]:
-    """A matrix W with W W' the pseudo-inverse of J'J, and the flat directions as columns.
+    """Return a matrix W with W W' the pseudo-inverse of J'J, and the flat directions as columns.
 
     Flatness is judged with the columns divided by `units`, or else by their norms.
     """
@@ -53,7 +55,7 @@ def whiten(
 
 
 def _triangle(tall: Array, n_rows: int = 50_000) -> Array:
-    """A small R with R'R = J'J, found a block of rows at a time so that J is never copied whole."""
+    """Return a small R with R'R = J'J, found a block of rows at a time so that J is never copied whole."""
     triangle: Any = np.zeros((0, tall.shape[1]))
     for first in range(0, len(tall), n_rows):
         triangle = np.linalg.qr(np.vstack([triangle, tall[first : first + n_rows]]), mode="r")
@@ -61,7 +63,8 @@ def _triangle(tall: Array, n_rows: int = 50_000) -> Array:
 
 
 def reduced_hessian(jacobian: Array, moves: Array) -> Array:
-    """J'J over the quantities whose changes are the rows of `moves`, minimised over all that leaves them alone."""
+    """Return J'J over the quantities whose changes are the rows of `moves`, minimised over all that leaves them
+    alone."""
     if not moves.size:
         return np.zeros((len(moves),) * 2)
     following, others = jacobian @ np.linalg.pinv(moves, rcond=1e-10), jacobian @ null_space(moves, rcond=1e-10)
@@ -70,13 +73,13 @@ def reduced_hessian(jacobian: Array, moves: Array) -> Array:
 
 
 def moved_by(flat: Array, scale: Array) -> Array:
-    """Which unknowns the flat directions move, judged in units of `scale`."""
+    """Find which unknowns the flat directions move, judged in units of `scale`."""
     relative = np.abs(flat) / scale[:, None]
     return (relative > 1e-4 * relative.max(axis=0, initial=0)).any(axis=1)
 
 
 def band_inverse(lower: Array, chosen: Array) -> tuple[Array, Array]:
-    """From a band Cholesky factor, the inverse's diagonal, and its entries among `chosen` within the band.
+    """Compute, from a band Cholesky factor, the inverse's diagonal, and its entries among `chosen` within the band.
 
     Takahashi's recurrence, a block of columns at a time from the last, keeping only a moving window.
     """
@@ -105,7 +108,7 @@ def band_inverse(lower: Array, chosen: Array) -> tuple[Array, Array]:
 
 
 def _sampled_inverse(factor: SparseFactor, n: int, chosen: Array) -> tuple[Array, Array]:
-    """As `band_inverse`: exact among `chosen`, and within about 5% in standard deviation elsewhere."""
+    """Do as `band_inverse`: exactly among `chosen`, and within about 5% in standard deviation elsewhere."""
     rng = np.random.default_rng(0)
     diagonal = np.mean([(factor.backward(rng.standard_normal((n, 20))) ** 2).mean(axis=1) for _ in range(10)], axis=0)
     halves = factor.forward((np.arange(n)[:, None] == chosen).astype(float))
@@ -113,7 +116,7 @@ def _sampled_inverse(factor: SparseFactor, n: int, chosen: Array) -> tuple[Array
     return diagonal, halves.T @ halves
 
 
-class BandedCovariance:
+class BandedInverse:
     """For a sum of squares with few constraints: C = A^-1 on the band + W W' - V V'.
 
     W carries the parameters, each with the states that follow it; V takes out what active constraints forbid.
@@ -155,8 +158,8 @@ class BandedCovariance:
             allowed = units[:, None] * null_space(active[~on_states][:, n_band + free] * units)
             following, self.reduced, least_norms = following @ allowed, self.reduced @ allowed, 1e-9
         self._following = following
-        spread, flat = whiten(self.reduced, least_norms)
-        self.low_rank, self.flat = following @ spread, following @ flat
+        root, flat = whiten(self.reduced, least_norms)
+        self.low_rank, self.flat = following @ root, following @ flat
         self.forbidden = np.zeros((program.n, 0))
         if on_states.any():
             pushed = np.array([self.times(normal) for normal in active[on_states]]).T
@@ -174,10 +177,14 @@ class BandedCovariance:
         return result
 
     def leverage(self, data_rows: Array) -> Array:
-        """Exact for few rows; otherwise Hutchinson's estimate, of which only sums over many rows mean much."""
+        """Compute the leverages: exactly for few rows, else by Hutchinson's estimate, of which only sums mean much."""
         n = len(data_rows)
-        n_probes = int(np.clip(3000 // max(n, 1), 2, 16))
-        probes = np.eye(n) if n <= 64 else np.random.default_rng(0).choice([-1, 1], (n_probes, n)) / np.sqrt(n_probes)
+        n_probes = int(np.clip(PROBED_SAMPLES // max(n, 1), *PROBE_RANGE))
+        probes = (
+            np.eye(n)
+            if n <= MOST_EXACT_LEVERAGES
+            else np.random.default_rng(0).choice([-1, 1], (n_probes, n)) / np.sqrt(n_probes)
+        )
         total, weights = np.zeros(n), np.zeros(self.program.squares.n_rows)
         for probe in probes:
             weights[data_rows] = probe
@@ -185,7 +192,7 @@ class BandedCovariance:
             total += probe * self._jacobian_times(response)[data_rows]
         return total
 
-    def spread(self, chosen: Array, data_rows: Array, scale: Array) -> Spread:
+    def covariance(self, chosen: Array, data_rows: Array, scale: Array) -> Covariance:
         n, inner = self.program.n_band, self.factor.inner
         in_band = np.flatnonzero((chosen < n) & ~self.held[chosen])
         if isinstance(inner, BandFactor):
@@ -202,7 +209,7 @@ class BandedCovariance:
             self.reduced * (units := self._units(scale)), self._following[outer] * units / scale[outer, None]
         )
         undetermined, hessian = moved_by(self.flat, scale), hessian / np.outer(scale[outer], scale[outer])
-        return Spread(
+        return Covariance(
             variances.clip(0), joint, self.leverage(data_rows), self.flat[chosen], undetermined, hessian, plus
         )
 

@@ -7,8 +7,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from odeml.solvers.lm import damping_factor
 from odeml.solvers.monitor import Monitor, Outcome
 from odeml.vectorized import Array
+
+FIRST_DAMPING, MOST_DAMPING = 1e-4, 1e12
+# A step that promises less than this share of the cost ends the opening, or the fit, or is lost in integration.
+OPENING_TOLERANCE, TOLERANCE, INTEGRATION_ERROR = 1e-3, 1e-10, 1e-7
+# A step that gains less than this share of its promise is corrected for the constraints' curvature.
+POOR_GAIN = 0.25
 
 # Unknowns, residuals and constraints are all of order one, so these are absolute.
 FEASIBLE = 1e-8
@@ -36,7 +43,7 @@ class ConstrainedSquares(Protocol):
     held: Array
 
     def evaluate(self, x: Array) -> Evaluation | None:
-        """None where the problem has no value."""
+        """Evaluate at x, or give None where the problem has no value."""
 
 
 class GaussNewton:
@@ -48,11 +55,11 @@ class GaussNewton:
 
     def __init__(self, problem: ConstrainedSquares, monitor: Monitor, max_iterations: int) -> None:
         self.problem, self.monitor, self.max_iterations = problem, monitor, max_iterations
-        self.iterations, self._damping = 0, 1e-4
+        self.iterations, self._damping = 0, FIRST_DAMPING
 
     @np.errstate(all="ignore")
     def solve(self, x: Array, at: Evaluation, weights: list[float], waiting: Array) -> Outcome:
-        """From x, whose evaluation is `at`, through the `weights` of the constraints to exact ones.
+        """Go from x, whose evaluation is `at`, through the `weights` of the constraints to exact ones.
 
         The unknowns that `waiting` marks are held at first, so that they do not bend to suit a bad guess of the others.
         """
@@ -83,26 +90,30 @@ class GaussNewton:
             expected = at.residuals + at.jacobian @ step, at.constraints + at.constraint_jacobian @ step
             promised = now - merit(*expected)
             closed = not exact or np.abs(at.constraints).max(initial=0) < FEASIBLE
-            if closed and abs(promised) <= (1e-10 if exact else 1e-3) * now + 1e-18 and self._damping < 1e-3:
+            if (
+                closed
+                and abs(promised) <= (TOLERANCE if exact else OPENING_TOLERANCE) * now + 1e-18
+                and self._damping < 1e-3
+            ):
                 if self._damping < 1e-9 or not exact:
                     return x, at, None
                 self._damping = 1e-12
                 continue
             trial, gain = self.problem.evaluate(x + step), -1.0
-            if trial and merit(trial.residuals, trial.constraints) > now - 0.25 * promised and len(at.constraints):
+            if trial and merit(trial.residuals, trial.constraints) > now - POOR_GAIN * promised and len(at.constraints):
                 step = self._within(x, step + correct(trial.constraints - expected[1]))
                 trial = self.problem.evaluate(x + step)
             if trial and promised > 0:
                 gain = (now - merit(trial.residuals, trial.constraints)) / promised
             if trial and gain > 0:
                 x, at, length = x + step, trial, min(1.0, 2 * length)
-                self._damping = max(self._damping * max(0.1, 1 - (2 * gain - 1) ** 3), LEAST_DAMPING)
-            elif closed and abs(promised) <= 1e-7 * now + 1e-14 and self._damping < 1:
+                self._damping = max(self._damping * damping_factor(gain), LEAST_DAMPING)
+            elif closed and abs(promised) <= INTEGRATION_ERROR * now + 1e-14 and self._damping < 1:
                 return x, at, None  # what is left is the integrator's error
             else:
                 self._damping, length = max(10 * self._damping, 1e-8), length / 2 if not closed else 1.0
-                if self._damping > 1e12:
-                    self._damping = 1e-4
+                if self._damping > MOST_DAMPING:
+                    self._damping = FIRST_DAMPING
                     return x, at, "no step lowers the cost; the equations may not be smooth, or more nodes may help"
         return x, at, f"it reached the limit of {self.max_iterations} iterations"
 
@@ -112,7 +123,8 @@ class GaussNewton:
     def _step(
         self, x: Array, at: Evaluation, weight: float, multipliers: Array, length: float
     ) -> tuple[Array, Array, Any]:
-        """The step that closes `length` of the gaps, its multipliers, and a function for second-order corrections."""
+        """Return the step that closes `length` of the gaps, its multipliers, and a function for second-order
+        corrections."""
         problem, gradient = self.problem, at.jacobian.T @ at.residuals
         pull = gradient + at.constraint_jacobian.T @ (multipliers if weight == np.inf else weight * at.constraints)
         at_lower, at_upper = x <= problem.lower + 1e-12, x >= problem.upper - 1e-12

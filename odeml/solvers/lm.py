@@ -7,14 +7,23 @@ from odeml.solvers.banded import BorderedFactor, NotPositiveDefinite
 from odeml.solvers.monitor import Monitor, Outcome
 from odeml.vectorized import Array
 
+# A step that gains less than this share of its promise is corrected for curvature.
+GOOD_GAIN = 0.75
+# Damping does not hinder a step while it adds no more than this share to the curvature along it.
+SLIGHT_HINDRANCE = 0.1
 # The stencils make the diagonal huge beside the curvature of smooth changes, so damping starts low.
 FIRST_DAMPING = 1e-7
 LEAST_DAMPING = 1e-17
 MOST_DAMPING = 1e12
-ROUNDING = 1e-14
-CAUTION = 1e3
+ROUNDING = 1e-14  # the relative error of an unknown that is right to its last digits
+CAUTION = 1e3  # how much more a weak unknown is damped than its model
 ROUGH = 1e-3  # a tolerance for which no further step is needed to confirm the last
 PATIENCE = 20  # iterations
+
+
+def damping_factor(gain: float) -> float:
+    """Give Nielsen's change of the damping, after a step that gained this share of its promise."""
+    return max(0.1, 1 - (2 * gain - 1) ** 3)
 
 
 class LevenbergMarquardt:
@@ -28,7 +37,7 @@ class LevenbergMarquardt:
     """
 
     def __init__(self, program: Program, monitor: Monitor, weak: Array, models: Array) -> None:
-        """The `weak` unknowns enter so few residuals that their own diagonal, which can vanish, would not hold them
+        """Prepare the damping. The `weak` unknowns enter so few residuals that their own diagonal would not hold them
         back. Each is damped as a multiple of one of the `models`, an unknown with the same units."""
         self.program, self.monitor, self.damping = program, monitor, FIRST_DAMPING
         self._weak, self._models = weak, models
@@ -70,7 +79,7 @@ class LevenbergMarquardt:
             promised = -2 * float(gradient @ step) - curvature
             trial, trial_residuals, trial_cost = self._try(x + step)
             small = abs(promised) <= tolerance * cost + floor and not self._fenced(x, step)
-            if not small and not cost - trial_cost > 0.75 * promised and np.isfinite(trial_cost):
+            if not small and not cost - trial_cost > GOOD_GAIN * promised and np.isfinite(trial_cost):
                 assert self._factor
                 correction = self._factor.solve(gradient + pushed - linear.transposed(trial_residuals))
                 corrected = self._try(x + step + correction)
@@ -80,16 +89,16 @@ class LevenbergMarquardt:
             if trial_cost < cost:
                 x, residuals, cost, linear = trial, trial_residuals, trial_cost, None
             # Where the cost fell by what an undamped step promised, the next step would promise about the difference.
-            as_promised = abs(1 - gain) * promised <= tolerance * cost and hindrance <= 0.1 * curvature
+            as_promised = abs(1 - gain) * promised <= tolerance * cost and hindrance <= SLIGHT_HINDRANCE * curvature
             if as_promised and tolerance >= ROUGH and not small and not cut_short:
                 return Outcome(x, cost, iteration + 1)
             if small:
-                if hindrance <= 0.1 * curvature or doubted or self.damping <= LEAST_DAMPING:
+                if hindrance <= SLIGHT_HINDRANCE * curvature or doubted or self.damping <= LEAST_DAMPING:
                     return Outcome(x, cost, iteration + 1)
                 # Heavy damping also makes steps small: see once what happens without it.
                 self.damping, doubted = max(self.damping * 1e-6, LEAST_DAMPING), True
             elif gain > 0:
-                self.damping = max(self.damping * max(0.1, 1 - (2 * gain - 1) ** 3), LEAST_DAMPING)
+                self.damping = max(self.damping * damping_factor(gain), LEAST_DAMPING)
                 growth, doubted = 3.0, False
             else:
                 self.damping, growth = self.damping * growth, 2 * growth
@@ -99,7 +108,7 @@ class LevenbergMarquardt:
         return Outcome(x, cost, max_iterations, f"it reached the limit of {max_iterations} iterations")
 
     def _fenced(self, x: Array, step: Array) -> bool:
-        """Whether the step was cut short at a soft bound."""
+        """Say whether the step was cut short at a soft bound."""
         low, high = self.soft_bounds
         return bool((((step <= low - x) & (x > low)) | ((step >= high - x) & (x < high))).any())
 
@@ -112,7 +121,7 @@ class LevenbergMarquardt:
     def _step(
         self, linear: Linearization, gradient: Array, scale: Array, held: Array, x: Array
     ) -> tuple[Array, Array, bool] | None:
-        """The damped step, J'J times it, and whether it was cut at a bound."""
+        """Return the damped step, J'J times it, and whether it was cut at a bound."""
         self._factor = self._factor or BorderedFactor(linear.matrix)
         # The cost does not show a soft bound until it is crossed, so a step from inside ends just beyond it.
         (low, high), program = self.soft_bounds, self.program

@@ -41,7 +41,7 @@ class Monitor:
 
     @property
     def used_share(self) -> float:
-        """How much of the time limit is gone."""
+        """Say how much of the time limit is gone."""
         return (time.monotonic() - self._started) / self._time_limit if self._time_limit else 0.0
 
     def stop_reason(self) -> str | None:
@@ -52,7 +52,7 @@ class Monitor:
         return None
 
     def report(self, iteration: int, cost: float) -> str | None:
-        """Returns a reason to stop, if there is one."""
+        """Pass the progress on, and return a reason to stop if there is one."""
         if self.progress:
             self.progress(self.title, iteration, cost)
         return self.stop_reason()

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from odeml.solvers.covariance import Spread, moved_by, reduced_hessian, whiten
+from odeml.solvers.covariance import Covariance, moved_by, reduced_hessian, whiten
 from odeml.vectorized import Array
 
 MOST_BASIS_ENTRIES = 2e8
@@ -18,7 +18,7 @@ SPARE_PROBES = 2
 
 
 def allowed_directions(constraints: Any, n_inner: int) -> Array | None:
-    """Orthonormal columns Z with C Z = 0, or None if they would not fit in memory.
+    """Find orthonormal columns Z with C Z = 0, or None if they would not fit in memory.
 
     C is sparse in its first `n_inner` columns; the others may be dense. Random vectors are projected onto the null
     space of the sparse part, each other column is offset by the least change that does so, and the combinations
@@ -56,10 +56,13 @@ def allowed_directions(constraints: Any, n_inner: int) -> Array | None:
     return basis @ combinations[sizes < 1e-9].T
 
 
-def constrained_spread(
+def constrained_covariance(
     jacobian: Any, constraints: Any, n_inner: int, held: Array, scale: Array, chosen: Array, data_rows: Array
-) -> Spread | None:
-    """From the sparse Jacobians of the residuals and of the constraints; the first `n_inner` unknowns are states."""
+) -> Covariance | None:
+    """Work from the sparse Jacobians of the residuals and of the constraints.
+
+    The first `n_inner` unknowns are states.
+    """
     free = np.flatnonzero(~held)
     in_units = sparse.csr_array((scale[free], (free, np.arange(len(free)))), shape=(len(held), len(free)))
     try:
@@ -71,13 +74,13 @@ def constrained_spread(
     basis = in_units @ allowed
     reduced = jacobian @ basis
     # The basis is orthonormal in the unknowns' own units, so its columns are compared as they are.
-    spread, flat = whiten(reduced, units=np.full(basis.shape[1], np.linalg.norm(reduced) or 1.0), flat_below=1e-9)
-    low_rank, flat = basis @ spread, basis @ flat
+    root, flat = whiten(reduced, units=np.full(basis.shape[1], np.linalg.norm(reduced) or 1.0), flat_below=1e-9)
+    low_rank, flat = basis @ root, basis @ flat
     joint, outer = low_rank[chosen] @ low_rank[chosen].T, chosen[chosen >= n_inner]
-    return Spread(
+    return Covariance(
         (low_rank**2).sum(axis=1),
         joint,
-        ((reduced[data_rows] @ spread) ** 2).sum(axis=1),
+        ((reduced[data_rows] @ root) ** 2).sum(axis=1),
         flat[chosen],
         moved_by(flat, scale),
         reduced_hessian(reduced, basis[outer] / scale[outer, None]) / np.outer(scale[outer], scale[outer]),

@@ -1,0 +1,1 @@
+"""Analyses of a model alone, on simulated experiments whose truth is known."""

@@ -1,0 +1,87 @@
+"""Running a filter through the samples of a task."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from odeml.dynamics.system import system_of
+from odeml.estimators.filters.kalman import Kalman
+from odeml.estimators.filters.space import Space
+from odeml.estimators.run import Run
+from odeml.problem.memory import require_bytes
+from odeml.problem.mesh import merged
+from odeml.problem.noise import is_stated, on_noise_scale, stated_noise
+from odeml.problem.task import Task
+from odeml.vectorized import Array
+
+
+def spaces_of(task: Task, parameters: Array) -> list[Space]:
+    """Make one for each experiment. All have the same z: the states, then every unknown that is searched."""
+    index = np.cumsum(task.is_searched) - 1
+    free = [unknown.parameter for unknown, searched in zip(task.unknowns, task.is_searched) if searched]
+    keys = [tuple(slots) for slots in task.slots.tolist()]
+    places = {key: [int(index[k]) if task.is_searched[k] else float(parameters[k]) for k in key] for key in keys}
+    spaces = {key: Space(task.model, free, found) for key, found in places.items()}
+    return [spaces[key] for key in keys]
+
+
+@dataclass
+class Schedule:
+    """The times at which a filter stops in one experiment, with the inputs `before` and `after` each.
+
+    The samples `values[j]`, whose noise is `noise[j]`, are taken in at the stop `stops[j]`.
+    """
+
+    times: Array
+    before: Array
+    after: Array
+    stops: Array
+    values: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, task: Task, number: int, grid: Array, parameters: Array, noise: Array) -> "Schedule":
+        """Schedule each sample at the nearest time of `grid`; `noise` is by column, for those that state none."""
+        experiment, system, model = task.experiments[number], system_of(task.model), task.model
+        if not model.is_map:
+            grid = merged(grid, system.corners(parameters[task.slots[number]], experiment.inputs, grid[0], grid[-1]))
+        n = len(model.states) + task.is_searched.sum()
+        require_bytes(len(grid) * (800 + 48 * n**2), "the filter's smoother", "fit a shorter stretch of the data")
+        inputs = (
+            np.reshape(system.inputs_at(experiment.inputs, grid, side), (-1, len(grid))).T for side in (True, False)
+        )
+        first = sum(len(earlier.times) for earlier in task.experiments[:number])
+        sizes = [
+            stated_noise(task, o, parameters)[first : first + len(experiment.times)]
+            if is_stated(task, o)
+            else np.full(len(experiment.times), size)
+            for o, size in zip(model.observables, noise)
+        ]
+        values = [on_noise_scale(o, experiment.measured[o.column]) for o in model.observables]
+        stops = np.interp(experiment.times, grid, np.arange(len(grid))).round().astype(int)
+        return cls(grid, *inputs, stops, np.array(values).T, np.array(sizes).T)  # type: ignore[call-arg]
+
+    def pooled(self) -> "Schedule":
+        """Pool the samples of each stop into their weighted mean."""
+        stops, first = np.unique(self.stops, return_index=True)
+        weights = np.where(np.isnan(self.values), 0.0, self.noise**-2.0)
+        totals, sums = np.add.reduceat(weights, first), np.add.reduceat(weights * np.nan_to_num(self.values), first)
+        with np.errstate(all="ignore"):
+            return Schedule(self.times, self.before, self.after, stops, sums / totals, totals**-0.5)
+
+    @np.errstate(all="ignore")
+    def run(self, kalman: Kalman, run: Run) -> bool:
+        """Filter, and say whether it got to the end. Every stop holds at most one row of samples, as after `pooled`."""
+        rows = dict(zip(self.stops.tolist(), range(len(self.stops))))
+        present = ~np.isnan(self.values)
+        complete, times, everything = [all(row) for row in present.tolist()], self.times.tolist(), slice(None)
+        run.effort += len(times) * 3e-4 + kalman.spent()
+        for k, time in enumerate(times):
+            if k:
+                kalman.predict(times[k - 1], time, self.after[k - 1], self.before[k])
+            if (j := rows.get(k)) is not None and (complete[j] or present[j].any()):
+                which = everything if complete[j] else present[j]
+                kalman.update(time, self.after[k], self.values[j, which], self.noise[j, which], which)
+            if k % 256 == 255 and run.monitor.report(k, kalman.misfit):
+                return False
+        return True

@@ -1,0 +1,101 @@
+"""A model as a state space: one vector z of the states, then the free parameters."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from odeml.dynamics.system import system_of
+from odeml.errors import OptionError
+from odeml.language.expressions import Expression, Symbol
+from odeml.language.model import Model, Observable, Parameter, bounds_of
+from odeml.likelihood.normal import Normal
+from odeml.vectorized import Array, ArrayFunction, casadi_primitives
+
+
+def _on_noise_scale(observable: Observable, signal: ca.SX) -> ca.SX:
+    distribution = observable.distribution
+    return distribution.scaled(
+        casadi_primitives, ca.fmax(signal, 1e-300) if distribution.needs_positive_values else signal
+    )
+
+
+class Space:
+    """`free` are the parameters in z, as logarithms if they are on a log scale.
+
+    `places` has, for each of the model's parameters, its index among `free`, or its value (a float) if it is held.
+    """
+
+    def __init__(self, model: Model, free: Sequence[Parameter], places: Sequence[int | float]) -> None:
+        self.model, self._system, self.n_states = model, system_of(model), len(model.states)
+        self.is_log = np.array([False] * self.n_states + [parameter.log for parameter in free], bool)
+        self.n, self.u, self.t = len(self.is_log), self._system.u, self._system.t
+        self.z = ca.vertcat(self._system.x, ca.SX.sym("q", len(free)))
+        natural = [ca.exp(q) if log else q for q, log in zip(self.z.elements(), self.is_log)][self.n_states :]
+        self._p = ca.vertcat(ca.SX(0, 1), *(natural[place] if isinstance(place, int) else place for place in places))
+        self.lower, self.upper = map(self.to_internal, np.array(bounds_of([*model.states, *free])).T)
+        constant = self.z[self.n_states :, 0] if model.is_map else ca.SX.zeros(len(free))
+        self.rhs = ca.vertcat(self.symbolic([state.equation for state in model.states]), constant)
+        signals = self.symbolic([observable.expression for observable in model.observables]).elements()
+        self.signal = ca.vertcat(ca.SX(0, 1), *map(_on_noise_scale, model.observables, signals))
+
+    @cached_property
+    def read_off(self) -> Array | None:
+        """Find where the observables stand in z, if each is simply a state: then an update needs no sigma points."""
+        names, observables = self.model.state_names, self.model.observables
+        plain = [
+            o.expression.name
+            for o in observables
+            if isinstance(o.expression, Symbol) and o.expression.kind == "state" and isinstance(o.distribution, Normal)
+        ]
+        return np.array([names.index(name) for name in plain], int) if len(plain) == len(observables) else None
+
+    def symbolic(self, expressions: Sequence[Expression]) -> ca.SX:
+        return ca.substitute(self._system.symbolic(expressions), self._system.p, ca.SX(self._p))
+
+    def to_internal(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(self.is_log, np.log(values.clip(0)), values)
+
+    def to_natural(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(self.is_log, np.exp(z), z)
+
+    def within_bounds(self, expression: ca.SX) -> ca.SX:
+        """Return the expression with z cut off at its bounds, beyond which the equations may have no value."""
+        inside = [
+            ca.fmin(ca.fmax(z, low), high) if np.isfinite([low, high]).any() else z
+            for z, low, high in zip(self.z.elements(), self.lower, self.upper)
+        ]
+        return ca.substitute(expression, self.z, ca.vertcat(*inside))
+
+    @cached_property
+    def bounded_rhs(self) -> ca.SX:
+        return ca.vertcat(self.within_bounds(self.rhs[: self.n_states, 0]), self.rhs[self.n_states :, 0])
+
+    @cached_property
+    def _signal_jacobian(self) -> ArrayFunction:
+        return ArrayFunction(ca.vertcat(self.z, self.u, self.t), ca.vec(ca.jacobian(self.signal, self.z).T))
+
+    def signal_slopes(self, z: Array, u: Array, times: Array) -> Array:
+        """Return the observables' derivatives by z, shape (n_times, n_observables, n)."""
+        with np.errstate(all="ignore"):
+            entries = np.broadcast_arrays(times, *self._signal_jacobian([*z.T, *u.T, times]))[1:]
+        return np.stack(entries, axis=1).reshape(len(times), -1, self.n)
+
+    def with_known_values(self, mean: Array, root: Array, time: float, u: Array) -> tuple[Array, Array]:
+        """Return a mean and a root of the covariance (P = root' root) in which lines `x(time) = ...` hold."""
+        mean, root = mean.copy(), root.copy()
+        for k, state in enumerate(self.model.states):
+            if state.known and state.known.time > time:
+                raise OptionError(
+                    f"a filter cannot use the value of {state.name}({state.known.time:g}), which lies after its start; "
+                    "use the method 'penalty', 'constrained' or 'shooting'"
+                )
+            if state.known and state.known.time == time:
+                value = self.symbolic([state.known.value])
+                function = ca.Function("known", [self.z, self.u, self.t], [value, ca.gradient(value, self.z)])
+                found, slopes = function(mean, u, time)
+                mean[k], root[:, k] = float(found), root @ slopes.full().ravel()
+        return mean, root

@@ -1,0 +1,1 @@
+"""The penalty cost, in which the equations may be violated at a price, and its minimisation."""

@@ -1,0 +1,1 @@
+"""Bock's multiple shooting."""

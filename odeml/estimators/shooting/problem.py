@@ -1,0 +1,218 @@
+"""Multiple shooting as a least-squares problem: the unknowns are the states at the nodes, and the parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from odeml.dynamics.sensitivities import Sensitivities
+from odeml.dynamics.system import system_of
+from odeml.errors import OptionError
+from odeml.formulation.pieces import segment_spans
+from odeml.language.model import bounds_of
+from odeml.options.names import weights_by_name
+from odeml.problem.mesh import merged
+from odeml.problem.noise import data_errors, signal_size, stated_noise
+from odeml.problem.scales import scales_of
+from odeml.problem.start import Start
+from odeml.problem.task import Task
+from odeml.solvers.gauss_newton import Evaluation
+from odeml.vectorized import Array
+
+
+@dataclass(frozen=True)
+class Interval:
+    """From one node to the next, in the experiment `number`. It accounts for the samples `rows` of the dataset, and
+    must end on the next node if it is `joined`."""
+
+    number: int
+    start: float
+    end: float
+    rows: range
+    joined: bool
+
+
+def _intervals(task: Task) -> list[Interval]:
+    intervals, first_row = [], 0
+    known = [state.known.time for state in task.model.states if state.known]
+    for number, experiment in enumerate(task.experiments):
+        spans = segment_spans(task, experiment)
+        for start, end in spans:
+            samples = np.unique(
+                np.append(experiment.times[(experiment.times > start) & (experiment.times < end)], start)
+            )
+            n_nodes = task.options.cuts.nodes or int(
+                np.clip((end - start) / scales_of(task).time, 1, (len(samples) + 1) // 2)
+            )
+            if n_nodes > len(samples):
+                raise OptionError(f"option 'nodes': {n_nodes} are more than the {len(samples)} times to put them at")
+            nodes = np.union1d(
+                samples[np.arange(n_nodes) * len(samples) // n_nodes], [t for t in known if start <= t <= end]
+            )
+            for a, b in pairwise([*nodes.tolist(), end]):
+                is_last = a == nodes[-1]
+                stop = np.searchsorted(experiment.times, b, side="right" if is_last and end == spans[-1][1] else "left")
+                rows = range(first_row + int(np.searchsorted(experiment.times, a)), first_row + int(stop))
+                intervals.append(Interval(number, a, b, rows, not is_last))
+        first_row += len(experiment.times)
+    return intervals
+
+
+class ShootingProblem:
+    """Everything is in units that make it of order one: x is the unknowns over `scale`, or their logarithms."""
+
+    def __init__(self, task: Task, start: Start) -> None:
+        self.task, self.system, model = task, system_of(task.model), task.model
+        self.intervals, self.n_states = _intervals(task), len(model.states)
+        self.n_nodal = len(self.intervals) * self.n_states
+        nodal = np.vstack([start.paths[i.number].at(np.array([i.start])) for i in self.intervals])
+        self.sizes = np.maximum(scales_of(task).with_sizes_from(start).sizes, 0.01 * np.abs(nodal).max(axis=0))
+        self.is_log = np.append(np.zeros(self.n_nodal, bool), [u.parameter.log for u in task.unknowns]).astype(bool)
+        bounds = bounds_of(model.states) * len(nodal) + bounds_of(unknown.parameter for unknown in task.unknowns)
+        lower, upper = np.array(bounds).T
+        usual = np.where(np.isfinite(upper - lower), (upper - lower) / 100, 1.0)[self.n_nodal :]
+        self.scale = np.append(
+            np.tile(self.sizes, len(nodal)), np.where(start.parameters != 0, np.abs(start.parameters), usual)
+        )
+        self.lower, self.upper = self.to_internal(lower), self.to_internal(upper)
+        self.held = np.append(np.zeros(self.n_nodal, bool), ~task.is_searched)
+        self.first = self.to_internal(np.append(nodal, start.parameters))
+        self._flow = Sensitivities(self.system, self.sizes)
+        self._bind_known_values(start.parameters)
+        self.first = np.where(self.held, self.first, self.first.clip(self.lower, self.upper))
+        arguments = ca.vertcat(self.system.x, self.system.p)
+        self._signals = self.system.on_arrays(
+            ca.vertcat(self.system.signal.T, ca.jacobian(self.system.signal, arguments).T)
+        )
+        self._times, self._measured = task.dataset.times, ~np.isnan([task.dataset.column(c) for c in model.columns]).T
+        self.data_weights = weights_by_name(
+            "data_weight", task.options.cost.data_weight, dict.fromkeys(model.columns, 1.0)
+        )
+        self.failed: tuple[Interval, Array] | None = None
+        self.set_noise(start.parameters)
+        signal_sizes = np.array([signal_size(task, observable) for observable in model.observables])
+        # A gap of a state's size then weighs as much as missing all the signal of one interval.
+        self.unit = float(np.linalg.norm((self._factors * signal_sizes)[self._measured]) / np.sqrt(len(nodal))) or 1.0
+
+    def set_noise(self, parameters: Array) -> None:
+        stated = [stated_noise(self.task, observable, parameters) for observable in self.task.model.observables]
+        self._factors = np.sqrt(list(self.data_weights.values())) / np.array(stated).T
+
+    def to_internal(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(self.is_log, np.log(values.clip(0)), values / self.scale)
+
+    def to_natural(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(self.is_log, np.exp(x), x * self.scale)
+
+    def _bind_known_values(self, parameters: Array) -> None:
+        """Bind the known values: a number holds its unknown, and a formula in the parameters is a constraint."""
+        self._formulas = []
+        for k, state in enumerate(self.task.model.states):
+            nodes = {
+                i.number: j
+                for j, i in reversed(list(enumerate(self.intervals)))
+                if state.known and i.start == state.known.time
+            }
+            if not state.known:
+                continue
+            value = self.system.symbolic([state.known.value])
+            formula = self.system.on_arrays(ca.vertcat(value, ca.gradient(value, self.system.p)))
+            for node in nodes.values():
+                at = node * self.n_states + k
+                self.lower[at], self.upper[at] = -np.inf, np.inf
+                self.first[at] = self._known(formula, node, parameters)[0] / self.scale[at]
+                if ca.depends_on(value, self.system.p):
+                    self._formulas.append((at, node, formula))
+                else:
+                    self.held[at] = True
+
+    def _known(self, formula: Callable[..., Array], node: int, parameters: Array) -> Array:
+        interval = self.intervals[node]
+        u = self.system.inputs_at(self.task.experiments[interval.number].inputs, interval.start)
+        return formula(np.zeros(self.n_states), parameters[self.task.slots[interval.number]], u, interval.start)
+
+    def columns(self, node: int) -> Array:
+        """Return the unknowns that an interval depends on: its node, then its experiment's parameters."""
+        slots = self.task.slots[self.intervals[node].number]
+        return np.append(node * self.n_states + np.arange(self.n_states), self.n_nodal + slots)
+
+    def follow(self, natural: Array, node: int, times: Array) -> tuple[Array, Array, Array] | None:
+        """Give, at `times`, which end with the interval: the states, and the signals, each followed along axis 1 by
+        their
+        derivatives by `columns(node)`."""
+        interval, columns, n = self.intervals[node], self.columns(node), self.n_states
+        inputs, p = self.task.experiments[interval.number].inputs, natural[columns[n:]]
+        units = np.where(self.is_log[columns[n:]], p, self.scale[columns[n:]])
+        corners = self.system.corners(p, inputs, interval.start, interval.end)
+        edges = np.unique(np.concatenate([[interval.start], corners, [interval.end]]))
+        snapped = merged(np.append(times, interval.start), edges) if len(corners) else edges
+        edges = (
+            np.unique(snapped[np.interp(edges, snapped, np.arange(len(snapped))).round().astype(int)])
+            if len(corners)
+            else edges
+        )
+        if (found := self._flow.along(natural[columns[:n]], p, units, inputs, edges, times)) is None:
+            return None
+        states = found * self.sizes
+        values = self._signals(states[:, 0].T, p, self.system.inputs_at(inputs, times), times)
+        values = values.reshape(-1, 1 + len(columns), len(times)).transpose(2, 1, 0)
+        signals = np.concatenate([values[:, :1], states[:, 1:] @ values[:, 1 : 1 + n]], axis=1)
+        signals[:, 1 + n :] += values[:, 1 + n :] * units[:, None]
+        return states, signals, columns
+
+    @np.errstate(all="ignore")
+    def evaluate(self, x: Array) -> Evaluation | None:
+        natural, n = self.to_natural(x), self.n_states
+        fitted, n_columns = np.empty(self._measured.shape), n + len(self.task.model.parameters)
+        slopes, places = np.empty((*fitted.shape, n_columns)), np.empty((len(fitted), 1, n_columns), int)
+        gaps: list[tuple[Array, Array, Array]] = []
+        for node, interval in enumerate(self.intervals):
+            rows = slice(interval.rows.start, interval.rows.stop)
+            times, which = np.unique(np.append(self._times[rows], interval.end), return_inverse=True)
+            if (followed := self.follow(natural, node, times)) is None:
+                self.failed = interval, natural[self.columns(node)]
+                return None
+            states, signals, places[rows] = followed
+            fitted[rows], slopes[rows] = signals[which[:-1], 0], signals[which[:-1], 1:].transpose(0, 2, 1)
+            for k in range(n * interval.joined):
+                end, following = states[-1, :, k] / self.sizes[k], (node + 1) * n + k
+                gaps.append((end[0] - x[following], np.append(followed[2], following), np.append(end[1:], -1.0)))
+        for at, node, formula in self._formulas:
+            value, columns = (
+                self._known(formula, node, natural[self.n_nodal :]) / self.scale[at],
+                self.columns(node)[n:],
+            )
+            units = np.where(self.is_log[columns], natural[columns], self.scale[columns])
+            gaps.append((value[0] - x[at], np.append(columns, at), np.append(value[1:] * units, -1.0)))
+        self.fitted, measured = fitted, self._measured.T
+        stretches = np.column_stack(
+            [np.ones(len(fitted)) * o.distribution.stretch(h) for o, h in zip(self.task.model.observables, fitted.T)]
+        )
+        factors = self._factors / self.unit
+        residuals = (np.array(list(data_errors(self.task, fitted).values())) * factors.T)[measured]
+        entries = -(slopes * (factors / stretches)[..., None]).transpose(1, 0, 2)[measured]
+        columns = np.broadcast_to(places, slopes.shape).transpose(1, 0, 2)[measured]
+        values = np.array([gap[0] for gap in gaps])
+        if not np.isfinite(residuals.sum() + values.sum()):
+            self.failed = None
+            return None
+        jacobian = _rows(list(columns), list(np.nan_to_num(entries, posinf=0, neginf=0)), len(x))
+        return Evaluation(
+            residuals, values, jacobian, _rows([gap[1] for gap in gaps], [gap[2] for gap in gaps], len(x))
+        )
+
+    @property
+    def data_rows(self) -> dict[str, Array]:
+        ends = np.cumsum([0, *self._measured.sum(axis=0)])
+        return {column: np.arange(a, b) for column, (a, b) in zip(self.task.model.columns, pairwise(ends))}
+
+
+def _rows(columns: list[Array], entries: list[Array], n: int) -> sparse.csc_array:
+    starts = np.cumsum([0, *map(len, columns)])
+    parts = np.concatenate([[], *entries]), np.concatenate([np.empty(0, int), *columns]), starts
+    return sparse.csr_array(parts, shape=(len(columns), n)).tocsc()

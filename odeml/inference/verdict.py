@@ -1,0 +1,184 @@
+"""Do the residuals look like noise? See "The verdict" in docs/mathematics.md."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import chdtr, chdtrc, chdtri, fdtr, fdtrc, ndtri
+
+from odeml.language.model import Observable
+from odeml.problem.noise import (
+    LEAST_NOISE,
+    Floor,
+    data_errors,
+    is_stated,
+    noise_floor,
+    robust_size,
+    signal_size,
+    stated_noise,
+)
+from odeml.problem.solution import FitWarning, Solution
+from odeml.problem.task import Task
+from odeml.vectorized import Array
+
+# Sums over blocks are tested while there are so many blocks; their products must add up to so many of their own sigmas.
+FEWEST_BLOCKS, LEAST_SIGMAS = 12, 2.5
+WINDOWS = (32, 128, 512)
+# Residuals below this share of the stated variance, or this many times the least noise, are too small to matter.
+SLIGHT_VARIANCE, EXACT_FIT = 0.25, 3
+# A fit that takes these shares of the data's degrees of freedom is flexible, and flexible enough to follow the noise.
+FLEXIBLE, FOLLOWING = 0.25, 0.5
+# With fewer values than this, residuals above this share of the signal could hide a local minimum.
+FEW_TO_TELL, VAGUE = 100, 0.4
+
+# The chance that each kind of test objects to a fit that is right.
+FALSE_ALARM = 1e-3
+# Differences of these sizes are of no practical weight, however significant.
+LEAST_EXCESS, LEAST_CORRELATION = 1.3, 0.05
+MOST_COLUMNS_NAMED = 3
+
+
+@dataclass
+class Verdict:
+    """A `doubtful` fit passes the tests, but in a way that a local minimum could too. `excess` is the largest ratio
+    of a column's residuals to its noise floor."""
+
+    warnings: list[FitWarning] = field(default_factory=list)
+    doubtful: bool = False
+    excess: float = 0.0
+
+    @property
+    def poor(self) -> bool:
+        return any(warning.code == "poor_fit" for warning in self.warnings)
+
+
+def running_mean(values: Array, width: int) -> Array:
+    """Average over each full window."""
+    sums = np.concatenate([[0], np.cumsum(values)])
+    return (sums[width:] - sums[:-width]) / width
+
+
+def _correlation(series: list[Array], chance: float) -> float | None:
+    """Return the correlation of neighbouring residuals, or of sums over blocks, or within a window, if it is
+    significant."""
+    n = sum(map(len, series))
+    widths = [2**k for k in range(20) if n >= FEWEST_BLOCKS * 2**k]
+    for width in widths:
+        blocks = [part[: len(part) // width * width].reshape(-1, width).sum(axis=1) for part in series]
+        products = np.concatenate([part[1:] * part[:-1] for part in blocks])
+        rho = products.sum() / (sum(part @ part for part in blocks) or 1.0)
+        # The second condition guards against noise of uneven size, which a few large products would dominate.
+        significant = rho * np.sqrt(len(products)) > -ndtri(chance / len(widths))
+        if significant and rho > LEAST_CORRELATION and products.sum() > LEAST_SIGMAS * np.linalg.norm(products):
+            return float(rho)
+    for part in series:
+        for width in (w for w in WINDOWS if 2 * w < len(part)):
+            squares = running_mean((part[1:] ** 2 + part[:-1] ** 2) / 2, width)
+            rho = (running_mean(part[1:] * part[:-1], width) / (squares + 1e-9 * squares.max() + 1e-300)).max()
+            if rho * np.sqrt(width) > -ndtri(4 * chance / n):
+                return float(rho)
+    return None
+
+
+def _worst_stretch(task: Task, residuals: Array) -> str:
+    """Return the stretch that holds the largest sum of squares beyond the median's, and beyond the mean's."""
+    best, ends = (-np.inf, ""), np.cumsum([len(experiment.times) for experiment in task.experiments])
+    level = min(np.nanmean(residuals**2), 5 * np.nanmedian(residuals**2))
+    for experiment, part in zip(task.experiments, np.split(residuals, ends[:-1])):
+        if not (present := ~np.isnan(part)).any():
+            continue
+        times, sums = experiment.times[present], np.concatenate([[0], np.cumsum(part[present] ** 2 - level)])
+        stop = int(np.argmax((sums - np.minimum.accumulate(sums))[1:])) + 1
+        first = int(np.argmin(sums[:stop]))
+        where = f"from {times[first]:.6g} to {times[stop - 1]:.6g}" if stop - first > 1 else f"at {times[first]:.6g}"
+        name = f" in '{experiment.name}'" * (len(task.experiments) > 1)
+        best = max(best, (sums[stop] - sums[first], f"{task.dataset.time_name} {where}{name}"))
+    return best[1]
+
+
+def worst_place(task: Task, fitted: Array) -> str:
+    errors = data_errors(task, fitted)
+    worst = max(
+        task.model.observables, key=lambda o: np.nanmean(errors[o.column] ** 2) / noise_floor(task, o).below ** 2
+    )
+    return f"'{worst.column}' for {_worst_stretch(task, errors[worst.column])}"
+
+
+@dataclass
+class _Column:
+    """`excess` is the residuals' root mean square over the noise floor."""
+
+    excess: float
+    poor: str | None = None
+    overfit: str | None = None
+    bursts: bool = False
+    vague: bool = False
+
+
+def _judge_column(task: Task, observable: Observable, residuals: Array, parameters: Array, leverage: float) -> _Column:
+    name, chance, present = observable.column, FALSE_ALARM / len(task.model.observables), ~np.isnan(residuals)
+    size, signal = np.sqrt(np.mean(residuals[present] ** 2)), signal_size(task, observable)
+    floor, vague = noise_floor(task, observable), size > VAGUE * signal
+    if stated := is_stated(task, observable):
+        residuals, floor = residuals / stated_noise(task, observable, parameters), Floor(1.0, 1.0, np.inf, True)
+    elif size <= EXACT_FIT * LEAST_NOISE * signal and leverage < FOLLOWING * present.sum():
+        return _Column(0.0)
+    values = residuals[present]
+    freedom = max(len(values) - leverage, 0.5)
+    ratio = float(values @ values / freedom / floor.below**2)
+    column = _Column(np.sqrt(ratio))
+    above = chdtrc(freedom, ratio * freedom) if stated else fdtrc(freedom, floor.freedom, ratio)
+    ends = np.cumsum([len(experiment.times) for experiment in task.experiments])
+    series = [part[~np.isnan(part)] for part in np.split(residuals, ends[:-1])]
+    which = "the stated noise" if stated else f"the noise floor of {floor.below:.3g}"
+    if ratio > LEAST_EXCESS and above < chance:
+        column.poor = f"the residuals of '{name}' are {column.excess:.3g} times {which}"
+    elif ratio > SLIGHT_VARIANCE * stated and (rho := _correlation(series, chance)):
+        column.poor = f"the residuals of '{name}' are correlated in time ({rho:.2f})"
+    if column.poor:
+        column.poor += f", most of all for {_worst_stretch(task, residuals)}"
+    # Differences only give an upper limit, so they show an overfit only if the fit is flexible enough for one.
+    plain = float(np.mean(values**2) / floor.size**2)
+    tested = ratio if leverage < FLEXIBLE * len(values) else plain
+    below = chdtr(freedom, tested * freedom) if stated else fdtr(freedom, floor.freedom, tested)
+    if tested < 1 / LEAST_EXCESS and (below < chance if floor.exact else leverage > FOLLOWING * len(values) > 5):
+        column.overfit = f"the residuals of '{name}' are only {np.sqrt(plain):.2g} times {which}"
+    # A local minimum that so few samples cannot expose misses much of the signal, throughout or in a burst.
+    peak = running_mean(values**2, min(3, len(values))).max()
+    burst = peak > robust_size(values) ** 2 * chdtri(3, chance / len(values)) / 2
+    column.bursts = bool(burst and size * np.sqrt(peak / np.mean(values**2)) > signal)
+    column.vague = bool(vague and len(values) < FEW_TO_TELL)
+    return column
+
+
+def judge(task: Task, parameters: Array, fitted: Array, leverage: Mapping[str, float] | None = None) -> Verdict:
+    """Test the residuals. Without `leverage`, the fit is taken to spend only its parameters and initial values."""
+    errors, model = data_errors(task, fitted), task.model
+    n_free = task.is_searched.sum() + len(task.experiments) * sum(not state.known for state in model.states)
+    counts = {name: int((~np.isnan(values)).sum()) for name, values in errors.items()}
+    leverage = leverage or {name: n_free * count / max(sum(counts.values()), 1) for name, count in counts.items()}
+    columns = [
+        _judge_column(task, observable, errors[observable.column], parameters, leverage[observable.column])
+        for observable in model.observables
+        if counts[observable.column]
+    ]
+    verdict = Verdict(
+        doubtful=any(c.bursts for c in columns) or 2 * sum(c.vague for c in columns) >= len(columns),
+        excess=max((c.excess for c in columns), default=0.0),
+    )
+    columns.sort(key=lambda column: -column.excess)
+    for code, found, advice in (
+        ("poor_fit", [c.poor for c in columns if c.poor], "the model may be wrong, or the fit a local minimum"),
+        ("overfit", [c.overfit for c in columns if c.overfit], "the fit follows the noise, or the noise is overstated"),
+    ):
+        if found:
+            more = [f"so are those of {len(found) - MOST_COLUMNS_NAMED} more columns"] * (
+                len(found) > MOST_COLUMNS_NAMED
+            )
+            verdict.warnings.append(FitWarning(code, "; ".join([*found[:MOST_COLUMNS_NAMED], *more]) + f": {advice}"))
+    return verdict
+
+
+def verdict_on(solution: Solution) -> Verdict:
+    leverage = solution.uncertainty.leverage if solution.uncertainty else None
+    return judge(solution.task, solution.parameters, solution.fitted, leverage)

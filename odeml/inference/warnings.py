@@ -1,0 +1,51 @@
+"""The warnings that every method shares."""
+
+import numpy as np
+
+from odeml.errors import listing
+from odeml.inference.identifiability import identifiability_warnings
+from odeml.inference.verdict import verdict_on
+from odeml.problem.solution import FitWarning, Solution
+
+# The gravest first.
+CODES = ("not_converged", "poor_fit", "overfit", "grid_too_coarse", "unidentifiable", "on_bound", "unused")
+
+
+def _states_on_bounds(solution: Solution) -> list[FitWarning]:
+    """Warn of states on a bound, but not at zero, since amounts do run out, nor where the model gives a value."""
+    found = []
+    for k, state in enumerate(solution.task.model.states):
+        for bound in (b for b in (state.lower, state.upper) if np.isfinite(b) and b and not state.known):
+            for track in solution.tracks:
+                beyond = (track.states[:, k] - bound) * (1 if bound == state.upper else -1) > -1e-9 * abs(bound)
+                if beyond.any():
+                    found.append(f"{state.name} reaches its bound {bound:g} at t = {track.times[beyond.argmax()]:.6g}")
+                    break
+    return [FitWarning("on_bound", f"{listing(found, 4)}; widen a bound that is a guess")] if found else []
+
+
+def _shared_warnings(solution: Solution) -> list[FitWarning]:
+    task, found = solution.task, []
+    if solution.reason:
+        found.append(FitWarning("not_converged", f"the fit did not converge: {solution.reason}"))
+    for unknown, value, on_bound in zip(task.unknowns, solution.parameters, solution.on_bound):
+        if on_bound:
+            message = (
+                f"{unknown.name} = {value:.6g} has reached its bound, so it has no error bar; "
+                "widen a bound that is a guess"
+            )
+            found.append(FitWarning("on_bound", message))
+    found += _states_on_bounds(solution)
+    if task.model.unused:
+        found.append(FitWarning("unused", f"nothing in the model depends on {listing(task.model.unused)}"))
+    given = {warning.code for warning in solution.warnings}
+    checks = verdict_on(solution).warnings + identifiability_warnings(solution)
+    return found + [
+        warning
+        for warning in checks
+        if warning.code not in given and (warning.code, "poor_fit" in given) != ("overfit", True)
+    ]
+
+
+def all_warnings(solution: Solution) -> list[FitWarning]:
+    return sorted(_shared_warnings(solution) + solution.warnings, key=lambda warning: CODES.index(warning.code))

@@ -1,0 +1,46 @@
+"""Running the method that a task names."""
+
+from importlib import import_module
+from types import ModuleType
+from typing import Protocol
+
+from odeml.errors import OptionError
+from odeml.estimators.run import Run
+from odeml.formulation.frame import Frame
+from odeml.method_table import METHODS, alternatives, require_features
+from odeml.methods.segments import fit_segments_separately
+from odeml.problem.solution import Solution
+from odeml.problem.task import Task
+from odeml.result import Result, summarise
+from odeml.solvers.banded import blas_threads
+
+
+class Formulated(Protocol):
+    """A fit written down as a Pyomo model, which the user may change before solving."""
+
+    frame: Frame
+
+    def solve(self) -> Solution: ...
+
+
+def _module(task: Task) -> ModuleType:
+    require_features(task.options.method, task.model.features)
+    return import_module(f"odeml.methods.{METHODS[task.options.method].module}")
+
+
+def formulated(task: Task, run: Run) -> Formulated:
+    if not METHODS[task.options.method].has_pyomo_model or task.options.cuts.separate:
+        able = alternatives(name for name, method in METHODS.items() if method.has_pyomo_model)
+        raise OptionError(f"one Pyomo model needs the method {able}, without 'separate'")
+    return _module(task).formulate(task, run)
+
+
+def solve_task(task: Task, run: Run) -> Solution:
+    solve = _module(task).solve
+    return fit_segments_separately(task, run, solve) if task.options.cuts.separate else solve(task, run)
+
+
+def fit_task(task: Task, run: Run | None = None) -> Result:
+    run = run or Run(task.options.execution.time_limit)
+    with blas_threads(0):
+        return summarise(solve_task(task, run), run)

@@ -1,0 +1,59 @@
+"""The methods `ukf`, `ekf` and `enkf`: sweeps from the start and, if they are doubtful, from the search's best fit."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from odeml.errors import NumericalError, OptionError
+from odeml.estimators.filters.sweeps import fit_by_filter
+from odeml.estimators.run import Run
+from odeml.inference.identifiability import identifiability_warnings
+from odeml.inference.verdict import verdict_on
+from odeml.methods.penalty import PenaltyProblem
+from odeml.problem.solution import Solution
+from odeml.problem.task import Task
+from odeml.search.driver import Search
+from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
+
+# Flat directions are sought if the correlations have an eigenvalue below this, or an error is this share of its value.
+NEARLY_SINGULAR, LARGE_ERROR = 0.05, 0.2
+
+
+def _fit_by_filter(task: Task, run: Run) -> Solution:
+    if task.options.cuts.segments > 1:
+        raise OptionError("a filter runs through the whole series; to fit segments on their own, add 'separate'")
+    first = None
+    try:
+        first = fit_by_filter(task, requested_start(task, start_grids(task), run), run, is_continued(task))
+    except NumericalError:
+        if not is_automatic(task):
+            raise
+    doubtful = not first or first.reason or first.warnings or first.on_bound.any() or verdict_on(first).poor
+    if first and not (doubtful and is_automatic(task) and run.may_search):
+        return first
+    stages, run.stages = run.stages, []
+    second = fit_by_filter(task, Search(task, run).find()[0].last.start, run, trusted=True)
+    if first and not second.cost < first.cost:
+        second, run.stages = first, stages
+    return second
+
+
+def _with_flat_directions_named(solution: Solution, run: Run) -> Solution:
+    """Look for flat directions by a penalty fit from the estimate, since a filter's prior hides them."""
+    task, uncertainty = solution.task, solution.uncertainty
+    if uncertainty is None or task.options.filters.sweeps or not run.may_search or not task.is_searched.any():
+        return solution
+    free = np.flatnonzero(task.is_searched)
+    errors = np.sqrt(uncertainty.covariance.diagonal()[free]) + 1e-300
+    least = np.linalg.eigvalsh(uncertainty.covariance[np.ix_(free, free)] / np.outer(errors, errors))[0]
+    if least < NEARLY_SINGULAR or (errors > LARGE_ERROR * np.abs(solution.parameters[free])).any():
+        own: dict[str, Any] = {"alpha": None, "dt": None, "grid": "radau", "data_weight": {}, "model_weight": {}}
+        pilot = task.with_options(method="penalty", solver="lm", start=solution.as_start, **own)
+        with run.aside("looking for flat directions"), suppress(NumericalError):
+            solution.warnings += identifiability_warnings(PenaltyProblem(pilot, run).solve())
+    return solution
+
+
+def solve(task: Task, run: Run) -> Solution:
+    return _with_flat_directions_named(_fit_by_filter(task, run), run)

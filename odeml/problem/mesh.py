@@ -1,0 +1,127 @@
+"""Meshes for Radau collocation: a polynomial on each element, through its start and its Radau points."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property, reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from odeml.data.dataset import Experiment
+from odeml.vectorized import Array
+
+# With few samples, each ends an element; with many, an element may hold several.
+FEW_SAMPLES = 60
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """On the unit interval. `nodes` start with 0; `slopes[j, i]` is the slope at node j of the basis polynomial i."""
+
+    nodes: Array
+    slopes: Array
+    quadrature: Array
+
+    def basis(self, s: Any) -> list[Any]:
+        """Return the Lagrange polynomials at s: a number, an array or a Pyomo expression."""
+        nodes = self.nodes.tolist()
+        gaps = [s - node for node in nodes]
+        return [
+            prod(gaps[:i] + gaps[i + 1 :], start=1 / prod(own - other for other in nodes if other != own))
+            for i, own in enumerate(nodes)
+        ]
+
+
+@cache
+def radau(n_stages: int) -> Scheme:
+    # The roots are real, but from NumPy 2.5 on their type is complex.
+    roots = legendre.legroots([0] * (n_stages - 1) + [-1, 1]).real
+    nodes = np.concatenate([[0.0], (roots[:-1] + 1) / 2, [1.0]])
+    powers = np.arange(n_stages + 1)
+    values = nodes[:, None] ** powers
+    slopes = (powers * nodes[:, None] ** (powers - 1).clip(0)) @ np.linalg.inv(values)
+    return Scheme(nodes, slopes, np.linalg.solve(values[1:, :-1].T, 1 / powers[1:]))
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Element e runs from `cuts[e]` to `cuts[e + 1]`, and starts at the point e * n_stages."""
+
+    cuts: Array
+    n_stages: int
+
+    @property
+    def scheme(self) -> Scheme:
+        return radau(self.n_stages)
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.cuts)
+
+    @cached_property
+    def points(self) -> Array:
+        inner = self.cuts[:-1, None] + self.lengths[:, None] * self.scheme.nodes[1:]
+        inner[:, -1] = self.cuts[1:]
+        return np.concatenate([self.cuts[:1], inner.ravel()])
+
+    def locate(self, times: Array) -> tuple[Array, Array]:
+        """Give for each time its element (at a cut, the earlier) and how far through it lies."""
+        slack = 1e-7 * self.lengths.min()
+        elements = (np.searchsorted(self.cuts, times - slack) - 1).clip(0, len(self.lengths) - 1)
+        return elements, (times - self.cuts[elements]) / self.lengths[elements]
+
+    def interpolate(self, values: Array, times: Array) -> Array:
+        """Interpolate from rows at the points to rows at `times`; constant beyond the ends."""
+        elements, fractions = self.locate(times)
+        basis = self.scheme.basis(fractions.clip(0, 1))
+        return reduce(np.add, (w[:, None] * values[elements * self.n_stages + i] for i, w in enumerate(basis)))
+
+    def split(self, counts: Array) -> "Mesh":
+        """Split each element into that many equal parts."""
+        elements = np.repeat(np.arange(len(counts)), counts)
+        parts = np.arange(len(elements)) - np.repeat(np.cumsum(counts) - counts, counts)
+        starts = self.cuts[elements] + self.lengths[elements] * parts / counts[elements]
+        return Mesh(np.append(starts, self.cuts[-1]), self.n_stages)
+
+    def as_fine_as(self, other: "Mesh") -> "Mesh":
+        """Split so that its elements are about as short as the other's at the same times."""
+        counts = np.diff(np.interp(self.cuts, other.cuts, np.arange(len(other.cuts))))
+        return self.split(np.ceil(counts - 0.3).astype(int).clip(1))
+
+    def limited(self, longest: float) -> "Mesh":
+        return self.split(np.ceil(self.lengths / longest - 1e-6).astype(int).clip(1))
+
+
+def merged(first: Array, others: Array) -> Array:
+    """Return the sorted times of `first`, and those of `others` that lie between them and differ by more than
+    rounding."""
+    first = np.unique(first)
+    others = np.unique(others[(others > first[0]) & (others < first[-1])])
+    after = np.searchsorted(first, others)
+    slack = 1e-7 * (first[after] - first[after - 1]) + 1e-13 * np.abs(first[[0, -1]]).max()
+    distinct = (np.minimum(first[after] - others, others - first[after - 1]) > slack) & (
+        np.diff(others, prepend=-np.inf) > slack
+    )
+    return np.union1d(first, others[distinct])
+
+
+def mesh_through_samples(experiment: Experiment, required: Array, n_stages: int) -> Mesh:
+    """Return the coarsest mesh that holds the `required` times, which include its ends, and every sample."""
+    samples = experiment.times[(experiment.times >= required.min()) & (experiment.times <= required.max())]
+    return Mesh(merged(np.append(samples, [required.min(), required.max()]), required), n_stages)
+
+
+def mesh_with_step(experiment: Experiment, required: Array, dt: float, n_stages: int) -> Mesh:
+    """Make elements no longer than dt that end at samples where they can, and grow no faster than by doubling."""
+    candidates = mesh_through_samples(experiment, required, n_stages).cuts
+    if len(candidates) <= FEW_SAMPLES:
+        return Mesh(candidates, n_stages).limited(dt)
+    stops = merged(candidates[[0, -1]], required)
+    cuts = [candidates[0]]
+    while cuts[-1] < candidates[-1]:
+        last, following = cuts[-1], np.searchsorted(candidates, cuts[-1], side="right")
+        stop = stops[np.searchsorted(stops, last + 1e-6 * (candidates[following] - last), side="right")]
+        reach = min(last + min(dt, last - cuts[0]), stop) + 1e-6 * (candidates[following] - last)
+        cuts.append(candidates[max(np.searchsorted(candidates, reach, side="right") - 1, following)])
+    return Mesh(np.array(cuts), n_stages).limited(dt)

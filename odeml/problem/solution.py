@@ -1,0 +1,87 @@
+"""An estimator's answer. A solver's is an `Outcome`, and the user's a `Result`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from odeml.problem.start import Path, Start
+from odeml.problem.task import Task
+from odeml.vectorized import Array
+
+
+class FitWarning(dict[str, str]):
+    """A doubt about a fit: a dict with a `code` and a `message`, which are attributes too."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(code=code, message=message)
+
+    @property
+    def code(self) -> str:
+        return self["code"]
+
+    @property
+    def message(self) -> str:
+        return self["message"]
+
+
+@dataclass
+class Track:
+    """One experiment's part of a fit. Rows follow `times`; those of `fitted` follow the samples."""
+
+    times: Array
+    states: Array
+    signals: Array
+    fitted: Array
+    stderr: Array | None = None
+    model_error: Array | None = None
+
+
+@dataclass
+class Uncertainty:
+    """Over the unknowns, then each experiment's initial values; on a log scale for `log` parameters.
+
+    `flat` holds undetermined directions as columns, and `undetermined` marks what they move. `leverage` is the number
+    of degrees of freedom that the fit takes from each column. `variance` is the rise in cost that one standard error
+    makes, and `hessian` the cost's over the unknowns. `released` is the same with parameters let off their bounds.
+    """
+
+    covariance: Array
+    flat: Array
+    undetermined: Array
+    freedom: float
+    leverage: dict[str, float]
+    variance: float
+    hessian: Array
+    released: "Uncertainty | None" = None
+
+
+@dataclass
+class Solution:
+    """What a method found. `fixed` covers the unknowns, then each experiment's initial values."""
+
+    task: Task
+    parameters: Array
+    tracks: list[Track]
+    cost: float
+    cost_terms: dict[str, float]
+    reason: str | None
+    settings: dict[str, Any]
+    fixed: Array
+    on_bound: Array
+    uncertainty: Uncertainty | None
+    warnings: list[FitWarning] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def fitted(self) -> Array:
+        return np.concatenate([track.fitted for track in self.tracks])
+
+    @property
+    def as_start(self) -> Start:
+        return Start(self.parameters, [Path(track.times, track.states) for track in self.tracks])
+
+
+def initial_names(task: Task) -> list[str]:
+    names = task.model.state_names
+    return names if len(task.experiments) == 1 else [f"{n}[{e.name}]" for e in task.experiments for n in names]

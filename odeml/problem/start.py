@@ -1,0 +1,147 @@
+"""A starting point: values of the unknowns, and a trajectory for each experiment."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from odeml.data.dataset import Experiment
+from odeml.dynamics.system import system_of
+from odeml.errors import DataError, NumericalError
+from odeml.language.expressions import TIME, Delayed, Symbol, evaluator, names_in
+from odeml.language.model import State, bounds_of
+from odeml.options.names import assign
+from odeml.problem.mesh import Mesh
+from odeml.problem.task import Task, default_start
+from odeml.vectorized import Array, numpy_primitives
+
+
+@dataclass(frozen=True)
+class Path:
+    """States, shape (n_times, n_states). Lines join them or, if the times are the points of `meshes`, polynomials."""
+
+    times: Array
+    states: Array
+    meshes: tuple[Mesh, ...] = ()
+
+    def at(self, times: Array) -> Array:
+        if np.array_equal(self.times, times):
+            return self.states
+        if not self.meshes:
+            return np.column_stack([np.interp(times, self.times, column) for column in self.states.T])
+        *past, present = self.meshes
+        states = present.interpolate(self.states[-len(present.points) :], times)
+        if past and (before := times < present.cuts[0]).any():
+            states[before] = past[0].interpolate(self.states, times[before])
+        return states
+
+    def joined(self, later: "Path", time: float) -> "Path":
+        """Take this path before `time`, and `later` from then on."""
+        before, after = self.times < time, later.times >= time
+        return Path(
+            np.append(self.times[before], later.times[after]), np.vstack([self.states[before], later.states[after]])
+        )
+
+
+@dataclass(frozen=True)
+class Start:
+    """Values of the task's unknowns, and a trajectory for each experiment. A `guess` comes from no fit."""
+
+    parameters: Array
+    paths: list[Path]
+    guess: bool = False
+
+
+def _resting_value(state: State) -> float:
+    """Return zero, unless that is no value for this state to rest at."""
+    return 0.0 if state.lower < 0 < state.upper else default_start(state.lower, state.upper)
+
+
+def _guessed(task: Task, experiment: Experiment, state: State, times: Array) -> Array:
+    def leaf(node: Symbol | Delayed) -> Array:
+        if node == TIME:
+            return times
+        symbol, lag = (node.symbol, evaluate(node.lag)) if isinstance(node, Delayed) else (node, 0.0)
+        if (signal := experiment.signal(symbol.name)) is None:
+            raise DataError(f"the guess for {state.name} needs '{symbol.name}', which '{experiment.name}' lacks")
+        return signal.at(times - lag)
+
+    assert state.guess is not None
+    evaluate = evaluator(leaf, numpy_primitives)
+    with np.errstate(all="ignore"):
+        values = np.broadcast_to(evaluate(state.guess), times.shape)
+    if not np.isfinite(values).all():
+        at = times[np.argmin(np.isfinite(values))]
+        raise NumericalError(
+            f"the guess for {state.name} ({task.model.filename}) gives NaN or overflows at t = {at:.6g}"
+        )
+    return values
+
+
+def _follow_data(task: Task, experiment: Experiment, p: Array, times: Array, states: Array, movable: Array) -> None:
+    """Move the states, as little as their ranges allow, until each observable passes through its data."""
+    model, system = task.model, system_of(task.model)
+    lower, upper = np.array(bounds_of(model.states)).T
+    ranges = np.where(np.isfinite(upper - lower), upper - lower, 1.0)
+    position = {name: k for k, name in enumerate(model.state_names)}
+    u, delayed = system.inputs_at(experiment.inputs, times), np.full(len(model.delays), np.nan)
+    # Observables of one state go first, so that those of several move only what is left.
+    for observable in sorted(model.observables, key=lambda o: len(names_in("state", o.expression))):
+        which = [position[name] for name in names_in("state", observable.expression) if movable[position[name]]]
+        if not which or (signal := experiment.signal(observable.column)) is None:
+            continue
+        target = signal.at(times)
+        if isinstance(observable.expression, Symbol):
+            states[:, which[0]], movable[which] = target, False
+            continue
+        expression = system.symbolic([observable.expression])
+        linearized = system.on_arrays(ca.vertcat(expression, ca.gradient(expression, system.x[which])))
+        for _ in range(12):
+            value, *slopes = linearized(states.T, p, u, times, delayed)
+            with np.errstate(all="ignore"):
+                direction = np.array(slopes).T * ranges[which] ** 2
+                step = direction * ((target - value) / (direction * np.array(slopes).T).sum(axis=1))[:, None]
+            moved = (states[:, which] + np.where(np.isfinite(step), step, 0.0)).clip(lower[which], upper[which])
+            trial = states.copy()
+            trial[:, which] = moved
+            closer = np.abs(target - linearized(trial.T, p, u, times, delayed)[0]) < np.abs(target - value)
+            states[:, which] += np.where(closer[:, None], 1.0, 0.0) * (moved - states[:, which])
+            if not closer.any():
+                break
+        movable[which] = len(which) > 1
+
+
+def from_data(task: Task, grids: list[Array], parameters: Array) -> Start:
+    """Let measured states follow the data, and others their `guess`, their known value, or rest."""
+    model, system = task.model, system_of(task.model)
+    given = assign("set", task.options.set, [*model.constants, *(u.name for u in task.unknowns), *model.state_names])
+    paths = []
+    for experiment, slots, times in zip(task.experiments, task.slots, grids):
+        p = parameters[slots]
+        states = np.empty((len(times), len(model.states)))
+        for k, state in enumerate(model.states):
+            if state.guess is not None:
+                states[:, k] = _guessed(task, experiment, state, times)
+            elif state.known and state.name not in given:
+                states[:, k] = system.value(state.known.value, p, experiment.inputs, state.known.time)
+            elif state.history is not None and state.name not in given:
+                states[:, k] = system.value(state.history, p, experiment.inputs, times[0])
+            else:
+                states[:, k] = given.get(state.name, _resting_value(state))
+        _follow_data(task, experiment, p, times, states, np.array([state.guess is None for state in model.states]))
+        paths.append(Path(times, states.clip([s.lower for s in model.states], [s.upper for s in model.states])))
+    return Start(parameters, paths)
+
+
+def random_parameters(task: Task, rng: np.random.Generator) -> Array:
+    """Draw uniformly within the bounds or, without them, within a factor of ten of the start."""
+    values = task.starts
+    for k, unknown in enumerate(task.unknowns):
+        lower, upper, log = unknown.parameter.lower, unknown.parameter.upper, unknown.parameter.log
+        if not task.is_searched[k]:
+            continue
+        if np.isfinite(upper - lower) and not (log and lower == 0):
+            values[k] = np.exp(rng.uniform(np.log(lower), np.log(upper))) if log else rng.uniform(lower, upper)
+        else:
+            values[k] = np.clip((unknown.start or rng.choice([-1, 1])) * 10 ** rng.uniform(-1, 1), lower, upper)
+    return values

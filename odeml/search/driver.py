@@ -1,0 +1,127 @@
+"""`--start auto`: attempts from ever costlier starts, until one leaves only noise. It knows no particular model."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from odeml.errors import NumericalError
+from odeml.estimators.penalty.cost import alpha_of, automatic_settings
+from odeml.estimators.run import Run
+from odeml.options.fitting import CostSettings
+from odeml.problem.noise import noise_starts
+from odeml.problem.scales import scales_of
+from odeml.problem.start import Start, random_parameters
+from odeml.problem.task import Task
+from odeml.search import strategies
+from odeml.search.continuation import Attempt, Continuation
+from odeml.search.delays import scan_delays
+from odeml.search.pool import Pool
+from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
+from odeml.search.strategies.interface import Proposal, SearchState, Strategy
+from odeml.search.tuning import (
+    COMPARED,
+    EFFORT_OVER_FIRST,
+    LEAST_EFFORT,
+    MOST_ATTEMPTS,
+    SCAN_STIFFNESSES,
+    SOFT,
+    SOFTEST,
+)
+
+GIVEN = "given"
+
+
+class Search:
+    def __init__(self, task: Task, run: Run, asked: CostSettings | None = None) -> None:
+        """Keep the weights and bounds in `asked`; without it, the search chooses its own."""
+        self.task, self.run, asked = task, run, asked or CostSettings(bounds="hard")
+        self.pool, scales = Pool(run.details.setdefault("search", [])), scales_of(task)
+        self.continuation, rng = Continuation(task, asked, scales, run), np.random.default_rng(task.options.seed)
+        self._state = SearchState(task, asked, run, scales, start_grids(task), rng, self.pool, task.starts)
+
+    def find(self, seed: Start | None = None, most: int = MOST_ATTEMPTS) -> list[Attempt]:
+        """Make at most so many attempts, the first from `seed` if there is one, and return them, the best first."""
+        run, pool, began, budget = self.run, self.pool, self.run.effort, np.inf
+        self._state.most_attempts = most
+        for count, proposal in enumerate(self._proposals(seed)):
+            if count == 1:
+                budget = began + most / MOST_ATTEMPTS * LEAST_EFFORT + EFFORT_OVER_FIRST * (run.effort - began)
+            spent = pool.attempts and (run.effort > budget or not run.may_search)
+            if pool.is_settled or count >= most or spent:
+                break
+            self._try(proposal, scan=not seed or count > 0)
+        if is_automatic(self.task):
+            self._follow_up(strategies.CLOSING)
+        if not pool.attempts:
+            self._explain_failure(seed or requested_start(self.task, self._state.grids, run))
+        if pool.best.passes:
+            self.continuation.resume(pool.best)  # in case it was stopped as suspect
+        return pool.attempts
+
+    def _proposals(self, seed: Start | None) -> Iterator[Proposal]:
+        task, state = self.task, self._state
+        if seed:
+            yield Proposal(GIVEN, lambda: seed, SOFT, repairable=False)
+        elif not is_automatic(task):
+            stiffness = COMPARED if is_continued(task) else SOFTEST
+            yield Proposal(GIVEN, partial(requested_start, task, state.grids, self.run), stiffness, repairable=False)
+        if not is_automatic(task):
+            return
+        for propose in strategies.OPENING:
+            yield from propose(state)
+        for number in range(MOST_ATTEMPTS):
+            state.round, state.drawn = number, random_parameters(task, state.rng)
+            yield next(proposal for propose in strategies.ROUNDS for proposal in propose(state))
+
+    def _try(self, proposal: Proposal, scan: bool) -> None:
+        try:
+            with self.run.aside("searching"):
+                first = proposal.make()
+        except NumericalError:
+            if not is_automatic(self.task):
+                raise
+            self.pool.add_failure(proposal.name)
+            return
+        for start in self._with_delays_scanned(first) if scan else [first]:
+            self._follow(proposal, start)
+            if proposal.repairable:
+                self._follow_up(strategies.AFTER_ATTEMPT)
+            if self.pool.is_settled or not self.run.may_search:
+                break
+
+    def _follow_up(self, chosen: list[Strategy]) -> None:
+        for propose in chosen:
+            for proposal in propose(self._state):
+                with suppress(NumericalError):
+                    self._follow(proposal, proposal.make())
+
+    def _follow(self, proposal: Proposal, start: Start) -> None:
+        """Follow a start to its minimum, and enter that in the pool."""
+        state, start = self._state, replace(start, parameters=noise_starts(self.task, start.parameters))
+        scales = state.scales.with_usual_sizes_from(start) if proposal.name != GIVEN else None
+        state.latest = attempt = self.continuation.follow(
+            start, proposal.stiffness, scales, stop_if_suspect=state.is_long, dt=proposal.dt
+        )
+        if not attempt:
+            return
+        self.pool.add(proposal.name, attempt)
+        suspect = state.is_long and (attempt.last.on_bound or attempt.model_term_rises)
+        if suspect and self.run.may_search and (restarted := self.continuation.restart_stiff(attempt)):
+            self.pool.add("stiff restart", restarted)
+            state.latest = restarted
+
+    def _with_delays_scanned(self, start: Start) -> list[Start]:
+        if not self.task.is_delay.any() or is_continued(self.task):
+            return [start]
+        state, dt, alphas = self._state, self.continuation.first_dt, tuple(map(alpha_of, SCAN_STIFFNESSES))
+        assert dt
+        settings = automatic_settings(self.task, state.asked, state.scales.with_sizes_from(start), 2 * dt, alphas)
+        return scan_delays(self.task, settings, start, dt / 2, self.run)
+
+    def _explain_failure(self, start: Start) -> None:
+        """Raise the NumericalError that names where the cost has no value."""
+        fit = self.continuation.compiled(start, self._state.scales, self.continuation.first_dt, SOFT)
+        fit.require_finite(fit.vector(start))

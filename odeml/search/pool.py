@@ -1,0 +1,48 @@
+"""The pool of minima that the attempts have found, and the rule for when to stop."""
+
+import numpy as np
+
+from odeml.search.continuation import Attempt
+from odeml.search.tuning import (
+    DOUBT_PENALTY,
+    SAME_MINIMUM,
+    SAME_SCORE,
+    TIMES_IF_DOUBTFUL,
+    TIMES_IF_POOR,
+    TIMES_IF_SOUND,
+)
+
+
+class Pool:
+    """`attempts` holds the best first. `log` has an entry for each attempt, in order, for the result's details."""
+
+    def __init__(self, log: list[dict[str, object]]) -> None:
+        self.attempts: list[Attempt] = []
+        self.log = log
+
+    @property
+    def best(self) -> Attempt:
+        return self.attempts[0]
+
+    def add(self, name: str, attempt: Attempt) -> None:
+        self.log.append({"start": name, "cost": float(attempt.score), "passed": attempt.passes})
+        self.attempts = sorted(
+            [*self.attempts, attempt], key=lambda a: (not a.passes, a.score * (DOUBT_PENALTY if a.doubtful else 1))
+        )
+
+    def add_failure(self, name: str) -> None:
+        self.log.append({"start": name, "cost": None, "passed": False})
+
+    def _is_best(self, attempt: Attempt) -> bool:
+        best, parameters = self.best, self.best.last.start.parameters
+        same_score = abs(attempt.score - best.score) < SAME_MINIMUM * best.score + SAME_SCORE
+        same_place = (np.abs(attempt.last.start.parameters - parameters) < SAME_MINIMUM * np.abs(parameters)).all()
+        return attempt.passes == best.passes and bool(same_score or same_place)
+
+    @property
+    def is_settled(self) -> bool:
+        """Say whether the best attempt passes, or has been found so often that nothing better is likely."""
+        if not self.attempts:
+            return False
+        needed = TIMES_IF_POOR if not self.best.passes else TIMES_IF_DOUBTFUL if self.best.doubtful else TIMES_IF_SOUND
+        return sum(map(self._is_best, self.attempts)) >= needed

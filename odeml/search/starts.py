@@ -1,0 +1,128 @@
+"""The starts that the option `start` can ask for."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from odeml.data.tables import read_table
+from odeml.dynamics.integrate import integrate
+from odeml.dynamics.system import system_of
+from odeml.errors import DataError, OptionError, listing, suggestion
+from odeml.estimators.run import Run
+from odeml.language.model import bounds_of
+from odeml.options.fitting import STARTS
+from odeml.options.tables import TableOptions
+from odeml.problem.grids import sample_grids
+from odeml.problem.scales import scales_of
+from odeml.problem.start import Path, Start, from_data, random_parameters
+from odeml.problem.task import Task
+from odeml.result import Result
+from odeml.search.filtering import filter_start
+from odeml.search.tuning import START_POINTS
+from odeml.vectorized import Array
+
+
+def from_box(task: Task, grids: list[Array], rng: np.random.Generator) -> Start:
+    """Draw every state at every time, and every parameter without a start, uniformly from its bounds."""
+    if unbounded := [state.name for state in task.model.states if not np.isfinite(state.upper - state.lower)]:
+        raise OptionError(f"the start 'box' needs bounds on every state, but there are none on {listing(unbounded)}")
+    lower, upper = np.array(bounds_of(task.model.states)).T
+    parameters = np.where([u.start_given for u in task.unknowns], task.starts, random_parameters(task, rng))
+    return Start(parameters, [Path(times, rng.uniform(lower, upper, (len(times), len(lower)))) for times in grids])
+
+
+def from_simulation(task: Task, grids: list[Array], parameters: Array, most_steps: int = 200_000) -> Start:
+    """Return the model's own solution, from the known values or else the first values of the data start."""
+    system, paths = system_of(task.model), []
+    for experiment, slots, path in zip(task.experiments, task.slots, from_data(task, grids, parameters).paths):
+        times, p, x0 = path.times, parameters[slots], path.states[0].copy()
+        for k, state in enumerate(task.model.states):
+            if state.known and state.known.time == times[0]:
+                x0[k] = system.value(state.known.value, p, experiment.inputs, times[0])
+        paths.append(Path(times, integrate(system, x0, p, experiment.inputs, times, 1e-7, most_steps)))
+    return Start(parameters, paths)
+
+
+def states_in_table(task: Task, source: Any, role: str) -> list[Path]:
+    """Read the states for each experiment, from a table with a time column; NaN for a state or a time that it lacks."""
+    names = task.model.state_names
+    table = read_table(source, role, [*names, "experiment", task.dataset.time_name], TableOptions())
+    columns = [table.find(name) for name in names]
+    if all(column is None for column in columns):
+        raise DataError(
+            f"{table.name}: no column is named as a state ({listing(names)}); found {listing(table.header)}"
+        )
+    times = table.numbers(
+        table.time_column(task.dataset.time_name if table.find(task.dataset.time_name) is not None else None)
+    )
+    states = np.column_stack([times * np.nan if column is None else table.numbers(column) for column in columns])
+    group, paths = table.find("experiment") if len(task.experiments) > 1 else None, []
+    for experiment in task.experiments:
+        rows = np.argsort(times, kind="stable")[: (~np.isnan(times)).sum()]
+        if group is not None:
+            rows = rows[np.array(table.labels(group))[rows] == experiment.name]
+        paths.append(Path(times[rows], states[rows]))
+    return paths
+
+
+def from_table(task: Task, grids: list[Array], source: Any) -> Start:
+    """Start from a table of states; those that it lacks start as from the data."""
+    if isinstance(source, str) and not os.path.exists(source):
+        raise OptionError(
+            f"option 'start': expected one of {listing(STARTS)}, a file of states or a result folder; "
+            f"found '{source}'{suggestion(source, STARTS)}"
+        )
+    start = from_data(task, grids, task.starts)
+    for path, given in zip(start.paths, states_in_table(task, source, "the start")):
+        for k, values in enumerate(given.states.T):
+            if (present := ~np.isnan(values)).any():
+                path.states[:, k] = np.interp(path.times, given.times[present], values[present])
+    return start
+
+
+def from_result(task: Task, grids: list[Array], result: Result) -> Start:
+    """Take over whatever an earlier fit has in common with this one, by name. `set` and `fix` go first."""
+    parameters = task.starts
+    for k, unknown in enumerate(task.unknowns):
+        named = unknown.name in task.options.set or unknown.parameter.name in task.options.set
+        if unknown.name in result.parameter_values and not (unknown.fixed or named):
+            value = result.parameter_values[unknown.name].value
+            parameters[k] = np.clip(value, unknown.parameter.lower, unknown.parameter.upper)
+    start = from_data(task, grids, parameters)
+    tracks = {experiment.name: track for experiment, track in zip(result.dataset.experiments, result.tracks)}
+    for experiment, grid, states in zip(task.experiments, grids, (path.states for path in start.paths)):
+        track = result.tracks[0] if len(tracks) == len(grids) == 1 else tracks.get(experiment.name)
+        for name, column in zip(result.model.state_names, track.states.T) if track else ():
+            if track and name in task.model.state_names:
+                states[:, task.model.state_names.index(name)] = np.interp(grid, track.times, column)
+    return start
+
+
+def is_automatic(task: Task) -> bool:
+    return isinstance(task.options.search.start, str) and task.options.search.start == "auto"
+
+
+def is_continued(task: Task) -> bool:
+    """Say whether the start is an earlier fit, which is to be improved and not searched around."""
+    start = task.options.search.start
+    return isinstance(start, Result) or (isinstance(start, Start) and not start.guess)
+
+
+def requested_start(task: Task, grids: list[Array], run: Run) -> Start:
+    """Return the start that the options ask for; for `auto`, that of its first attempt."""
+    start, rng = task.options.search.start, np.random.default_rng(task.options.seed)
+    if isinstance(start, Start) or is_continued(task):
+        return start if isinstance(start, Start) else from_result(task, grids, start)
+    if not isinstance(start, str) or start not in STARTS:
+        return from_table(task, grids, start)
+    if start == "box":
+        return from_box(task, grids, rng)
+    if start == "simulate":
+        return from_simulation(task, grids, task.starts)
+    first = from_data(task, grids, task.starts)
+    return filter_start(task, scales_of(task), first, run, rng) if start == "filter" else first
+
+
+def start_grids(task: Task) -> list[Array]:
+    return sample_grids(task, scales_of(task).fast_time / START_POINTS)
