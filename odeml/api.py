@@ -72,7 +72,7 @@ class Problem:
 
     @property
     def pyomo(self) -> Any:
-        """Return a ConcreteModel with `state[n, name]` at `time[n]`, `param[name]` and `objective`."""
+        """Give the ConcreteModel with `state[n, name]` at `time[n]`, `param[name]` and `objective`."""
         return self._method.frame.pyomo
 
     def solve(self) -> Result:

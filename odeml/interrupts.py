@@ -9,7 +9,7 @@ from typing import Any
 
 @contextmanager
 def first_interrupt_calls(stop: Callable[[], None]) -> Iterator[None]:
-    """Return a second Ctrl-C raises KeyboardInterrupt as usual. A program's own handler is left alone."""
+    """Call `stop` at the first Ctrl-C. A second raises as usual, and a program's own handler is left alone."""
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield

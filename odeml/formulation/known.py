@@ -12,7 +12,7 @@ from odeml.language.model import State
 
 
 def _bind(frame: Frame, key: tuple[Any, ...], point: int, name: str, value: Any) -> None:
-    """Return a number fixes its variable; a formula in the parameters is a constraint."""
+    """Bind a variable: a number fixes it, and a formula in the parameters is a constraint."""
     var = frame.pyomo.state[point, name]
     var.bounds = None, None
     if isinstance(value, float):

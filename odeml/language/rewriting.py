@@ -55,8 +55,7 @@ def driven(model: Model, names: Sequence[str]) -> Model:
 
 @lru_cache(maxsize=8)
 def without_known_values(model: Model) -> Model:
-    """Drop what the model states, for a stretch of time that starts after the values and the history that the model
-    states."""
+    """Drop the known values and the history, for a stretch of time that starts after them."""
     if not any(state.known or state.history for state in model.states):
         return model
     return replace(model, states=tuple(replace(state, known=None, history=None) for state in model.states))

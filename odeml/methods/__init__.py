@@ -1,5 +1,4 @@
-"""One file for each value of the option `method`, which pairs an estimator with the search.
+"""The methods, each of which pairs an estimator with the search. `dispatch.py` runs the one that is asked for.
 
-To add a method, write its file here and name it in `odeml/method_table.py`. `dispatch.py` runs whichever is asked for;
-`automatic.py`, `exact.py` and `segments.py` are helpers.
+To add a method, write its file here and name it in `odeml/method_table.py`.
 """

@@ -8,7 +8,7 @@ from odeml.errors import OptionError
 from odeml.estimators.run import Run
 from odeml.formulation.frame import Frame
 from odeml.method_table import METHODS, alternatives, require_features
-from odeml.methods.segments import fit_segments_separately
+from odeml.methods.helpers.segments import fit_segments_separately
 from odeml.problem.solution import Solution
 from odeml.problem.task import Task
 from odeml.result import Result, summarise

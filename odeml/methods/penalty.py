@@ -17,8 +17,8 @@ from odeml.estimators.weights import settings_of
 from odeml.formulation.frame import Frame
 from odeml.formulation.radau import RadauFrame
 from odeml.inference.verdict import judge
-from odeml.methods.automatic import automatic_frame
-from odeml.methods.segments import with_alpha_from_segments
+from odeml.methods.helpers.penalty_settings import automatic_frame
+from odeml.methods.helpers.segments import with_alpha_from_segments
 from odeml.options.fitting import CostSettings
 from odeml.problem.grids import data_step, even_grid
 from odeml.problem.solution import FitWarning, Solution

@@ -2,7 +2,7 @@
 
 from odeml.estimators.run import Run
 from odeml.estimators.shooting.fit import Shooting
-from odeml.methods.exact import best_solution
+from odeml.methods.helpers.exact_starts import best_solution
 from odeml.problem.solution import Solution
 from odeml.problem.start import Start
 from odeml.problem.task import Task

@@ -17,9 +17,9 @@ LIKE_SIZE = 100
 MOST_EXPERIMENTS, MOST_SAMPLES = 20, 100_000
 # Noise alone makes the largest squared change about this many variances; at most this share of a signal is noise.
 NOISE_PEAK, MOST_NOISE = 20, 0.3
-# A state's size stays above this fraction of its full variation when it is quiet, and this share of the last size.
+# A state's size stays above its full variation over the first, when it is quiet, and the last size times the second.
 LEAST_QUIET_SIZE, LEAST_NEW_SIZE = 50, 1e-3
-# A hidden state is taken to vary over these fractions of its bounds or, without them, of its level.
+# A hidden state is taken to vary over one of so many parts of its bounds or, without them, of its level.
 PARTS_OF_BOUNDS, PARTS_OF_LEVEL = 10, 3
 # Fewer values do not tell the noise of one column from another's, so columns of like size are given the same.
 FEWEST_FOR_OWN_NOISE = 12

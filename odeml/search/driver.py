@@ -31,8 +31,6 @@ from odeml.search.tuning import (
     SOFTEST,
 )
 
-GIVEN = "given"
-
 
 class Search:
     def __init__(self, task: Task, run: Run, asked: CostSettings | None = None) -> None:
@@ -64,17 +62,24 @@ class Search:
     def _proposals(self, seed: Start | None) -> Iterator[Proposal]:
         task, state = self.task, self._state
         if seed:
-            yield Proposal(GIVEN, lambda: seed, SOFT, repairable=False)
+            yield Proposal("given", lambda: seed, SOFT, follow_up=False, sizes_from_start=False)
         elif not is_automatic(task):
             stiffness = COMPARED if is_continued(task) else SOFTEST
-            yield Proposal(GIVEN, partial(requested_start, task, state.grids, self.run), stiffness, repairable=False)
+            yield Proposal(
+                "given",
+                partial(requested_start, task, state.grids, self.run),
+                stiffness,
+                follow_up=False,
+                sizes_from_start=False,
+            )
         if not is_automatic(task):
             return
         for propose in strategies.OPENING:
             yield from propose(state)
         for number in range(MOST_ATTEMPTS):
             state.round, state.drawn = number, random_parameters(task, state.rng)
-            yield next(proposal for propose in strategies.ROUNDS for proposal in propose(state))
+            offers = (list(propose(state)) for propose in strategies.ROUNDS)
+            yield from next(filter(None, offers), None) or strategies.FALLBACK(state)
 
     def _try(self, proposal: Proposal, scan: bool) -> None:
         try:
@@ -87,7 +92,7 @@ class Search:
             return
         for start in self._with_delays_scanned(first) if scan else [first]:
             self._follow(proposal, start)
-            if proposal.repairable:
+            if proposal.follow_up:
                 self._follow_up(strategies.AFTER_ATTEMPT)
             if self.pool.is_settled or not self.run.may_search:
                 break
@@ -101,7 +106,7 @@ class Search:
     def _follow(self, proposal: Proposal, start: Start) -> None:
         """Follow a start to its minimum, and enter that in the pool."""
         state, start = self._state, replace(start, parameters=noise_starts(self.task, start.parameters))
-        scales = state.scales.with_usual_sizes_from(start) if proposal.name != GIVEN else None
+        scales = state.scales.with_usual_sizes_from(start) if proposal.sizes_from_start else None
         state.latest = attempt = self.continuation.follow(
             start, proposal.stiffness, scales, stop_if_suspect=state.is_long, dt=proposal.dt
         )
@@ -110,7 +115,7 @@ class Search:
         self.pool.add(proposal.name, attempt)
         suspect = state.is_long and (attempt.last.on_bound or attempt.model_term_rises)
         if suspect and self.run.may_search and (restarted := self.continuation.restart_stiff(attempt)):
-            self.pool.add("stiff restart", restarted)
+            self.pool.add("leap", restarted)  # the name that saved results have for it
             state.latest = restarted
 
     def _with_delays_scanned(self, start: Start) -> list[Start]:

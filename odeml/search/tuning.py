@@ -46,7 +46,7 @@ AT_FLOOR = 1.1
 
 # --- Following the trajectory with the grid and the weights
 
-# The first elements, as a share of the fast time scale, and the shortest, as a fraction of it.
+# The first elements, as a share of the fast time scale, and the shortest, as so many to it.
 FIRST_ELEMENT, MOST_REFINEMENT = 0.5, 60
 # One refinement multiplies the elements' length by between these; its aim has a margin, as in step-size control.
 REFINEMENT_RANGE, REFINEMENT_MARGIN = (0.25, 0.75), 0.8
@@ -148,7 +148,7 @@ MOST_FIRST_TRIES, DELAY_STRIDE = 200, 0.5
 MINIMA_FOLLOWED, DELAYS_KEPT = 2, 3
 # Each try is a rough fit: at these stiffnesses, from this damping, to this tolerance and number of iterations.
 SCAN_STIFFNESSES, SCAN_DAMPING, SCAN_TOLERANCE, SCAN_ITERATIONS = (SOFTEST, 3.0), 1e-4, 2e-2, 10
-# A delay with no upper bound is scanned up to this fraction of the series.
+# A delay with no upper bound is scanned up to the length of the series over this.
 SPANS_PER_DELAY = 3
 # Starting other processes takes about this long, in seconds.
 WORTH_PARALLEL = 4.0

@@ -71,7 +71,9 @@ def test_the_same_fit_gives_the_same_keys_and_estimates(name):
 
 
 @pytest.mark.parametrize("kind", STUDIES)
-def test_a_logged_study_is_not_run_again(kind, tmp_path):
+def test_a_logged_study_is_not_run_again(kind, tmp_path, monkeypatch):
+    # A profile's key holds Student's t, whose last digits differ between versions of SciPy.
+    monkeypatch.setattr("odeml.analysis.profiles.stdtrit", lambda *_: 2.228138851986274)
     log = Path(shutil.copy(SAVED / "logs" / f"{kind}.log.jsonl", tmp_path))
     assert len(STUDIES[kind](jobs=1, output=tmp_path).table)
     assert log.read_bytes() == (SAVED / "logs" / log.name).read_bytes()

@@ -79,3 +79,14 @@ def test_a_stop_on_a_slope_is_not_convergence():
     outcome = solve(m, warm=True)
     assert outcome.x[0] < 8
     assert "still has a slope" in outcome.reason
+
+
+def test_a_redundant_equation_does_no_harm():
+    model = odeml.parse("param a, b in [0, 5]\nstate x\nx' = b - a * x\nx(0) = 4\nobserve x")
+    problem = odeml.formulate(model, decay_data(), method="constrained")
+    m = problem.pyomo
+    m.param["a"].fix(0.7), m.param["b"].fix(0.25)
+    m.mine = pyo.Constraint(expr=m.param["a"] + m.param["b"] == 0.95)
+    result = problem.solve()
+    assert result.converged
+    assert result.states["x"].iloc[-1] == pytest.approx(0.25 / 0.7 + (4 - 0.25 / 0.7) * np.exp(-2.8), rel=1e-5)

@@ -284,4 +284,4 @@ def make_filter(
     """Make a filter. `scale` is the typical size of each component, and `tolerance` the relative error of a step."""
     if method == "enkf":
         return Ensemble(space, scale, max(tolerance, 1e-4), n_members, rng)
-    return (Unscented if method == "ukf" else Extended)(space, scale, tolerance)
+    return {"ukf": Unscented, "ekf": Extended}[method](space, scale, tolerance)

@@ -17,8 +17,10 @@ from odeml.search.strategies.interface import Strategy
 
 # Tried once each, first.
 OPENING: list[Strategy] = [data.propose, simulation.propose]
-# Each round goes to the first of these that has a proposal.
-ROUNDS: list[Strategy] = [analogues.propose, ensemble.propose, random_simulation.propose, random_parameters.propose]
+# Each round goes to the first of these that proposes anything, so each leaves some rounds to those after it.
+ROUNDS: list[Strategy] = [analogues.propose, ensemble.propose, random_simulation.propose]
+# A round that none of them takes goes to this.
+FALLBACK: Strategy = random_parameters.propose
 # Tried after each attempt, on what it found.
 AFTER_ATTEMPT: list[Strategy] = [repair.propose]
 # Tried last, on the best of all.

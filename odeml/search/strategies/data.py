@@ -8,4 +8,4 @@ from odeml.search.tuning import SOFTEST
 
 def propose(state: SearchState) -> Iterator[Proposal]:
     # A filter is cheaper than repairing what came from the data alone.
-    yield Proposal("data", lambda: state.data_start, SOFTEST, repairable=False)
+    yield Proposal("data", lambda: state.data_start, SOFTEST, follow_up=False)

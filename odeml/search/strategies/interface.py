@@ -24,14 +24,16 @@ Setting = TypeVar("Setting")
 class Proposal:
     """`make` builds the start, unless the search has ended by then; it may raise NumericalError.
 
-    Continuation begins at `stiffness`, with elements of length `dt` if that is given.
+    Continuation begins at `stiffness`, with elements of length `dt` if that is given. With `follow_up`, the
+    strategies of AFTER_ATTEMPT get a turn. With `sizes_from_start`, the weights follow the start's trajectory.
     """
 
     name: str
     make: Callable[[], Start]
     stiffness: float
     dt: float | None = None
-    repairable: bool = True
+    follow_up: bool = True
+    sizes_from_start: bool = True
 
 
 @dataclass

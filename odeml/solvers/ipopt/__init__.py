@@ -34,7 +34,6 @@ _OPTIONS = {
     "acceptable_constr_viol_tol": STILL_VIOLATION,
     "acceptable_obj_change_tol": STILL_CHANGE,
     "mumps_pivot_order": 6,  # QAMD, which sets the parameters' dense rows aside
-    "bound_mult_init_method": "mu-based",
 }
 # A warm start is not pushed away from its bounds. Nor may it stray far from the constraints: along a nearly flat
 # direction IPOPT would trade a tiny gain for a violation that it never recovers from.
@@ -85,8 +84,13 @@ def solve_with_ipopt(
     problem = ScaledProblem(program, monitor, x, scale, program.n / typical_cost)
     problem.exact |= exact
     limits = {"tol": tolerance, "acceptable_tol": ACCEPTABLE * tolerance, "max_iter": max_iterations}
+    # With more equations than unknowns IPOPT frees the fixed ones, and a multiplier mu / 0 would crash MUMPS.
+    overdetermined = (program.constraint_lower == program.constraint_upper).sum() > (
+        problem.lower < problem.upper
+    ).sum()
+    multipliers = {"bound_mult_init_method": "constant" if overdetermined else "mu-based"}
     with np.errstate(all="ignore"):
-        stop = _library()(problem, _OPTIONS | (_WARM if warm else _COLD) | limits)
+        stop = _library()(problem, _OPTIONS | (_WARM if warm else _COLD) | limits | multipliers)
         reason = _reason(problem, stop)
     if problem.error is not None:
         raise problem.error

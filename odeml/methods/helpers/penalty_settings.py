@@ -34,10 +34,7 @@ def _at_floor(attempt: Attempt) -> list[Stage]:
 
 
 def _stages_to_use(search: Search) -> tuple[list[Stage], list[FitWarning]]:
-    """Choose all of the best attempt if the equations can hold.
-
-    Otherwise, as far as the residuals stay at the noise floor.
-    """
+    """Take the best attempt's stages: all if the equations can hold, else those that stay at the noise floor."""
     task, attempt = search.task, search.find()[0]
     if attempt.passes or not attempt.last.verdict.poor:
         return attempt.stages, []

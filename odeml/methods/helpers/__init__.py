@@ -1,0 +1,1 @@
+"""What the methods use, but is no method itself."""
