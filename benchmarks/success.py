@@ -15,7 +15,7 @@ from scipy.optimize import least_squares
 
 import odeml
 from benchmarks.common import header, model, model_text, row
-from odeml.analysis.study import Record, Study
+from odeml.analysis.study.running import Record, Study
 from odeml.dynamics.system import system_of
 
 FIRST_SEED = 1000

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 from odeml.errors import DataError, ModelError, NumericalError, OdemlError, OptionError
 
 if TYPE_CHECKING:
-    from odeml.api import Filter, Problem, fit, formulate, simulate
+    from odeml.api import Filter, Problem, fit, formulate, score, simulate
     from odeml.language import Model, load, parse
     from odeml.result import Result, load_result
-    from odeml.studies import Analysis, basin, compare, diagnose, landscape, observability, profile
+    from odeml.studies import Analysis, basin, compare, diagnose, landscape, observability, profile, rank
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,6 +38,8 @@ __all__ = [
     "observability",
     "parse",
     "profile",
+    "rank",
+    "score",
     "simulate",
 ]
 

@@ -15,17 +15,18 @@ from odeml.errors import OptionError, listing
 from odeml.estimators.filters.online import Filter
 from odeml.estimators.run import Run
 from odeml.formulation.templates import plain_copy
+from odeml.inference.score import Score, score_of
 from odeml.interrupts import first_interrupt_calls
 from odeml.language import Model, configure, load
 from odeml.methods.dispatch import fit_task, formulated
 from odeml.options.fitting import FitOptions, SimulateOptions
-from odeml.problem.noise import require_positive_noise
+from odeml.problem.rows import checked_task
 from odeml.problem.task import Task
 from odeml.report.folders import check_destination, write_table
 from odeml.report.progress import progress_display
 from odeml.result import Result, load_result, summarise
 
-__all__ = ["Filter", "Problem", "fit", "formulate", "simulate"]
+__all__ = ["Filter", "Problem", "fit", "formulate", "score", "simulate"]
 
 PathLike = str | os.PathLike[str]
 
@@ -42,8 +43,7 @@ def read_task(model: Model | PathLike, data: Any, options: dict[str, Any]) -> Ta
         os.path.join(start, "result.json")
     ):
         options["start"] = load_result(start)
-    require_positive_noise(task := Task.read(model, data, FitOptions.combine(model.settings, options)))
-    return task
+    return checked_task(model, data, FitOptions.combine(model.settings, options))
 
 
 class Interrupted(KeyboardInterrupt):
@@ -128,7 +128,7 @@ def fit_and_save(
     run, log = Run(task.options.execution.time_limit), None
     if task.options.search.starts > 1:
         from odeml.analysis.minima import fit_from_many_starts
-        from odeml.analysis.study import Study
+        from odeml.analysis.study.running import Study
 
         log = None if output is None else Path(f"{Path(output).resolve()}.starts.jsonl")
         with progress_display(quiet) as progress:
@@ -187,3 +187,11 @@ def simulate(
     if truth is not None and not isinstance(truth, bool):
         write_table(states, truth)
     return (data, states) if truth is True else data
+
+
+def score(model: Model | PathLike, data: Any, **options: Any) -> Score:
+    """Give `log_likelihood`, `log_prior`, `chi2` and `rss` at the parameters' start values, with no fit.
+
+    `set` gives values to parameters and first states; the other options say how to read the data.
+    """
+    return score_of(read_task(model, data, options))

@@ -5,8 +5,17 @@ from dataclasses import dataclass
 
 from odeml.errors import OptionError
 
-# What a model may have that not every method can handle, with the words for it.
-FEATURES = {"delays": "take delays", "drift": "track a drifting parameter", "maps": "take a map"}
+# What a model or its data may have that not every method can handle, with the words for it.
+FEATURES = {
+    "delays": "take delays",
+    "drift": "track a drifting parameter",
+    "maps": "take a map",
+    "other noise": "take noise that is neither normal nor lognormal",
+    "other priors": "take a prior that is not normal, or one on a log scale",
+    "censoring": "take censored values",
+    "row values": "take an observable whose parameter or input changes from row to row",
+}
+_BEYOND_FILTERS = ("delays", "other noise", "other priors", "censoring", "row values")
 
 
 @dataclass(frozen=True)
@@ -26,9 +35,9 @@ METHODS = {
     "penalty": Method("penalty", has_pyomo_model=True),
     "constrained": Method("constrained", lacks=("drift",), has_pyomo_model=True),
     "shooting": Method("shooting", lacks=("delays", "drift", "maps")),
-    "ukf": Method("filters", lacks=("delays",), is_filter=True),
-    "ekf": Method("filters", lacks=("delays",), is_filter=True),
-    "enkf": Method("filters", lacks=("delays",), is_filter=True),
+    "ukf": Method("filters", lacks=_BEYOND_FILTERS, is_filter=True),
+    "ekf": Method("filters", lacks=_BEYOND_FILTERS, is_filter=True),
+    "enkf": Method("filters", lacks=_BEYOND_FILTERS, is_filter=True),
 }
 FILTERS = tuple(name for name, method in METHODS.items() if method.is_filter)
 

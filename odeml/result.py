@@ -5,19 +5,20 @@ from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from odeml.data.dataset import Dataset
 from odeml.errors import OptionError, listing
 from odeml.estimators.run import Run
+from odeml.inference.assessment import Assessment, assess
+from odeml.inference.derived import derived_quantities
 from odeml.inference.intervals import Quantity, details_of, quantities_of
 from odeml.inference.prediction import new_experiments, predict_experiment, prediction_error
 from odeml.inference.warnings import all_warnings
 from odeml.language.model import Model
 from odeml.language.settings import settings_block
 from odeml.options.fitting import PredictOptions, SimulateOptions
-from odeml.problem.noise import data_errors
+from odeml.problem.rows import sum_of_squares
 from odeml.problem.solution import FitWarning, Solution, Track, initial_names
 from odeml.report import storage
 from odeml.report.tables import minima_frame, prediction_frame, track_frame
@@ -56,6 +57,18 @@ class Result:
     stages: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[FitWarning] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    derived_values: dict[str, Quantity] = field(default_factory=dict)
+
+    @cached_property
+    def _assessment(self) -> Assessment:
+        return assess(self)
+
+    log_likelihood = property(lambda self: self._assessment.log_likelihood, doc="That of the equations' solution.")
+    log_prior = property(lambda self: self._assessment.log_prior)
+    n_parameters = property(lambda self: self._assessment.n_parameters)
+    aic = property(lambda self: self._assessment.aic)
+    bic = property(lambda self: self._assessment.bic)
+    check = property(lambda self: self._assessment.check)
 
     @property
     def n_data(self) -> int:
@@ -70,6 +83,11 @@ class Result:
     def initial(self) -> pd.DataFrame:
         """Return the states at the first time of the fit, with the columns of `parameters`."""
         return _quantity_frame(self.initial_values)
+
+    @cached_property
+    def derived(self) -> pd.DataFrame:
+        """Tabulate what the model's `derive` lines name, with the columns of `parameters`."""
+        return _quantity_frame(self.derived_values)
 
     @cached_property
     def correlation(self) -> pd.DataFrame:
@@ -149,13 +167,16 @@ class Result:
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read a folder that `Result.save` or `odeml fit -o` wrote."""
-    return Result(**storage.load(folder))
+    values, assessment = storage.load(folder)
+    result = Result(**values)
+    if assessment:  # an earlier release saved none, so there it is worked out when it is asked for
+        result._assessment = assessment
+    return result
 
 
 def summarise(solution: Solution, run: Run) -> Result:
     task = solution.task
-    errors = data_errors(task, np.concatenate([track.fitted for track in solution.tracks]))
-    quantities, correlations = quantities_of(solution, errors)
+    quantities, correlations = quantities_of(solution)
     return Result(
         model=task.model,
         dataset=task.dataset,
@@ -163,7 +184,7 @@ def summarise(solution: Solution, run: Run) -> Result:
         converged=solution.reason is None,
         cost=solution.cost,
         cost_terms=solution.cost_terms,
-        rss=float(sum(np.nansum(column**2) for column in errors.values())),
+        rss=sum_of_squares(task, solution.fitted),
         parameter_values=dict(zip((unknown.name for unknown in task.unknowns), quantities)),
         initial_values=dict(zip(initial_names(task), quantities[len(task.unknowns) :])),
         correlations=correlations,
@@ -172,4 +193,5 @@ def summarise(solution: Solution, run: Run) -> Result:
         stages=list(run.stages),
         warnings=all_warnings(solution),
         details=run.details | details_of(solution),
+        derived_values=derived_quantities(solution),
     )

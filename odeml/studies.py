@@ -12,10 +12,12 @@ from odeml.analysis.diagnosis import diagnose_fit
 from odeml.analysis.findings import Findings
 from odeml.analysis.landscapes import landscape_of
 from odeml.analysis.profiles import profile_fit
-from odeml.analysis.study import Study
+from odeml.analysis.ranking import rank_fits
+from odeml.analysis.study.running import Study
 from odeml.analysis.twins.basins import Setup, convergence_diagram, success_rates
 from odeml.analysis.twins.observability import observability_of
 from odeml.api import PathLike, as_model, read_task, simulation_inputs, simulation_options
+from odeml.errors import OptionError
 from odeml.language import Model, configure
 from odeml.options.analyses import (
     BasinOptions,
@@ -30,7 +32,7 @@ from odeml.report import findings as presentation
 from odeml.report.progress import progress_display
 from odeml.result import Result, load_result
 
-__all__ = ["Analysis", "basin", "compare", "diagnose", "landscape", "observability", "profile"]
+__all__ = ["Analysis", "basin", "compare", "diagnose", "landscape", "observability", "profile", "rank"]
 
 
 class Analysis:
@@ -157,3 +159,16 @@ def basin(model: Model | PathLike, *, output: PathLike | None = None, quiet: boo
     if own.diagram:
         return _run("diagram", output, quiet, where, lambda study: convergence_diagram(setup, sets[0], own, study))
     return _run("basin", output, quiet, where, lambda study: success_rates(setup, sets, own, study))
+
+
+def rank(*results: Any, output: PathLike | None = None) -> Analysis:
+    """Set fits of the same data side by side by AIC and BIC: results or their folders, or one list or dict of them."""
+    given = results[0] if len(results) == 1 and isinstance(results[0], list | tuple | dict) else results
+    if not given:
+        raise OptionError("expected at least one result to rank")
+    fits: dict[str, Result] = {}
+    for key, result in given.items() if isinstance(given, dict) else ((None, result) for result in given):
+        fit = _as_result(result)
+        name = str(key or (fit.model.name if fit is result else result))
+        fits[f"{name} ({len(fits) + 1})" if name in fits else name] = fit
+    return _run("rank", output, True, StudyOptions(), lambda _: rank_fits(fits))

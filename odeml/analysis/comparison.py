@@ -66,7 +66,7 @@ def compare_methods(
         row: dict[str, Any] = {"status": ", ".join(dict.fromkeys(warning.code for warning in fit.warnings)) or "ok"}
         for name, quantity in fit.parameter_values.items():
             row |= {name: quantity.value, f"{name} stderr": quantity.stderr}
-        row |= {"RSS": fit.rss, "equation error": violation(fit)}
+        row |= {"RSS": fit.rss, "log likelihood": fit.log_likelihood, "equation error": violation(fit)}
         if holdout:
             try:
                 predictions[method] = [predict_experiment(fit, e, None, None, tail) for e, tail in enumerate(tails)]

@@ -5,8 +5,9 @@ import pandas as pd
 
 from odeml.analysis.consistency import departures, equation_names
 from odeml.analysis.findings import Findings
-from odeml.analysis.refit import start_of, task_of
-from odeml.problem.noise import data_errors, noise_floor
+from odeml.inference.restore import start_of, task_of
+from odeml.problem.floor import noise_floor
+from odeml.problem.rows import data_errors
 from odeml.result import Result
 from odeml.vectorized import Array
 
@@ -41,7 +42,7 @@ def _residual_checks(result: Result) -> pd.DataFrame:
             "values": len(values),
             "mean": values.mean(),
             "rms": size,
-            "noise floor": noise_floor(task, observable).below,
+            "noise floor": noise_floor(task.dataset, observable).below,
             "lag-1 correlation": values[1:] @ values[:-1] / (values @ values or 1.0),
             "largest over rms": np.abs(values).max() / (size or 1.0),
         }

@@ -8,10 +8,11 @@ from scipy.ndimage import minimum_filter
 
 from odeml.analysis.diagnosis import directions_of, parameter_hessian
 from odeml.analysis.findings import Findings
-from odeml.analysis.refit import Refitter, chosen_unknowns, start_of, task_of
-from odeml.analysis.study import Record, Study, failure_notes
+from odeml.analysis.refit import Refitter, chosen_unknowns
+from odeml.analysis.study.running import Record, Study, failure_notes
 from odeml.errors import NumericalError, OptionError, listing
 from odeml.inference.intervals import Quantity
+from odeml.inference.restore import start_of, task_with_noise_held
 from odeml.problem.start import Start
 from odeml.problem.task import Task
 from odeml.result import Result
@@ -59,7 +60,7 @@ def landscape_of(
     n_points: int,
     study: Study,
 ) -> Findings:
-    task = task_of(result)
+    task = task_with_noise_held(result)
     which = chosen_unknowns(task, names or tuple(ranges) * (len(ranges) == 2) or None)
     pair = [task.unknowns[k].name for k in which]
     if len(set(which)) != 2 or len(which) != 2:

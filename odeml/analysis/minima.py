@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from odeml.analysis.study import Record, Study
+from odeml.analysis.study.running import Record, Study
 from odeml.errors import NumericalError
 from odeml.methods.dispatch import fit_task
 from odeml.problem.start import random_parameters
@@ -38,11 +38,24 @@ def _one_start(task: Task, number: int) -> Record:
     return {
         "cost": fit.cost,
         "rss": fit.rss,
+        "log_likelihood": fit.log_likelihood,
+        "log_prior": fit.log_prior,
         "converged": fit.converged,
         "poor": any(warning.code == "poor_fit" for warning in fit.warnings),
         "parameters": {name: quantity.value for name, quantity in quantities.items()},
         "errors": [quantity.stderr for quantity in quantities.values()],
     }
+
+
+def _with_likelihood(task: Task, number: int, record: Record) -> Record:
+    """Complete a record that the first release logged: from its RSS where that tells, and else by fitting again."""
+    if "log_likelihood" in record:
+        return record
+    first, *others = task.model.observables
+    if others or first.states_noise or task.options.method not in ("constrained", "shooting") or not record["rss"]:
+        return _one_start(task, number)
+    n = task.dataset.n_values
+    return record | {"log_likelihood": -n / 2 * (np.log(2 * np.pi * record["rss"] / n) + 1), "log_prior": 0.0}
 
 
 def _same(first: Record, second: Record) -> bool:
@@ -58,16 +71,9 @@ def fit_from_many_starts(task: Task, study: Study) -> Result:
     """Return the best of the fits, with the distinct minima in its details."""
     n_starts, task = task.options.search.starts, task.with_options(starts=1)
     records = study.run(_one_start, task, list(range(n_starts)))
-    # Weights that odeml chooses differ from fit to fit, and so do estimated noise sizes; then costs do not compare.
-    comparable = (
-        task.options.method != "penalty" or isinstance(task.options.cost.alpha, tuple)
-    ) and not task.is_noise.any()
+    found = [(number, _with_likelihood(task, number, r)) for number, r in enumerate(records) if "error" not in r]
     ranked = sorted(
-        ((number, record) for number, record in enumerate(records) if "error" not in record),
-        key=lambda pair: (
-            not pair[1]["converged"],
-            *((pair[1]["cost"],) if comparable else (pair[1]["poor"], pair[1]["rss"])),
-        ),
+        found, key=lambda pair: (not pair[1]["converged"], -pair[1]["log_likelihood"] - pair[1]["log_prior"])
     )
     if not ranked:
         raise NumericalError(f"all {n_starts} starts failed, the first because {records[0]['error']}")
@@ -79,7 +85,8 @@ def fit_from_many_starts(task: Task, study: Study) -> Result:
             known["count"] += 1
     best = fit_task(_task_for(task, ranked[0][0]))
     best.details["minima"] = [
-        {key: minimum[key] for key in ("count", "cost", "rss", "poor", "parameters")} for minimum in minima
+        {key: minimum[key] for key in ("count", "log_likelihood", "cost", "rss", "poor", "parameters")}
+        for minimum in minima
     ]
     best.details["starts"] = n_starts
     return best

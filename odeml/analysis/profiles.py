@@ -1,14 +1,17 @@
 """Profile likelihoods: the cost with one parameter held at each value, and all else fitted again."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import stdtrit
 
 from odeml.analysis.findings import Findings
-from odeml.analysis.refit import Refitter, chosen_unknowns, start_of, task_of
-from odeml.analysis.study import Record, Study, failure_notes
+from odeml.analysis.refit import Refitter, chosen_unknowns
+from odeml.analysis.study.running import Record, Study, failure_notes
 from odeml.errors import NumericalError, OptionError
+from odeml.inference.restore import start_of, task_with_noise_held
 from odeml.problem.start import Start
 from odeml.problem.task import Task
 from odeml.result import Result
@@ -18,9 +21,10 @@ MOST_STEPS = 30
 FARTHEST = 1e3
 
 
-def _one_side(shared: tuple[Task, Start, float, float], case: tuple[int, int, float]) -> Record:
+def _one_side(shared: tuple[Task, Start, float, float], case: tuple[Any, ...]) -> Record:
     """Walk away from the optimum until the root of the rise in cost, in standard errors, passes `quantile`."""
-    (task, start, unit_cost, quantile), (k, side, error) = shared, case
+    (task, start, *usual), (k, side, error, *own) = shared, case
+    unit_cost, quantile = own or usual
     parameter, refitter = task.unknowns[k].parameter, Refitter(task, start, [k])
     to_value = np.exp if parameter.log else np.float64
     with np.errstate(divide="ignore"):
@@ -63,7 +67,7 @@ def _one_side(shared: tuple[Task, Start, float, float], case: tuple[int, int, fl
 
 
 def profile_fit(result: Result, names: tuple[str, ...] | None, level: float, study: Study) -> Findings:
-    task, curvature = task_of(result), result.details.get("curvature")
+    task, curvature = task_with_noise_held(result), result.details.get("curvature")
     which = chosen_unknowns(task, names)
     if not curvature or not (curvature["unit_cost"] or 0) > 0:
         raise OptionError(
@@ -71,7 +75,11 @@ def profile_fit(result: Result, names: tuple[str, ...] | None, level: float, stu
         )
     quantile = float(stdtrit(max(curvature["freedom"] or np.inf, 1), (1 + level) / 2))
     quantities = list(result.parameter_values.values())
-    cases = [(k, side, quantities[k].stderr) for k in which for side in (-1, 1)]
+    # Where several noises are estimated, each parameter has a scale and degrees of freedom of its own.
+    pairs = zip(curvature.get("unit_costs", ()), curvature.get("freedoms", ()))
+    own = [(cost, float(stdtrit(max(freedom or np.inf, 1), (1 + level) / 2))) for cost, freedom in pairs]
+    cases = [(k, side, quantities[k].stderr, *(own[k] if own else ())) for k in which for side in (-1, 1)]
+    thresholds = {task.unknowns[k].name: (own[k][1] if own else quantile) ** 2 for k in which}
     records = study.run(_one_side, (task, start_of(result), curvature["unit_cost"], quantile), cases)
     rows, points, notes = {}, [], failure_notes(records)
     for k, sides in zip(which, zip(records[::2], records[1::2])):
@@ -97,5 +105,5 @@ def profile_fit(result: Result, names: tuple[str, ...] | None, level: float, stu
         )
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"))
     return Findings(
-        "profile", table, {"curves": curves.set_index("parameter")}, notes, {"threshold": quantile**2, "level": level}
+        "profile", table, {"curves": curves.set_index("parameter")}, notes, {"thresholds": thresholds, "level": level}
     )

@@ -8,26 +8,10 @@ from odeml.estimators.penalty.fit import PenaltyFit
 from odeml.estimators.run import Run
 from odeml.method_table import FILTERS
 from odeml.methods.dispatch import solve_task
-from odeml.options.fitting import FitOptions
 from odeml.options.names import elements
-from odeml.problem.start import Path, Start
+from odeml.problem.start import Start
 from odeml.problem.task import Task
-from odeml.result import Result
 from odeml.vectorized import Array
-
-
-def start_of(result: Result) -> Start:
-    values = np.array([quantity.value for quantity in result.parameter_values.values()])
-    return Start(values, [Path(track.times, track.states) for track in result.tracks])
-
-
-def task_of(result: Result) -> Task:
-    """Pose a result's fit again, with its settings, and with its noise sizes held so that costs can be compared."""
-    fixed = {name: quantity.value for name, quantity in result.parameter_values.items() if quantity.fixed}
-    grouped = any(name not in result.model.parameter_names for name in result.parameter_values)
-    given = {**result.settings, "method": result.method, "fix": fixed, "group": "experiment" if grouped else None}
-    task = Task.of(result.model, result.dataset, FitOptions.combine({}, given | {"jobs": 1}))
-    return task.holding(task.is_noise, start_of(result).parameters)
 
 
 def chosen_unknowns(task: Task, names: tuple[str, ...] | None) -> list[int]:

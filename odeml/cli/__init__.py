@@ -18,7 +18,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    *(models.example, models.check, models.simulate, fitting.fit, analyses.compare, fitting.predict),
+    *(models.example, models.check, models.simulate, fitting.fit, fitting.score, fitting.predict),
+    *(analyses.compare, analyses.rank),
     *(analyses.diagnose, analyses.profile, analyses.landscape, analyses.observability, analyses.basin),
 ):
     app.command()(command)

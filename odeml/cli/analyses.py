@@ -1,6 +1,6 @@
 """The commands that print a table and draw a figure."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
@@ -60,3 +60,12 @@ def observability(model: ModelFile, output: Folder = None, json: Json = False, *
 def basin(model: ModelFile, output: Folder = None, quiet: Quiet = False, json: Json = False, **options: Any) -> None:
     """How often fits to simulated data find the truth. Each --observe is one set. With -o, a rerun resumes."""
     _show("basin", json, model, output=output, quiet=quiet, **options)
+
+
+def rank(
+    results: Annotated[list[str], typer.Argument(metavar="RESULT_DIR...", help="Fits of the same data.")],
+    output: Folder = None,
+    json: Json = False,
+) -> None:
+    """Set models side by side by AIC and BIC."""
+    _show("rank", json, results, output=output)

@@ -7,8 +7,19 @@ from typing import Annotated, Any
 
 import typer
 
-from odeml.cli.flags import FIT_FLAGS, TABLE_FLAGS, DataFiles, Folder, Json, ModelFile, Quiet, ResultFolder, with_flags
-from odeml.report.text import printable, summary
+from odeml.cli.flags import (
+    DATA_FLAGS,
+    FIT_FLAGS,
+    TABLE_FLAGS,
+    DataFiles,
+    Folder,
+    Json,
+    ModelFile,
+    Quiet,
+    ResultFolder,
+    with_flags,
+)
+from odeml.report.text import number, printable, summary, table
 
 
 @with_flags("method", *FIT_FLAGS, "starts", "scheduler")
@@ -81,3 +92,13 @@ def predict(
             f"prediction error {error:.6g} (mean square), RMSE {error**0.5:.6g}, over {n} values",
             file=sys.stdout if output else sys.stderr,
         )
+
+
+@with_flags(*DATA_FLAGS)
+def score(model: ModelFile, data: DataFiles, json: Json = False, **options: Any) -> None:
+    """The likelihood at the parameters' start values, with no fit."""
+    from odeml import api
+    from odeml.report.storage import json_text
+
+    found = api.score(model, data, **options)
+    print(json_text(found) if json else table([[name, number(value, 10)] for name, value in found.items()]))

@@ -66,9 +66,9 @@ def check(
     configured = configure(loaded, chosen)
     parts = [describe_model(configured)]
     if data:
-        from odeml.problem.task import Task
+        from odeml.problem.rows import checked_task
 
-        task = Task.read(loaded, data, chosen)
+        task = checked_task(loaded, data, chosen)
         parts.append(describe_data(task.model, task.dataset))
     print(printable("\n\n".join(parts)))
     if configured.unused:

@@ -170,6 +170,9 @@ class Stack:
             block.add_transposed(entries, weights[block.rows], total)
         return total
 
+    def gradient_of_sum(self, x: Array) -> Array:
+        return self.transposed(self.gradients(x), np.ones(self.n_rows))
+
     def jacobian(self, x: Array) -> Any:
         return sparse.csr_array((self.entries(self.gradients(x)), self.pattern()), shape=(self.n_rows, self.n))
 

@@ -18,7 +18,8 @@ class Kernel:
         data = ca.SX.sym("d", sum(step[0] == "data" for step in shape))
         leaves = {"var": self._variables.elements(), "data": data.elements()}
         results: list[Any] = []
-        for name, *arguments in shape:
+        self.is_slope = shape[-1][0] == "slope"
+        for name, *arguments in shape[: -1 if self.is_slope else None]:
             if name in leaves:
                 results.append(leaves[name][arguments[0]])
             elif name == "number":
@@ -26,11 +27,14 @@ class Kernel:
             else:
                 results.append(OPERATIONS[name].apply(casadi_primitives, *(results[k] for k in arguments)))
         self._inputs, self._result = ca.vertcat(self._variables, data), ca.SX(results[-1])
-        self.value = ArrayFunction(self._inputs, self._result)
+        self._factor = ca.SX(1)
+        if self.is_slope:
+            self._result, self._factor = ca.SX(results[shape[-1][1]]), ca.sqrt(results[shape[-1][2]])
+        self.value = ArrayFunction(self._inputs, ca.SX(0) if self.is_slope else self._result)
 
     @cached_property
     def _slopes(self) -> ca.SX:
-        return ca.densify(ca.gradient(self._result, self._variables))
+        return ca.densify(self._factor * ca.gradient(self._result, self._variables))
 
     @cached_property
     def gradient(self) -> ArrayFunction:
@@ -52,7 +56,11 @@ class Kernel:
     @cached_property
     def hessian_pairs(self) -> list[tuple[int, int]]:
         """Return the pairs of variable leaves, in one triangle, whose second derivative is not always zero."""
-        return list(zip(*self._curvatures.sparsity().get_triplet())) if self._variables.numel() else []
+        return (
+            list(zip(*self._curvatures.sparsity().get_triplet()))
+            if self._variables.numel() and not self.is_slope
+            else []
+        )
 
     @cached_property
     def hessian(self) -> ArrayFunction:

@@ -24,6 +24,7 @@ from odeml.vectorized import Array, numpy_primitives
 # Where a variable leaf stands in the vector of unknowns, row by row.
 Place = int | range | Array
 # Steps ("var", leaf), ("data", leaf), ("number", value) or (operation, *earlier steps); the last is the result.
+# That may be ("slope", quantity, weight); see `slope_batch`.
 Shape = tuple[tuple[Any, ...], ...]
 Indices = dict[int, Array]  # the values of each IndexTemplate, by its id
 
@@ -62,6 +63,7 @@ class Batch:
     shape: Shape = ()
     places: list[Place] = field(default_factory=list)
     data: list[Data] = field(default_factory=list)
+    is_shape: bool = False  # a row of information on a noise's size or shape, not on its location
 
 
 _BY_CLASS = (
@@ -92,6 +94,11 @@ def _operation(node: Any) -> str:
     if isinstance(node, TemplateSumExpression):
         raise NestedTemplate
     raise OdemlError(f"odeml cannot differentiate '{node.getname()}' in the Pyomo model")
+
+
+def _is_plain(named: Any) -> bool:
+    """Say whether a named expression can be read without expanding a template."""
+    return not hasattr(named, "template_expr")
 
 
 def set_rows(indices: Sequence[Any], members: Any) -> tuple[int, Indices]:
@@ -141,8 +148,24 @@ class Lowering:
         self._batch.shape = tuple(self._steps)
         return self._batch
 
+    def slope_batch(
+        self, n_rows: int, indices: Indices, label: Any, weight: Any, quantity: Any, factor: Data
+    ) -> Batch | None:
+        """Return rows that are zero, with the slope of `quantity` times the root of `weight` and of `factor`.
+
+        They add to J'J and to nothing else. There are none if the quantity holds no variable.
+        """
+        self._begin(Batch(n_rows, label), indices)
+        if isinstance(moving := self._visit(quantity), Data):
+            return None
+        self._emit("slope", moving, self._emit("*", self._step_of(self._visit(weight)), self._step_of(factor)))
+        self._batch.shape = tuple(self._steps)
+        return self._batch
+
     def data(self, expression: Any, indices: Indices) -> Data | None:
         """Return the value of `expression`, or None if it holds a variable."""
+        while type(expression) not in native_types and expression.is_named_expression_type() and _is_plain(expression):
+            expression = expression.expr
         if self._known is None and type(expression) not in native_types and expression.is_potentially_variable():
             return None
         self._begin(Batch(0), indices)
@@ -191,8 +214,8 @@ class Lowering:
         return Data(np.float64(value(node)), None if node.is_constant() else lambda: np.float64(value(node)))
 
     def _operator(self, node: Any) -> int | Data:
-        if node.is_named_expression_type():
-            return self._visit(node.expr)
+        if node.is_named_expression_type() or hasattr(type(node), "information"):
+            return self._visit(node.arg(0))
         if isinstance(node, GetItemExpression):
             return self._item(node)
         name = _operation(node)

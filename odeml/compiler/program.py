@@ -15,6 +15,9 @@ from odeml.compiler.terms import read_terms
 from odeml.compiler.variables import Variables
 from odeml.vectorized import Array
 
+# No term of a likelihood is this large near its optimum, whatever the units.
+HUGE_TERM = 100.0
+
 
 def _all_pairs(block: Block) -> Pairs:
     return list(combinations_with_replacement(range(len(block.places)), 2))
@@ -29,15 +32,20 @@ class Linearization:
     defined_slopes: Array  # (n_defined, n_border)
     matrix: BorderedMatrix
 
-    def transposed(self, weights: Array) -> Array:
-        """Multiply the weights by J'."""
-        total = self.program.squares.transposed(self.gradients, weights)
+    def half_gradient(self, x: Array, residuals: Array) -> Array:
+        """Return half the cost's gradient at x, where it has these residuals, with this J for the squares."""
+        total = self.program.squares.transposed(self.gradients, residuals)
+        return self.substituted(
+            total + self.program.scored.gradient_of_sum(x) / 2 if self.program.scored.n_rows else total
+        )
+
+    def substituted(self, total: Array) -> Array:
         total[self.matrix.n_band :] += total[self.program.defined] @ self.defined_slopes
         return total
 
 
 class Program:
-    """Minimise |squares(x)|^2 + sum(others(x)), with limits on x and on constraints(x).
+    """Minimise |squares(x)|^2 + sum(scored(x)) + sum(others(x)), with limits on x and on constraints(x).
 
     Fixed variables keep their place in x, so that the leaves of a template stay evenly spaced; they are
     `held`, as are variables that nothing uses.
@@ -50,6 +58,8 @@ class Program:
         self.lower, self.upper = variables.lower, variables.upper
         terms = read_terms(model, Lowering(variables))
         self.squares = Stack(terms.squares, self.n, self.n_band)
+        self.scored = Stack(terms.scored, self.n, self.n_band)
+        self._scored_weights = terms.scored_weights
         self.others = Stack(terms.others, self.n, self.n_band)
         self.constraints = Stack([condition.batch for condition in terms.conditions], self.n, self.n_band)
         self._definitions = Stack(list(terms.definitions.values()), self.n, self.n_band)
@@ -70,12 +80,13 @@ class Program:
         self._constant_normal: Array | None = None
 
     @property
-    def _stacks(self) -> tuple[Stack, Stack, Stack]:
-        return self.squares, self.others, self.constraints
+    def _stacks(self) -> tuple[Stack, ...]:
+        return self.squares, self.scored, self.others, self.constraints
 
     @property
     def is_least_squares(self) -> bool:
-        """Say whether squares, bounds and definitions are all there is."""
+        """Say whether J'J stands for the whole curvature: there are only squares, scored terms, bounds and
+        definitions."""
         return not self.others.n_rows and self.constraints.n_rows == len(self.defined)
 
     @np.errstate(all="ignore")
@@ -97,18 +108,32 @@ class Program:
     @np.errstate(all="ignore")
     def cost(self, x: Array) -> float:
         residuals = self.squares.values(x)
-        return float(residuals @ residuals + self.others.values(x).sum())
+        return float(residuals @ residuals + self.scored.values(x).sum() + self.others.values(x).sum())
+
+    @np.errstate(all="ignore")
+    def cost_size(self, x: Array) -> float:
+        """Give the size that a change in the cost is judged by.
+
+        A likelihood has no natural zero, so its terms count as chi-squared would, about 1 each, unless they are huge.
+        """
+        residuals, typical = (
+            self.squares.values(x),
+            sum(np.broadcast_to(w.now(), n).sum() for n, w in self._scored_weights),
+        )
+        scored = max(typical, np.abs(self.scored.values(x)).sum() / HUGE_TERM)
+        return float(residuals @ residuals + scored + abs(self.others.values(x).sum()))
 
     @np.errstate(all="ignore")
     def cost_parts(self, x: Array) -> Iterator[tuple[Any, float]]:
         """Return the cost, in parts, each with the named Pyomo expression that holds it."""
-        for stack, values in ((self.squares, self.squares.values(x) ** 2), (self.others, self.others.values(x))):
+        for stack in self.squares, self.scored, self.others:
+            values = stack.values(x) ** (2 if stack is self.squares else 1)
             for batch, rows in stack.rows_by_batch():
                 yield batch.label, float(values[rows].sum())
 
     def cost_gradient(self, x: Array) -> Array:
         gradient = self.squares.transposed(self.squares.gradients(x), 2 * self.squares.values(x))
-        return gradient + self.others.transposed(self.others.gradients(x), np.ones(self.others.n_rows))
+        return gradient + self.scored.gradient_of_sum(x) + self.others.gradient_of_sum(x)
 
     def violation(self, x: Array) -> float:
         values = self.constraints.values(x)
@@ -128,7 +153,7 @@ class Program:
 
     @cached_property
     def layout(self) -> Layout:
-        uses = [(block, _all_pairs(block)) for block in self.squares.blocks]
+        uses = [(block, _all_pairs(block)) for block in self.squares.blocks + self.scored.blocks]
         uses += [(block, block.kernel.hessian_pairs) for block in self.others.blocks + self.constraints.blocks]
         return Layout(self.n, self.n_band, uses)
 
@@ -137,26 +162,44 @@ class Program:
         """Return the scatters of J'J with their block's number, by whether they are the same at every x."""
         scatters: dict[bool, list[tuple[int, Scatter]]] = {True: [], False: []}
         for k, block in enumerate(self.squares.blocks):
-            constant = block.kernel.constant_slopes
+            constant = [same and not block.kernel.is_slope for same in block.kernel.constant_slopes]
             for wanted, found in scatters.items():
                 if pairs := [(a, b) for a, b in _all_pairs(block) if (constant[a] and constant[b]) == wanted]:
                     found.append((k, Scatter(self.layout, block, pairs)))
         return scatters
 
     @np.errstate(all="ignore")
-    def _normal(self, gradients: list[Any]) -> Array:
+    def _normal(self, gradients: list[Any], with_information: bool = True) -> Array:
         if self._constant_normal is None:
             self._constant_normal = np.zeros(self.layout.size)
             for k, scatter in self._products[True]:
                 scatter.add_products(gradients[k], self._constant_normal)
         flat = self._constant_normal.copy()
         for k, scatter in self._products[False]:
-            scatter.add_products(gradients[k], flat)
+            if with_information or not scatter.block.kernel.is_slope:
+                scatter.add_products(gradients[k], flat)
         return flat
 
+    @np.errstate(all="ignore")
+    def _add_others_curvature(self, x: Array, flat: Array) -> None:
+        for block in self.others.blocks:
+            if pairs := block.kernel.hessian_pairs:
+                Scatter(self.layout, block, pairs).add_weighted(block.hessians(x), np.full(block.n_rows, 0.5), flat)
+
+    def others_curvature(self, x: Array, directions: Array) -> Array | None:
+        """Return half the Hessian of the other terms along the columns of `directions`, if there are such terms."""
+        if not self.others.n_rows or not directions.size:
+            return None
+        self._add_others_curvature(x, flat := np.zeros(self.layout.size))
+        matrix = BorderedMatrix.from_flat(self.layout, flat)
+        return np.array([matrix.dot(direction) for direction in directions.T]) @ directions
+
     def linearize(self, x: Array) -> Linearization:
+        """Linearise at x. The matrix also holds half the Hessian of any other terms."""
         gradients = self.squares.gradients(x)
-        matrix = BorderedMatrix.from_flat(self.layout, self._normal(gradients))
+        flat = self._normal(gradients)
+        self._add_others_curvature(x, flat)
+        matrix = BorderedMatrix.from_flat(self.layout, flat)
         slopes = np.zeros((len(self.defined), self.n - self.n_band))
         if len(self.defined):
             rows, columns = self._definitions.pattern()
@@ -200,11 +243,15 @@ class Program:
 
         If not `exact`, 2 J'J.
         """
-        flat = self._normal(self.squares.gradients(x))
+        flat = self._normal(self.squares.gradients(x), with_information=not exact)
         flat *= 2 * cost_factor
         if not exact:
             return flat[self._hessian_addresses]
-        weights = (2 * cost_factor * self.squares.values(x), np.full(self.others.n_rows, cost_factor), multipliers)
+        weights = (
+            2 * cost_factor * self.squares.values(x),
+            *(np.full(s.n_rows, cost_factor) for s in (self.scored, self.others)),
+            multipliers,
+        )
         for scatters, weight in zip(self._curvatures, weights):
             for scatter in scatters:
                 scatter.add_weighted(scatter.block.hessians(x), weight[scatter.block.rows], flat)

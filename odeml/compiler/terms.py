@@ -4,7 +4,7 @@ A component that offers `template_expr()` is read in that form, and is never exp
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,13 +28,17 @@ class Condition:
 
 @dataclass
 class Terms:
-    """The objective is the sum of all `squares`, squared, and of all `others`.
+    """The objective is the sum of all `squares`, squared, and of all `scored` and `others`.
+
+    A scored term has put its Fisher information among the squares, as rows that are zero but have a slope.
 
     `definitions` repeats those constraints that set a band variable (by position) to a function of the
     border: a least-squares solver can substitute them.
     """
 
     squares: list[Batch] = field(default_factory=list)
+    scored: list[Batch] = field(default_factory=list)
+    scored_weights: list[tuple[int, Data]] = field(default_factory=list)  # with the number of rows
     others: list[Batch] = field(default_factory=list)
     conditions: list[Condition] = field(default_factory=list)
     definitions: dict[int, Batch] = field(default_factory=dict)
@@ -58,11 +62,16 @@ def read_terms(model: Any, lowering: Lowering) -> Terms:
 
 def _add_named(terms: Terms, lowering: Lowering, named: Any, weight: Data) -> None:
     if template := _template(named):
-        n_squares, n_others = len(terms.squares), len(terms.others)
+        n_squares, n_scored, n_others = len(terms.squares), len(terms.scored), len(terms.others)
         try:
             return _add_term(terms, lowering, template[0], weight, named, 1, {})
         except NestedTemplate:
-            del terms.squares[n_squares:], terms.others[n_others:]
+            del (
+                terms.squares[n_squares:],
+                terms.scored[n_scored:],
+                terms.scored_weights[n_scored:],
+                terms.others[n_others:],
+            )
     return _add_term(terms, lowering, named.expr, weight, named, 1, {})
 
 
@@ -82,6 +91,12 @@ def _add_term(
             raise NestedTemplate
         if node.nargs():
             _add_term(terms, lowering, node.template_args()[0], weight, label, *sum_rows(node))
+    elif hasattr(type(node), "information") and (weight.value >= 0).all():
+        terms.scored.append(lowering.batch(n_rows, indices, label, node.arg(0), weight))
+        terms.scored_weights.append((n_rows, weight))
+        for k, pair in enumerate(node.information):
+            if batch := lowering.slope_batch(n_rows, indices, label, pair[0], pair[1], weight):
+                terms.squares.append(replace(batch, is_shape=k > 0))
     elif isinstance(node, nodes.SumExpression):
         for part in node.args:
             descend(part, weight)

@@ -20,6 +20,7 @@ _DATE_OR_TIME = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d+:\d\d|\d{4}-\d\d$"
     r"|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
 )
+_LIMIT = re.compile(r"\s*([<>]=?|[≤≥])\s*([-+−]?[.,]?[0-9].*)", re.DOTALL)
 
 
 def to_number(text: str, decimal: str) -> float | None:
@@ -33,7 +34,7 @@ def is_date_or_time(text: str) -> bool:
 
 def is_value(text: str) -> bool:
     """Say whether a cell holds a number, in either convention, or a time."""
-    text = text.translate(_TIDY).strip()
+    text = str(split_limit(text)[1]).translate(_TIDY).strip()
     return not text.endswith(",") and (
         any(pattern.fullmatch(text) for pattern in _NUMBER.values()) or is_date_or_time(text)
     )
@@ -44,6 +45,13 @@ def decimal_marks(cells: Iterable[object]) -> set[str]:
     found: set[str] = set()
     for cell in cells:
         if isinstance(cell, str) and ("," in cell or "." in cell):
-            possible = [name for name in _NUMBER if to_number(cell, name) is not None]
+            possible = [name for name in _NUMBER if to_number(str(split_limit(cell)[1]), name) is not None]
             found.update(possible if len(possible) == 1 else ())
     return found
+
+
+def split_limit(cell: object) -> tuple[str, object]:
+    """Split a cell such as `<0.5` into its sign and the rest; any other has the sign ""."""
+    if isinstance(cell, str) and (found := _LIMIT.fullmatch(cell)):
+        return found[1].replace("≤", "<=").replace("≥", ">="), found[2]
+    return "", cell

@@ -47,7 +47,11 @@ class Signal:
 
 @dataclass(frozen=True)
 class Experiment:
-    """One run of the system. `times` are sorted and may repeat; a measurement is NaN where it is missing."""
+    """One run of the system. `times` are sorted and may repeat; a measurement is NaN where it is missing.
+
+    `censored` has, for the columns that need it, -1 where a value lies below the one given and 1 where above.
+    `row_inputs` are inputs that differ between replicates, and `labels` the columns that parameters are `per`.
+    """
 
     name: str
     times: NDArray[Any]
@@ -55,6 +59,19 @@ class Experiment:
     inputs: Mapping[str, Signal] = field(default_factory=dict)
     extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # other columns that the model reads
     origin: float | None = None  # for dates and clock times, the moment of time 0, in seconds since 1970
+    censored: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    row_inputs: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    labels: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    source: tuple[str, NDArray[Any]] | None = None  # as in ("a.csv, line", the number of each row's)
+
+    def place(self, row: int) -> str:
+        return f"{self.source[0]} {self.source[1][row]}" if self.source else f"experiment {self.name}, row {row + 1}"
+
+    def sides(self, column: str) -> NDArray[Any]:
+        return self.censored.get(column, np.zeros(len(self.times), int))
+
+    def input_by_row(self, name: str) -> NDArray[Any]:
+        return self.row_inputs[name] if name in self.row_inputs else self.inputs[name].at(self.times)
 
     @cached_property
     def n_times(self) -> int:
@@ -76,12 +93,12 @@ class Experiment:
 
     def rows(self, chosen: Any) -> "Experiment":
         """Return the same experiment, with all of its inputs but only some of its rows."""
-        return replace(
-            self,
-            times=self.times[chosen],
-            measured={name: values[chosen] for name, values in self.measured.items()},
-            extras={name: values[chosen] for name, values in self.extras.items()},
-        )
+        parts: dict[str, Any] = {
+            part: {name: values[chosen] for name, values in getattr(self, part).items()}
+            for part in ("measured", "extras", "censored", "row_inputs", "labels")
+        }
+        source = self.source and (self.source[0], self.source[1][chosen])
+        return replace(self, times=self.times[chosen], source=source, **parts)
 
 
 @dataclass(frozen=True)
@@ -106,6 +123,25 @@ class Dataset:
     def column(self, name: str) -> NDArray[Any]:
         """Return a measured column over the rows of all experiments."""
         return np.concatenate([experiment.measured[name] for experiment in self.experiments])
+
+    def sides(self, name: str) -> NDArray[Any]:
+        return np.concatenate([experiment.sides(name) for experiment in self.experiments])
+
+    @property
+    def is_censored(self) -> bool:
+        return any(sides.any() for experiment in self.experiments for sides in experiment.censored.values())
+
+    def place(self, row: int) -> str:
+        """Say where one of the rows of all experiments stands in its table."""
+        for experiment in self.experiments:
+            if row < len(experiment.times):
+                break
+            row -= len(experiment.times)
+        return experiment.place(row)
+
+    def by_experiment(self, values: NDArray[Any]) -> list[NDArray[Any]]:
+        """Split what has an entry for each row of all experiments."""
+        return np.split(values, np.cumsum([len(experiment.times) for experiment in self.experiments])[:-1])
 
     @property
     def n_values(self) -> int:

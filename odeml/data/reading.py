@@ -1,7 +1,7 @@
 """Matches tables to the columns that a model asks for, and splits them into experiments."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +15,25 @@ from odeml.data.tables import Table, read_table
 from odeml.errors import DataError, listing
 from odeml.options.tables import SECONDS_IN, TableOptions
 
+Columns = dict[str, NDArray[Any]]
+
 
 @dataclass(frozen=True)
 class Wanted:
-    """The columns that a model reads. `inputs` says of each whether it is held. With `partial`, any may be absent."""
+    """The columns that a model reads. `inputs` says of each whether it is held. With `partial`, any may be absent.
+
+    The measured columns in `positive` and `counts` hold nothing else. Inputs in `by_row` may differ between replicates.
+    `labels` gives, for each column that a parameter is `per`, the measured columns that need it.
+    """
 
     measured: Sequence[str]
     inputs: Mapping[str, bool]
     extras: Sequence[str] = ()
     positive: Sequence[str] = ()
     partial: bool = False
+    counts: Sequence[str] = ()
+    by_row: Collection[str] = ()
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 class _Timed:
@@ -33,7 +42,7 @@ class _Timed:
     def __init__(
         self, source: Any, role: str, wanted: Wanted, options: TableOptions, group: str | None, is_input: bool
     ) -> None:
-        names = [*wanted.measured, *wanted.inputs, *wanted.extras]
+        names = [*wanted.measured, *wanted.inputs, *wanted.extras, *wanted.labels]
         table, time = read_table(source, role, [*names, *filter(None, (options.time, group))], options), options.time
         if is_input:
             # An input table need not name its time and group as the data does.
@@ -47,7 +56,7 @@ class _Timed:
             if any(not table.is_missing(table.cells[column][row]) for column in used):
                 raise DataError(f"{table.place(row, self.time_column)}: the time is missing")
         order = np.argsort(self.times, kind="stable")[: (~np.isnan(self.times)).sum()]
-        self.groups = {"": order}
+        self.groups, self._by_row = {"": order}, () if is_input else wanted.by_row
         if group is not None:
             labels = table.labels(table.require(group, "the group"))
             ordered = np.array(labels)[order]
@@ -59,6 +68,9 @@ class _Timed:
             raise DataError(f"{self.table.name}: the input '{name}' has no value for one of the experiments")
         repeated = np.diff(times[rows]) == 0
         if (clashes := np.flatnonzero(repeated & (np.diff(values[rows]) != 0))).size:
+            if name in self._by_row:
+                distinct, which = np.unique(times[rows], return_inverse=True)
+                return Signal(distinct, np.bincount(which, values[rows]) / np.bincount(which), hold)
             raise DataError(
                 f"{self.table.place(rows[clashes[0] + 1])}: the input '{name}' has two values at one time; "
                 f"for a jump declare `input {name} hold`, for several experiments use the option 'group'"
@@ -79,8 +91,15 @@ class _Timed:
             for label, rows in self.groups.items()
         }
 
-    def measurements(self, wanted: Wanted, optional: set[str]) -> dict[str, NDArray[Any]]:
-        table, columns = self.table, {}
+    @property
+    def source(self) -> tuple[str, NDArray[Any]]:
+        if (lines := self.table.lines) is None:
+            return f"{self.table.name}, row", 1 + np.arange(len(self.times))
+        return f"{self.table.name}, line", np.array(lines)
+
+    def measurements(self, wanted: Wanted, optional: set[str]) -> tuple[Columns, Columns]:
+        """Return the measured columns, and the sides of those that hold limits."""
+        table, columns, censored = self.table, {}, {}
         for name in wanted.measured:
             if table.find(name) is None and name in optional:
                 columns[name] = np.full(len(self.times), np.nan)
@@ -90,13 +109,56 @@ class _Timed:
                     f"{table.name}: the column '{name}' is observed, so it cannot be the time; "
                     "name a column 't' or 'time', or use the option 'time'"
                 )
-            columns[name] = values = table.numbers(column)
-            if name in wanted.positive and (wrong := np.flatnonzero(values <= 0)).size:
-                raise DataError(
-                    f"{table.place(wrong[0], column)}: found {values[wrong[0]]:g}, "
-                    "but lognormal noise needs positive values; leave the cell empty or use normal noise"
+            values, signs = table.limits(column)
+            if (signs != "").any():
+                censored[name] = np.isin(signs, (">", ">=")).astype(int) - np.isin(signs, ("<", "<="))
+            wrong, needs = np.zeros(len(values), bool), ""
+            if name in wanted.positive:
+                wrong, needs = (
+                    values <= 0,
+                    "lognormal noise needs positive values; leave the cell empty or use normal noise",
                 )
-        return columns
+            if name in wanted.counts:
+                values = _strict_limits(values, signs)
+                wrong, needs = (
+                    (values < (censored.get(name, 0) < 0)) | (values % 1 > 0),
+                    "a count is whole and not negative",
+                )
+            if wrong.any():
+                row = int(wrong.argmax())
+                raise DataError(
+                    f"{table.place(row, column)}: found {str(table.cells[column][row]).strip()}, but {needs}"
+                )
+            columns[name] = values
+        return columns, censored
+
+    def labels(self, wanted: Wanted, measured: Columns) -> Columns:
+        table, found = self.table, {}
+        for name, users in wanted.labels.items():
+            needed = np.any([~np.isnan(measured[column]) for column in users], axis=0)
+            if table.find(name) is not None:
+                found[name] = np.array(table.labels(table.require(name, "the label"), needed))
+            elif not needed.any():
+                found[name] = np.full(len(needed), "")
+            elif not wanted.partial:
+                table.require(name, "the parameter that is per")
+        return found
+
+
+def _strict_limits(values: NDArray[Any], signs: NDArray[Any]) -> NDArray[Any]:
+    """Write each limit on a count as a whole number that is itself excluded: `<= 4` and `< 4.5` are `< 5`."""
+    strict = {"<": np.ceil(values), "<=": np.floor(values) + 1, ">": np.floor(values), ">=": np.ceil(values) - 1}
+    return np.select([signs == sign for sign in strict], list(strict.values()), values)
+
+
+def _with_row_inputs_completed(experiment: Experiment) -> Experiment:
+    """Fill the gaps of each from its signal, and keep only those that the signal does not give anyway."""
+    found = {}
+    for name, values in experiment.row_inputs.items():
+        smooth = experiment.inputs[name].at(experiment.times)
+        if ((filled := np.where(np.isnan(values), smooth, values)) != smooth).any():
+            found[name] = filled
+    return replace(experiment, row_inputs=found)
 
 
 def _tables(sources: Any, role: str, wanted: Wanted, options: TableOptions, group: str | None) -> list[_Timed]:
@@ -165,25 +227,28 @@ def read_dataset(
     ignored: dict[str, None] = {}
     notes: dict[str, None] = {}
     for k, (timed, table_name) in enumerate(zip(tables, _table_names([timed.table for timed in tables]))):
-        table, measured = timed.table, timed.measurements(wanted, optional)
+        table, (measured, censored) = timed.table, timed.measurements(wanted, optional)
+        labels = timed.labels(wanted, measured)
         extras = {name: table.numbers(table.require(name, "the guess's column")) for name in wanted.extras}
         apart = input_tables[k % len(input_tables)].signals(wanted.inputs, required=False) if input_tables else {}
         if apart and not (given_apart := next(iter(apart.values()))):
             input_tables[k % len(input_tables)].table.require(next(iter(wanted.inputs)), "the input")
         remaining = {name: hold for name, hold in wanted.inputs.items() if not apart or name not in given_apart}
         own = timed.signals(remaining, required=not wanted.partial)
+        by_row = {n: table.numbers(j) for n in remaining if n in wanted.by_row and (j := table.find(n)) is not None}
+        whole = Experiment("", timed.times, measured, {}, extras, None, censored, by_row, labels, timed.source)
         for label, rows in timed.groups.items():
             if apart and label not in apart and "" not in apart:
                 raise DataError(f"the input table has no rows for {group} {label}; it has {listing(apart)}")
             name = f"{table_name}:{label}" if label and len(tables) > 1 else label or table_name
             inputs = {**own[label], **apart.get(label, apart.get("", {}))}
-            experiments.append(Experiment(name, timed.times, measured, inputs, extras).rows(rows))
+            experiments.append(_with_row_inputs_completed(replace(whole.rows(rows), name=name, inputs=inputs)))
             if experiments[-1].n_times == 0 and not (wanted.partial and inputs):
                 table.require(wanted.measured[0], "the observable")
                 raise DataError(f"{table.name}: {f'{group} {label}' if label else 'the table'} has no measured value")
         used = {
             name: column
-            for name in (*measured, *extras, *remaining, *filter(None, [group]))
+            for name in (*measured, *extras, *remaining, *labels, *filter(None, [group]))
             if (column := table.find(name)) is not None
         }
         notes.update(

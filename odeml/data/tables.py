@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odeml.data.cells import MISSING, decimal_marks, is_date_or_time, to_number
+from odeml.data.cells import MISSING, decimal_marks, is_date_or_time, split_limit, to_number
 from odeml.data.clock import is_clock_only, read_times
 from odeml.data.files import from_arrays, read_file
 from odeml.data.layout import Cells
@@ -133,15 +133,30 @@ class Table:
             )
         return values
 
+    def limits(self, column: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return a measured column as floats, and the sign, such as `<`, of each cell that is a limit."""
+        cells = self.cells[column]
+        may_be_text = getattr(cells, "dtype", np.dtype(object)).kind in "OU"
+        if not (
+            may_be_text and any(isinstance(cell, str) and cell.lstrip().startswith(tuple("<>≤≥")) for cell in cells)
+        ):
+            return self.numbers(column), np.full(len(cells), "")
+        signs, rest = zip(*(("", "") if self.is_missing(cell) else split_limit(cell) for cell in cells))
+        bare = replace(self, cells=[rest if k == column else other for k, other in enumerate(self.cells)])
+        values = bare.numbers(column)
+        return values, np.where(np.isnan(values), "", signs)
+
     def _number(self, cell: Any, row: int, column: int, decimal: str) -> float:
         if self.is_missing(cell):
             return np.nan
         if (number := to_number(str(cell), decimal if isinstance(cell, str) else "point")) is not None:
             return number
         text = str(cell).strip()[:40]
-        kind = (
-            "a limit, not a value; enter a value for it, or" if text[:1] in "<>≤≥" else "not a number; correct it, or"
-        )
+        kind = "not a number; correct it, or"
+        if split_limit(text)[0]:
+            kind = "a limit, which only a measurement can be; enter a value for it, or"
+        elif text[:1] in "<>≤≥":
+            kind = "a limit without its number; write it as in <0.05, or"
         raise DataError(f"{self.place(row, column)}: {text!r} is {kind} leave such cells out with --missing {text!r}")
 
     def _is_dated(self, column: int) -> bool:
@@ -172,13 +187,16 @@ class Table:
             )
         return seconds, True
 
-    def labels(self, column: int) -> list[str]:
+    def labels(self, column: int, needed: Any = None) -> list[str]:
+        """Return the column as names. With `needed`, the rows that it does not mark get none."""
         cells = self.cells[column]
         labels = [
             str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip() for cell in cells
         ]
         for row, label in enumerate(labels):
-            if cells[row] is None or label.lower() in ("", "nan", "<na>"):
+            if needed is not None and not needed[row]:
+                labels[row] = ""
+            elif cells[row] is None or label.lower() in ("", "nan", "<na>"):
                 raise DataError(f"{self.place(row, column)}: the name is missing")
         return labels
 
@@ -192,10 +210,15 @@ class Table:
         keys = [self.time_column(time, group), *([self.require(group, "the group")] if group else [])]
         if (pair := self._long_columns(names, keys)) is None:
             return self
-        labels, values = self.labels(pair[0]), self.numbers(pair[1])
+        labels, (numbers, signs) = self.labels(pair[0]), self.limits(pair[1])
+        limited = np.flatnonzero(signs != "")
+        values = numbers.astype(object if len(limited) else float)
+        values[limited] = [self.cells[pair[1]][row] for row in limited.tolist()]
         kept = [k for k in range(len(self.header)) if k not in pair]
         spelt = {label: self._as_wanted(label) for label in set(labels)}
         labels = [spelt[label] for label in labels]
+        # Rows are joined only if all else that the model reads in them is the same.
+        keys += [k for name in self.wanted if (k := self.find(name)) in kept and k not in keys]
         moments = [self.times(keys[0])[0].astype(str), *(map(str, self.cells[k]) for k in keys[1:])]
         seen: Counter[Any] = Counter()
         rows: dict[Any, int] = {}
@@ -205,7 +228,10 @@ class Table:
             columns.setdefault(labels[row], {})[rows.setdefault((key, seen[key, labels[row]]), row)] = values[row]
         first = list(rows.values())
         cells = [[self.cells[k][row] for row in first] for k in kept]
-        wide = [np.array([column.get(row, np.nan) for row in first]) for column in list(columns.values())[:10_000]]
+        wide = [
+            np.array([column.get(row, np.nan) for row in first], values.dtype)
+            for column in list(columns.values())[:10_000]
+        ]
         header, lines = (
             [*(self.header[k] for k in kept), *columns][: len(kept) + len(wide)],
             self.lines and [self.lines[row] for row in first],

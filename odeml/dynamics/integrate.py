@@ -2,7 +2,7 @@
 
 import warnings
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -157,19 +157,38 @@ def signals_along(system: System, p: Array, inputs: Inputs, times: Array, states
     return system.signal_at(states_at(times).T, p, system.inputs_at(inputs, times), times, delayed).T
 
 
+def solution_points(
+    system: System,
+    x0: Array,
+    p: Array,
+    inputs: Inputs,
+    times: Array,
+    past: Past | None,
+    lags: Sequence[float],
+    tolerance: float = 1e-10,
+) -> tuple[Array, Array]:
+    """Give times and states that hold `times`, and each of them less each of the `lags`, the past included."""
+    past = past or stated_past(system, x0, p, inputs)
+    wanted = np.unique(np.concatenate([times, *(times - lag for lag in lags)]))
+    before = wanted[wanted < times[0]]
+    after = times if system.model.is_map or not len(lags) else wanted[len(before) :]
+    states = integrate(system, x0, p, inputs, after, tolerance, past=past)
+    return np.concatenate([before, after]), np.vstack([*map(past, before), states])
+
+
+def solution_function(
+    system: System, x0: Array, p: Array, inputs: Inputs, times: Array, past: Past | None = None
+) -> Callable[[Array], Array]:
+    """Integrate, and give the states as a function that is exact at `times` and wherever observables look back to."""
+    known, states = solution_points(
+        system, x0, p, inputs, times, past, system.lags(p) if system.observes_delays else []
+    )
+    return lambda at: np.column_stack([np.interp(at, known, column) for column in states.T])
+
+
 def trajectory(
     system: System, x0: Array, p: Array, inputs: Inputs, times: Array, past: Past | None = None
 ) -> tuple[Array, Array]:
     """Integrate as `integrate` does, and give the observables too."""
-    past = past or stated_past(system, x0, p, inputs)
-    lags = system.lags(p) if system.observes_delays else []
-    wanted = np.unique(np.concatenate([times, *(times - lag for lag in lags)]))
-    before = wanted[wanted < times[0]]
-    after = times if system.model.is_map or not len(lags) else wanted[len(before) :]
-    known = np.concatenate([before, after])
-    states = np.vstack([*map(past, before), integrate(system, x0, p, inputs, after, past=past)])
-
-    def states_at(at: Array) -> Array:
-        return np.column_stack([np.interp(at, known, column) for column in states.T])
-
+    states_at = solution_function(system, x0, p, inputs, times, past)
     return states_at(times), signals_along(system, p, inputs, times, states_at)

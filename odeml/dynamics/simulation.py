@@ -5,14 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from odeml.dynamics.integrate import trajectory
+from odeml.dynamics.integrate import signals_along, solution_function
 from odeml.dynamics.system import Inputs, Signal, system_of
 from odeml.errors import NumericalError, OptionError, listing
-from odeml.language.model import Model, Parameter
+from odeml.language.expressions import names_in
+from odeml.language.model import Model, Observable, Parameter
 from odeml.language.rewriting import driven
+from odeml.likelihood import NORMAL
+from odeml.likelihood.distribution import WALL, CountNoise
+from odeml.likelihood.normal import Normal
+from odeml.likelihood.special import NUMPY
 from odeml.options.fitting import SimulateOptions
 from odeml.options.names import assign, weights_by_name
-from odeml.vectorized import Array, numpy_primitives
+from odeml.vectorized import Array
 
 MOST_SAMPLES = 20_000_000
 
@@ -63,8 +68,9 @@ def true_values(model: Model, options: SimulateOptions) -> dict[str, float]:
     names = [*model.constants, *model.parameter_names, *model.state_names]
     values = {p.name: p.start for p in model.parameters if p.start is not None} | assign("set", options.set, names)
     needed = set(model.parameter_names).difference(model.unused)
-    if options.noise or options.snr is not None:
-        needed -= set(model.noise_parameters)
+    replaced = weights_by_name("noise", options.noise, dict.fromkeys(model.columns, np.nan))
+    kept = [a for o in model.observables if options.snr is None and np.isnan(replaced[o.column]) for a in o.arguments]
+    needed -= set(model.noise_parameters).difference(names_in("parameter", *kept))
     if missing := [name for name in model.parameter_names if name in needed and name not in values]:
         raise OptionError(f"no value for {listing(missing)}: give one in the model, or with --set {missing[0]}=VALUE")
     return values
@@ -97,6 +103,43 @@ def _initial_state(model: Model, values: dict[str, float], p: Array, inputs: Inp
     return np.array(x0)
 
 
+@np.errstate(all="ignore")
+def _measured(
+    model: Model,
+    observable: Observable,
+    times: Array,
+    arguments: list[Array],
+    sd: float,
+    snr: float | None,
+    rng: np.random.Generator,
+) -> Array:
+    """Draw from the model's noise or, given `sd` or `snr`, from normal noise on the same scale."""
+    noise, signal = observable.noise, arguments[0]
+    scaled = noise.scaled(NUMPY, signal)
+    checks = [(~np.isfinite(scaled), "is not positive" if noise.needs_positive_values else "gives NaN or overflows")]
+    if snr is not None or not np.isnan(sd) or not observable.states_noise:
+        sd = float(np.nan_to_num(sd)) if snr is None else scaled.std() * 10 ** (-snr / 20)
+        noise, arguments = noise if isinstance(noise, Normal) else NORMAL, [signal, np.asarray(sd)]
+    else:
+        # A size of zero is no noise, but nothing else of a noise can be zero.
+        for name, values in zip(noise.arguments[1:], arguments[1:]):
+            checks.append(
+                (
+                    ~(values >= 0 if name in ("sd", "b", "n") else values > 0),
+                    f"has a noise whose {name} is not positive",
+                )
+            )
+        if isinstance(noise, CountNoise):
+            checks.append(
+                ((noise.overshoot(NUMPY, *arguments) > WALL) | (signal > 1e15), "is no possible mean of its counts")
+            )
+            arguments[0] = signal.clip(0, None if noise.trials is None else arguments[1 + noise.trials])
+    for wrong, problem in checks:
+        if wrong.any():
+            raise NumericalError(f"{model.place(observable)} {problem} at t = {times[wrong.argmax()]:.6g}")
+    return noise.draw(rng, *arguments)
+
+
 def run_simulation(
     model: Model, options: SimulateOptions, inputs: Inputs, make_signal: Callable[[Array, Array], Signal]
 ) -> Simulation:
@@ -117,20 +160,18 @@ def run_simulation(
     every = lead if model.is_map else np.concatenate([lead, times])
     rows = np.searchsorted(every, times - 1e-6 * step) if model.is_map else slice(1, None)
     x0 = _initial_state(model, values, p, inputs, rng)
-    states, signals = (table[rows].T for table in trajectory(system, x0, p, inputs, every))
+    states_at = solution_function(system, x0, p, inputs, every)
+    states, signals = states_at(every[rows]).T, signals_along(system, p, inputs, every[rows], states_at).T
     stated = weights_by_name("noise", options.noise, dict.fromkeys(model.columns, np.nan))
+    arguments = system.on_arrays(system.symbolic(model.noise_arguments))
+    delayed = system.delayed_at(p, inputs, times, states_at) if model.noise_arguments else []
+    written = iter(
+        arguments(states, p, system.inputs_at(inputs, times), times, delayed) if model.noise_arguments else ()
+    )
     data = {}
     for observable, signal in zip(model.observables, signals):
-        with np.errstate(all="ignore"):
-            signal = observable.distribution.scaled(numpy_primitives, signal)
-        if not np.isfinite(signal).all():
-            at = times[np.argmin(np.isfinite(signal))]
-            problem = "is not positive" if observable.distribution.needs_positive_values else "gives NaN or overflows"
-            raise NumericalError(f"{model.place(observable)} {problem} at t = {at:.6g}")
-        if options.snr is not None:
-            sd = signal.std() * 10 ** (-options.snr / 20)
-        elif np.isnan(sd := stated[observable.column]):
-            sd = system.value(observable.sd, p, inputs, times) if observable.sd else 0.0
-        noisy = signal + sd * rng.standard_normal(len(times))
-        data[observable.column] = observable.distribution.unscaled(numpy_primitives, noisy)
+        own = [next(written) for _ in observable.arguments]
+        data[observable.column] = _measured(
+            model, observable, times, [signal, *own], stated[observable.column], options.snr, rng
+        )
     return Simulation(times, dict(zip(model.state_names, states)) | drifts, data | given)

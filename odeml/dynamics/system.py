@@ -10,6 +10,7 @@ import numpy as np
 from odeml.errors import NumericalError
 from odeml.language.expressions import TIME, Apply, Delayed, Expression, Symbol, evaluator, names_in, walk
 from odeml.language.model import Model
+from odeml.likelihood.special import Maths
 from odeml.vectorized import Array, ArrayFunction, casadi_primitives, numpy_primitives
 
 
@@ -26,6 +27,7 @@ class Signal(Protocol):
 
 
 Inputs = Mapping[str, Signal]
+CASADI = Maths(casadi_primitives)
 
 
 class System:
@@ -107,7 +109,10 @@ class System:
 
     @cached_property
     def observes_delays(self) -> bool:
-        return any(isinstance(node, Delayed) for node in walk(*(o.expression for o in self.model.observables)))
+        return any(
+            isinstance(node, Delayed)
+            for node in walk(*(o.expression for o in self.model.observables), *self.model.noise_arguments)
+        )
 
     def lags(self, p: Any) -> list[float]:
         lags = [float(self.value(delay.lag, p, {}, 0.0)) for delay in self.model.delays]

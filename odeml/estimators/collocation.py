@@ -9,7 +9,7 @@ import numpy as np
 from odeml.dynamics.elementwise import integrate_each
 from odeml.dynamics.system import system_of
 from odeml.estimators.compiled import CompiledFrame, states_on
-from odeml.estimators.readout import by_column, held_for_errors, read_solution, reported_positions, settle_noise
+from odeml.estimators.readout import read_solution, reported_positions
 from odeml.estimators.resolution import meshes_for, relative_misfit
 from odeml.estimators.run import Run
 from odeml.estimators.weights import history_weights, noise_variance, settings_of
@@ -18,7 +18,6 @@ from odeml.formulation.even import MapFrame
 from odeml.formulation.frame import Frame
 from odeml.formulation.radau import RadauFrame
 from odeml.problem.mesh import Mesh
-from odeml.problem.noise import noise_starts
 from odeml.problem.scales import scales_of, variation
 from odeml.problem.solution import FitWarning, Solution
 from odeml.problem.start import Start
@@ -63,10 +62,10 @@ class Collocation(CompiledFrame):
             if warm
             else min(task.options.solving.max_iterations, MOST_COLD_ITERATIONS)
         )
-        typical = task.dataset.n_values * noise_variance(task, self.frame.settings)
 
         def ipopt(x: Array, warm: bool) -> Outcome:
-            cost = max(typical, self.program.cost(self.program.complete(x)) if warm else 0.0)
+            typical = task.dataset.n_values * self.frame.pyomo.unit_variance.value
+            cost = max(typical, self.program.cost_size(self.program.complete(x)) if warm else 0.0)
             solve = partial(
                 solve_with_ipopt,
                 self.program,
@@ -82,20 +81,17 @@ class Collocation(CompiledFrame):
             self.run.note_parameters(task, self.parameters(outcome.x))
             return outcome
 
-        def read(x: Array) -> tuple[Array, Array, dict[str, float]]:
-            covariance = self.covariance(x, held_for_errors(self, x))
-            leverage = covariance.leverage if covariance else np.zeros(len(self.all_data_rows))
-            return self.parameters(x), self.fitted(x), by_column(leverage, self.data_rows)
-
-        return settle_noise(task, ipopt(x, warm), read, lambda x, sizes: ipopt(self.with_noise_sizes(x, sizes), True))
+        return self.with_noise_free(x, lambda x, is_first: ipopt(x, warm or not is_first), warm)
 
     def covariance(self, x: Array, held: Array) -> Covariance | None:
         if self.run.monitor.stop_reason():
             return None
         program, scale = self.program, self.scale(x)
         normals = program.active_normals(x, scale, with_definitions=True)
-        arguments = program.n_band, held, scale, reported_positions(self), self.all_data_rows
-        return constrained_covariance(program.squares.jacobian(x), normals, *arguments)
+        arguments = program.n_band, held, scale, reported_positions(self), self.data_rows.all_locations
+        return constrained_covariance(
+            program.squares.jacobian(x), normals, *arguments, partial(program.others_curvature, x)
+        )
 
     def disagreement(self, x: Array, tolerance: float) -> list[Array]:
         """Measure how far integration ends from each element, in allowed errors: (n_elements, n_states) for each
@@ -157,7 +153,8 @@ class MeshRefiner:
         frame = with_constraints(
             RadauFrame(self.task, self.settings, meshes, parameters)
             if meshes
-            else MapFrame(self.task, self.settings, parameters)
+            else MapFrame(self.task, self.settings, parameters),
+            noise_variance(self.task, self.settings),
         )
         frame.set_values(parameters, states_on(frame, start))
         return Collocation(frame, self.run)
@@ -167,7 +164,6 @@ class MeshRefiner:
         return AGREEMENT * misfit * np.sqrt(min(self.task.dataset.n_values, MOST_AVERAGED))
 
     def solve(self, start: Start, warm: bool) -> Solution:
-        start = Start(noise_starts(self.task, start.parameters), start.paths)
         meshes = None if self.task.model.is_map else self._meshes(start.parameters, None, warm)
         n_first, errors = sum(len(mesh.lengths) for parts in meshes or () for mesh in parts), []
         for _ in range(MOST_ROUNDS + DELAY_ROUNDS * self.task.is_delay.any()):

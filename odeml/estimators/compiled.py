@@ -1,21 +1,30 @@
 """A formulation with its compiled program: the bridge between a solver's vector and the model's names."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from pyomo.core import value as pyomo_value
 
 from odeml.compiler.lowering import Lowering
 from odeml.compiler.program import Program
-from odeml.errors import NumericalError
+from odeml.errors import DataError, NumericalError
+from odeml.estimators.noise import NoiseLevels, adjustable_columns, minimise_with_noise, needs_unit_variance
 from odeml.formulation.frame import Frame
 from odeml.formulation.pieces import Piece
 from odeml.formulation.radau import RadauFrame
 from odeml.formulation.templates import Family
+from odeml.inference.likelihood import log_probabilities
+from odeml.inference.uncertainty import DataRows, Weighting
 from odeml.language.model import Observable
+from odeml.problem.noise_parts import noise_parts
+from odeml.problem.rows import Reading, require_possible_noise
 from odeml.problem.solution import FitWarning
 from odeml.problem.start import Path, Start
+from odeml.solvers.monitor import Outcome
 from odeml.vectorized import Array
 
 COST_TERMS = ("data", "model", "smooth", "bounds")
@@ -36,8 +45,95 @@ class CompiledFrame:
         self.state_positions = first + np.arange(len(frame.state_variables)).reshape(len(frame.times), -1)
         self.parameter_positions = np.array([variables.position(var) for var in frame.pyomo.param.values()], int)
         self._given = variables.read()
+        self._take_over_changes()
+        # The noise stays as it is, but for `minimise_with_noise`.
+        self.always_held, self.taken = self.program.held.copy(), dict[str, float]()
+        self.hold_noise(self.task.is_noise)
         if self.task.is_delay.any():
             self._confine_delays()
+
+    def _take_over_changes(self) -> None:
+        """Honour what the user has done to the Pyomo model: fixed or bounded a noise, or set a weight."""
+        frame, task, positions = self.frame, self.task, self.parameter_positions
+        natural = (self.variables.to_natural(v)[positions] for v in (self.variables.lower, self.variables.upper))
+        unknowns = []
+        for unknown, var, free, *numbers in zip(
+            task.unknowns, frame.pyomo.param.values(), task.is_free & task.is_noise, *natural
+        ):
+            lower, upper = map(float, numbers)
+            limited = replace(
+                unknown.parameter, lower=var.lb if var.has_lb() else lower, upper=var.ub if var.has_ub() else upper
+            )
+            unknowns.append(replace(unknown, parameter=limited, start=var.value, fixed=var.fixed) if free else unknown)
+        if (task.is_free & task.is_noise).any():
+            self.task = replace(task, unknowns=tuple(unknowns))
+        weights = frame.pyomo.data_weight.extract_values()
+        self.adjustable = [c for c in adjustable_columns(task) if frame.own_weights[c] == weights[c]]
+        program = self.program
+        costs = [*program.squares.batches, *program.scored.batches, *program.others.batches]
+        added = [batch for batch in costs if self._term_of(batch.label)[0] == "added"]
+        self.needs_unit_variance = needs_unit_variance(task) or bool(added)
+        touched = {place for b in added + program.constraints.batches for place in b.places if isinstance(place, int)}
+        self.constrains_noise = not touched.isdisjoint(positions[self.task.is_free_noise].tolist())
+
+    def hold_noise(self, held: Array) -> None:
+        self.program.held[self.parameter_positions] = self.always_held[self.parameter_positions] | held
+
+    def with_noise_free(self, x: Array, minimise: Callable[[Array, bool], Outcome], warm: bool) -> Outcome:
+        """Call `minimise(x, is_first)` as often as the noise needs."""
+
+        def holding(x: Array, held: Array, is_first: bool) -> Outcome:
+            self.hold_noise(held)
+            try:
+                return minimise(x, is_first)
+            finally:
+                self.hold_noise(self.task.is_noise)
+
+        return minimise_with_noise(self, x, holding, warm)
+
+    def reading(self, x: Array) -> Reading:
+        return Reading(self.task, self.parameters(x), self.fitted(x), self.start(x).paths)
+
+    def cost(self, x: Array) -> float:
+        return self.program.cost(x)
+
+    def give(self, x: Array) -> dict[str, float]:
+        return {}
+
+    def noise_levels(self, x: Array) -> NoiseLevels:
+        m = self.frame.pyomo
+        return NoiseLevels(self.parameters(x), m.data_weight.extract_values(), m.unit_variance.value)
+
+    def with_noise_levels(self, x: Array, levels: NoiseLevels) -> Array:
+        m, positions = self.frame.pyomo, self.parameter_positions[self.task.is_free_noise]
+        m.unit_variance.set_value(levels.unit_variance)
+        for column in self.adjustable:
+            m.data_weight[column] = self.frame.own_weights[column] = levels.weights[column]
+        self.program.refresh()
+        natural, x = self.variables.to_natural(x), x.copy()
+        natural[positions] = levels.parameters[self.task.is_free_noise]
+        x[positions] = self.variables.to_internal(natural)[positions]
+        return x
+
+    @property
+    def weighting(self) -> Weighting:
+        frame, m = self.frame, self.frame.pyomo
+        shares = np.concatenate([np.full(len(p.rows), pyomo_value(frame.data_shares[p.first])) for p in frame.pieces])
+        return Weighting(shares, m.data_weight.extract_values(), pyomo_value(m.likelihood_weight), self.taken)
+
+    @contextmanager
+    def for_errors(self) -> Iterator[None]:
+        """Let J'J hold Fisher's weights, where steps take others."""
+        changes = bool(self.program.scored.n_rows)
+        try:
+            if changes:
+                self.frame.pyomo.for_errors.set_value(1.0)
+                self.program.refresh()
+            yield
+        finally:
+            if changes:
+                self.frame.pyomo.for_errors.set_value(0.0)
+                self.program.refresh()
 
     def _confine_delays(self) -> None:
         """Keep the delays where the frame's interpolation holds. These limits are not reported as bounds."""
@@ -69,14 +165,6 @@ class CompiledFrame:
 
     def parameters(self, x: Array) -> Array:
         return self.variables.to_natural(x)[self.parameter_positions]
-
-    def with_noise_sizes(self, x: Array, parameters: Array) -> Array:
-        natural = self.variables.to_natural(x)
-        positions = self.parameter_positions[self.task.is_noise]
-        natural[positions] = parameters[self.task.is_noise]
-        x = x.copy()
-        x[positions] = self._given[positions] = self.variables.to_internal(natural)[positions]
-        return x
 
     def path_of(self, piece: Piece, x: Array) -> Path:
         """Read a piece's trajectory, with its past, off the solver's vector."""
@@ -110,9 +198,6 @@ class CompiledFrame:
     def store(self, x: Array) -> None:
         """Write x to the Pyomo model."""
         self.variables.write(x)
-        for var, value, is_noise in zip(self.frame.pyomo.param.values(), self.parameters(x), self.task.is_noise):
-            if is_noise:
-                var.set_value(float(value))
 
     @cached_property
     def points_by_experiment(self) -> list[Array]:
@@ -131,10 +216,6 @@ class CompiledFrame:
                 table[family.rows.positions, k] = lowering.evaluate(family.template)
         return table
 
-    @property
-    def all_data_rows(self) -> Array:
-        return np.concatenate(list(self.data_rows.values()))
-
     def fitted(self, x: Array) -> Array:
         return self.evaluate(x, self.frame.fitted.values(), len(self.frame.pyomo.samples))
 
@@ -146,14 +227,17 @@ class CompiledFrame:
         return label.index() if ours else ("added", "")  # type: ignore[attr-defined]
 
     @cached_property
-    def data_rows(self) -> dict[str, Array]:
-        """Find where each column's residuals stand among the program's."""
+    def data_rows(self) -> DataRows:
+        """Find where the data's rows stand among the program's squares."""
         rows = defaultdict(list)
         for batch, found in self.program.squares.rows_by_batch():
-            term, column = self._term_of(batch.label)
+            term, name = self._term_of(batch.label)
             if term == "data":
-                rows[column].append(np.arange(found.start, found.stop))
-        return {column: np.concatenate([np.empty(0, int), *rows[column]]) for column in self.task.model.columns}
+                rows[name, batch.is_shape].append(np.arange(found.start, found.stop))
+        names = [part.name for part in noise_parts(self.task)]
+        return DataRows(
+            *({n: np.concatenate([np.empty(0, int), *rows[n, kind]]) for n in names} for kind in (False, True))
+        )
 
     def cost_terms(self, x: Array) -> dict[str, float]:
         terms = dict.fromkeys(COST_TERMS, 0.0)
@@ -191,14 +275,33 @@ class CompiledFrame:
         checks = [(state, frame.times[present], column) for state, column in zip(model.states, slopes.T)]
         for observable, column in zip(model.observables, fitted.T):
             measured = ~np.isnan(self.task.dataset.column(observable.column))
-            positive = np.where(column > 0, column, np.nan) if observable.distribution.needs_positive_values else column
+            positive = np.where(column > 0, column, np.nan) if observable.noise.needs_positive_values else column
             checks.append((observable, self.task.dataset.times[measured], positive[measured]))  # type: ignore[arg-type]
         for item, times, values in checks:
             if not (usable := np.abs(values) < 1e150).all():
                 problem = (
                     "is not positive"
-                    if isinstance(item, Observable) and item.distribution.needs_positive_values
+                    if isinstance(item, Observable) and item.noise.needs_positive_values
                     else "gives NaN or overflows"
                 )
                 raise NumericalError(f"{model.place(item)} {problem} at t = {times[usable.argmin()]:.6g}, {advice}")
+        self._require_likelihood(x, advice)
         raise NumericalError(f"the cost or a constraint is NaN or overflows {advice}")
+
+    def _require_likelihood(self, x: Array, advice: str) -> None:
+        reading, dataset = self.reading(x), self.task.dataset
+        try:
+            require_possible_noise(reading, everywhere=True)
+        except DataError as error:
+            raise NumericalError(f"{error}, {advice}") from None
+        for observable in (o for o in self.task.model.observables if o.noise.is_count):
+            y, arguments = dataset.column(observable.column), reading.arguments(observable)
+            if (
+                wrong := np.isinf(log_probabilities(observable.noise, y, dataset.sides(observable.column), arguments))
+                & ~np.isnan(y)
+            ).any():
+                row = int(wrong.argmax())
+                raise NumericalError(
+                    f"{dataset.place(row)}: a count of {y[row]:g} is impossible, "
+                    f"since {self.task.model.place(observable)} expects {arguments[0][row]:.3g} {advice}"
+                )

@@ -7,9 +7,10 @@ from odeml.formulation.even import EvenFrame
 from odeml.formulation.frame import Frame
 from odeml.formulation.pieces import segment_spans
 from odeml.formulation.radau import RadauFrame
+from odeml.problem.floor import LEAST_NOISE, signal_size
 from odeml.problem.memory import require_room
 from odeml.problem.mesh import Mesh, mesh_through_samples, mesh_with_step
-from odeml.problem.noise import LEAST_NOISE, data_errors, signal_size
+from odeml.problem.rows import data_errors
 from odeml.problem.scales import variation
 from odeml.problem.solution import FitWarning
 from odeml.problem.start import Start
@@ -26,7 +27,7 @@ def relative_misfit(frame: Frame, fitted: Array) -> float:
     """Return the residuals' root mean square as a share of the signal, for the column that is fitted best."""
     task = frame.task
     errors = data_errors(task, fitted)
-    shares = [np.sqrt(np.nanmean(errors[o.column] ** 2)) / signal_size(task, o) for o in task.model.observables]
+    shares = [np.sqrt(np.nanmean(errors[o.column] ** 2)) / signal_size(task.dataset, o) for o in task.model.observables]
     return max(float(np.min(shares)), LEAST_NOISE)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from odeml.formulation.frame import Frame
 from odeml.options.fitting import CostSettings
 from odeml.options.names import weights_by_name
-from odeml.problem.noise import is_stated, noise_starts, stated_noise
+from odeml.problem.rows import stated_sizes
 from odeml.problem.scales import Scales, scales_of
 from odeml.problem.task import Task
 from odeml.vectorized import Array
@@ -20,8 +20,10 @@ def rounded(value: float) -> float:
 
 def weighted_noise(task: Task, scales: Scales) -> Array:
     """Give for each column the size of its noise after the cost has divided by what the model states."""
-    parameters = noise_starts(task, task.starts)
-    return scales.noise / [np.median(stated_noise(task, o, parameters)) for o in task.model.observables]
+    pairs = zip(task.model.observables, scales.noise)
+    return np.array(
+        [size / np.median(stated_sizes(task, o, task.starts)) if task.has_plain_noise(o) else 1.0 for o, size in pairs]
+    )
 
 
 def noise_variance(task: Task, settings: CostSettings) -> float:
@@ -44,7 +46,7 @@ def weights_for(task: Task, settings: CostSettings, scales: Scales) -> dict[str,
     The data term is then chi-squared over N, and at a stiffness s the fit smooths over sqrt(s) time scales.
     """
     model = task.model
-    trusted = [is_stated(task, o) or o.sd is not None for o in model.observables]
+    trusted = [o.states_noise for o in model.observables]
     data = np.where(trusted, 1.0, weighted_noise(task, scales) ** -2)
     equations = ((1.0 if model.is_map else scales.time) / (scales.relative_noise * scales.sizes)) ** 2
     return {

@@ -10,6 +10,7 @@ from pyomo.core.expr import Expr_if
 
 from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.known import add_known_values, estimated_pasts
+from odeml.formulation.measurements import add_priors
 from odeml.formulation.templates import Family, Rows, add_equations, item
 from odeml.options.names import weights_by_name
 
@@ -29,10 +30,10 @@ def _weights(frame: Frame, name: str) -> Any:
 def _add_mean_square(frame: Frame, term: str, defect: Defect) -> None:
     family, weight = defect.family, (1 - frame.pyomo.alpha) * _weights(frame, f"{term}_weight")[defect.name]
     if isinstance(share := defect.share(family.rows.index), float):
-        frame.add_squares(term, defect.name, weight * share, family)
+        frame.add_cost(term, defect.name, weight * share, family)
     else:
         weighted = Family(family.rows, lambda n: defect.share(n) ** 0.5 * family.rule(n))
-        frame.add_squares(term, defect.name, weight, weighted)
+        frame.add_cost(term, defect.name, weight, weighted)
 
 
 def _add_random_walk(frame: Frame, term: str, name: str, weight: Any, points: range) -> None:
@@ -45,7 +46,7 @@ def _add_random_walk(frame: Frame, term: str, name: str, weight: Any, points: ra
         step = item(m.time, n + 1) - item(m.time, n)
         return (item(m.state, n + 1, name) - item(m.state, n, name)) / Expr_if(step > 0, step, least) ** 0.5
 
-    frame.add_squares(term, name, weight, Family(Rows(points), change))
+    frame.add_cost(term, name, weight, Family(Rows(points), change))
 
 
 def _outside(value: Any, lower: float, upper: float) -> Any:
@@ -65,16 +66,19 @@ def _add_soft_bounds(frame: Frame) -> None:
     for rows, state in stretches + [(Rows(piece.past_points), state) for piece, state in estimated_pasts(frame)]:
         if np.isfinite([state.lower, state.upper]).any():
             family = Family(rows, partial(state_outside, state.name, state.lower, state.upper))
-            frame.add_squares("bounds", state.name, m.bound_weight, family)
+            frame.add_cost("bounds", state.name, m.bound_weight, family)
     for unknown, searched in zip(frame.task.unknowns, frame.task.is_searched):
         lower, upper = unknown.parameter.lower, unknown.parameter.upper
         if searched and np.isfinite([lower, upper]).any():
             distance = _outside(m.param[unknown.name], lower, upper)
-            frame.add_squares("bounds", unknown.name, m.bound_weight, Family(Rows([0]), lambda _, d=distance: d))  # type: ignore[misc]
+            frame.add_cost("bounds", unknown.name, m.bound_weight, Family(Rows([0]), lambda _, d=distance: d))  # type: ignore[misc]
 
 
-def _complete(frame: Frame, data_share: dict[int, Any]) -> Frame:
-    _weights(frame, "data_weight")
+def _complete(frame: Frame, data_share: dict[int, Any], noise_variance: float) -> Frame:
+    frame.data_shares, frame.own_weights = data_share, _weights(frame, "data_weight").extract_values()
+    frame.pyomo.unit_variance.set_value(frame.task.unit_variance or noise_variance)
+    share = data_share[frame.pieces[0].first]
+    add_priors(frame, share)
     for piece in frame.pieces:
         frame.add_data_term(piece, data_share[piece.first])
     for piece, state in estimated_pasts(frame):
@@ -90,7 +94,7 @@ def _complete(frame: Frame, data_share: dict[int, Any]) -> Frame:
 def with_penalty_cost(frame: Frame, noise_variance: float = 1.0) -> Frame:
     """Write the penalty cost. Alpha and the weights are mutable Params, so one compiled model serves every stage.
 
-    `noise_variance` is that of a weighted data residual; it puts a drift's random walk on the data's scale.
+    `noise_variance` is that of a weighted data residual; it puts priors and a drift's random walk on the data's scale.
     """
     m = frame.pyomo
     m.alpha = Param(initialize=frame.settings.alpha[-1], mutable=True)
@@ -105,14 +109,14 @@ def with_penalty_cost(frame: Frame, noise_variance: float = 1.0) -> Frame:
             if state.drift:
                 weight = data_share[piece.first] * noise_variance / state.drift**2
                 _add_random_walk(frame, "drift", state.name, weight, piece.points[:-1])
-    return _complete(frame, data_share)
+    return _complete(frame, data_share, noise_variance)
 
 
-def with_constraints(frame: Frame) -> Frame:
+def with_constraints(frame: Frame, noise_variance: float) -> Frame:
     """Return the weighted sum of squared data residuals, with the equations as the constraints `equations[n,
     state]`."""
     frame.pyomo.equations = Constraint(AnyValue)
     for piece in frame.pieces:
         for defect in frame.defects(piece):
             add_equations(frame.pyomo.equations, defect.name, defect.family)
-    return _complete(frame, {piece.first: 1.0 for piece in frame.pieces})
+    return _complete(frame, {piece.first: 1.0 for piece in frame.pieces}, noise_variance)

@@ -10,6 +10,7 @@ from pyomo.core.expr import SumExpression
 
 from odeml.errors import ModelError
 from odeml.formulation.frame import Defect, Frame
+from odeml.formulation.measurements import compare_with_data
 from odeml.formulation.pieces import Piece, make_pieces, segment_spans
 from odeml.formulation.templates import Family, Rows, item
 from odeml.language.expressions import Delayed, Number, Symbol
@@ -100,7 +101,7 @@ class MapFrame(_SteppedFrame):
         self.column("sample_point", self.pyomo.samples, np.concatenate(nearest).astype(int))
 
     def add_data_term(self, piece: Piece, weight: Any) -> None:
-        self.compare_with_data(piece, weight, np.ones(len(piece.rows), bool), partial(self._on_point, piece))
+        compare_with_data(self, piece, weight, np.ones(len(piece.rows), bool), partial(self._on_point, piece))
 
     def value_at_time(self, piece: Piece, time: float, name: str) -> Any:
         raise ModelError(f"{self.model.filename}: the time of {name}({time:g}) lies between two steps of the map")
@@ -174,10 +175,10 @@ class EvenFrame(_SteppedFrame):
             return self._interpolate(piece, position, n, s, node.name)
 
         positions, fractions = self._located[piece.first]
-        self.compare_with_data(piece, weight, fractions == 0, partial(self._on_point, piece))
+        compare_with_data(self, piece, weight, fractions == 0, partial(self._on_point, piece))
         for run in _runs(0, len(piece.times) - 1, self._n_edge):
             chosen = (fractions > 0) & (positions >= run.start) & (positions < run.stop)
-            self.compare_with_data(piece, weight, chosen, partial(between, run.start))
+            compare_with_data(self, piece, weight, chosen, partial(between, run.start))
 
     def _over_grid(self, piece: Piece, runs: list[range], rule: Callable[..., Any]) -> Iterator[Defect]:
         for run in runs:

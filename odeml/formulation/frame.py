@@ -14,10 +14,9 @@ from pyomo.core import Any as AnyValue
 from pyomo.core import ConcreteModel, Expression, Objective, Param, RangeSet, Set, Suffix, Var, quicksum
 
 from odeml.formulation.pieces import Piece
-from odeml.formulation.templates import Family, Rows, item, set_sum_of_squares
+from odeml.formulation.templates import Family, Rows, item, set_cost
 from odeml.formulation.translate import pyomo_primitives
 from odeml.language.expressions import Delayed, Symbol, evaluator
-from odeml.language.model import Observable
 from odeml.options.fitting import CostSettings
 from odeml.problem.task import Task
 from odeml.vectorized import Array
@@ -57,7 +56,7 @@ class Frame(ABC):
         self.symbols = {name: Symbol("state", name) for name in self.model.state_names}
         self.equations = {state.name: state.equation for state in self.model.states if state.drift is None}
         self._remembered: dict[Any, tuple[Any, Any]] = {}
-        self._squares: dict[tuple[str, str], list[tuple[Any, Family]]] = {}
+        self._costs: dict[tuple[str, str], list[tuple[Any, Family]]] = {}
 
         self.pyomo = m = ConcreteModel(name=self.model.name)
         m.points = RangeSet(0, len(self.times) - 1)
@@ -65,6 +64,11 @@ class Frame(ABC):
         m.states = Set(initialize=self.model.state_names)
         m.params = Set(initialize=[unknown.name for unknown in task.unknowns], dimen=1)
         m.columns = Set(initialize=self.model.columns)
+        # The variance of a weighted residual; and 1 while the error bars are worked out, else 0.
+        m.unit_variance, m.for_errors = Param(initialize=1.0, mutable=True), Param(initialize=0.0, mutable=True)
+        # What the data of each piece counts by, and the columns' weights as odeml, not the user, last set them.
+        self.data_shares: dict[int, Any] = {}
+        self.own_weights: dict[str, float] = {}
         self._add_variables(parameters)
         self._add_tables()
 
@@ -132,12 +136,14 @@ class Frame(ABC):
             lower, upper = finite(state.lower), finite(state.upper)
             for var in self.state_variables[k :: len(m.states)]:
                 var._lb, var._ub = lower, upper
-        for unknown, value, searched in zip(self.task.unknowns, parameters.tolist(), self.task.is_searched):
+        for unknown, value, free, is_noise in zip(
+            self.task.unknowns, parameters.tolist(), self.task.is_free, self.task.is_noise
+        ):
             var = m.param[unknown.name]
             var.set_value(value)
-            if not searched:
+            if not free:
                 var.fix()
-            elif self.hard_bounds:
+            elif self.hard_bounds or is_noise:
                 var.bounds = finite(unknown.parameter.lower), finite(unknown.parameter.upper)
             if unknown.parameter.log:
                 m.log_scale[var] = 1
@@ -160,7 +166,7 @@ class Frame(ABC):
             for piece in self.pieces:
                 values = self.input_on_grid(piece, name).tolist()
                 on_grid.update({(n, name): v for n, v in enumerate(values, piece.past_points.start)})
-                values = piece.experiment.inputs[name].at(piece.sample_times).tolist()
+                values = piece.experiment.input_by_row(name)[piece.rows.start : piece.rows.stop].tolist()
                 at_samples.update({(k, name): v for k, v in enumerate(values, piece.first_sample)})
         self.table("input", m.points, m.inputs, values=on_grid)
         self.table("sample_input", m.samples, m.inputs, values=at_samples)
@@ -215,14 +221,18 @@ class Frame(ABC):
 
         return self._evaluator(piece, leaf)
 
-    def _at_sample(self, piece: Piece, k: Any, interpolated: AtSample) -> Evaluate:
+    def at_sample(self, k: Any, interpolated: AtSample, slots: Array) -> Evaluate:
+        """Return an evaluator at sample k, with `slots` as the unknowns that stand for the parameters."""
+        m = self.pyomo
+
         def leaf(node: Symbol | Delayed) -> Any:
             if isinstance(node, Delayed) or node.kind == "state":
                 return interpolated(k, node)
-            m = self.pyomo
+            if node.kind == "parameter":
+                return m.param[self.task.unknowns[slots[self.model.parameter_names.index(node.name)]].name]
             return item(m.sample_time, k) if node.kind == "time" else item(m.sample_input, k, node.name)
 
-        return self._evaluator(piece, leaf)
+        return evaluator(leaf, pyomo_primitives)
 
     def on_grid(self, expression: Any) -> list[Family]:
         """Return an expression of the model at every grid point."""
@@ -235,43 +245,15 @@ class Frame(ABC):
     def _all_points(self) -> list[Rows]:
         return [Rows(piece.points) for piece in self.pieces]
 
-    def add_squares(self, term: str, name: str, weight: Any, family: Family) -> None:
-        self._squares.setdefault((term, name), []).append((weight, family))
-
-    def compare_with_data(self, piece: Piece, weight: Any, chosen: Array, interpolated: AtSample) -> None:
-        """Add the data term for the `chosen` of the piece's samples."""
-        m = self.pyomo
-        shared: dict[bytes, Rows] = {}
-
-        def fitted(observable: Observable, k: Any) -> Any:
-            return self._at_sample(piece, k, interpolated)(observable.expression)
-
-        def residual(observable: Observable, k: Any) -> Any:
-            scaled = partial(observable.distribution.scaled, pyomo_primitives)
-            error = scaled(item(m.measured, k, observable.column)) - scaled(fitted(observable, k))
-            if observable.sd is None:
-                return error
-            return pyomo_primitives("divide")(error, self._at_sample(piece, k, interpolated)(observable.sd))
-
-        for observable in self.model.observables:
-            column = observable.column
-            present = chosen & ~np.isnan(piece.experiment.measured[column][piece.rows.start : piece.rows.stop])
-            if not present.any():
-                continue
-            if present.tobytes() not in shared:
-                shared[present.tobytes()] = Rows((piece.first_sample + np.flatnonzero(present)).tolist())
-            rows = shared[present.tobytes()]
-            self.fitted[column].append(Family(rows, partial(fitted, observable)))
-            self.add_squares(
-                "data", column, weight * m.data_weight[column], Family(rows, partial(residual, observable))
-            )
+    def add_cost(self, term: str, name: str, weight: Any, family: Family) -> None:
+        self._costs.setdefault((term, name), []).append((weight, family))
 
     def finish(self) -> None:
         m = self.pyomo
-        m.terms = Set(initialize=list(self._squares), dimen=2)
+        m.terms = Set(initialize=list(self._costs), dimen=2)
         m.cost = Expression(m.terms)
-        for key, parts in self._squares.items():
-            set_sum_of_squares(m.cost[key], parts)
+        for key, parts in self._costs.items():
+            set_cost(m.cost[key], parts)
         m.objective = Objective(expr=quicksum(m.cost.values()))
 
     def set_values(self, parameters: Array, states: Array) -> None:

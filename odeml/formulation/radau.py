@@ -9,6 +9,7 @@ from pyomo.core import RangeSet
 from pyomo.core.expr import SumExpression
 
 from odeml.formulation.frame import Defect, Frame
+from odeml.formulation.measurements import compare_with_data
 from odeml.formulation.pieces import Piece, make_pieces
 from odeml.formulation.templates import Family, Rows, item
 from odeml.language.expressions import Delayed, Symbol, names_in
@@ -193,7 +194,7 @@ class RadauFrame(Frame):
             basis = self.once(k, "sample basis", lambda: self.scheme.basis(item(m.sample_fraction, k)))
             return self._polynomial(piece, first, basis, node)
 
-        self.compare_with_data(piece, weight, np.ones(len(piece.rows), bool), interpolated)
+        compare_with_data(self, piece, weight, np.ones(len(piece.rows), bool), interpolated)
 
     def value_at_time(self, piece: Piece, time: float, name: str) -> Any:
         element, through = (found.item() for found in self.mesh(piece).locate(np.array([time])))

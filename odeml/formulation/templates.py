@@ -14,6 +14,7 @@ from typing import Any
 from pyomo.core import Constraint, Expression, SetOf, Var, quicksum
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.expression import ExpressionData
+from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 from pyomo.core.expr.template_expr import (
     IndexTemplate,
     NPV_Numeric_GetItemExpression,
@@ -28,6 +29,16 @@ def item(component: Any, *key: Any) -> Any:
         return component[key]
     node = Numeric_GetItemExpression if component.ctype is Var else NPV_Numeric_GetItemExpression
     return node((component, *key))
+
+
+class Scored(UnaryFunctionExpression):
+    """A term of a cost that carries its Fisher `information` for the compiler. It stands only in templates."""
+
+    __slots__ = ("information",)
+
+    def __init__(self, cost: Any, information: Any) -> None:
+        super().__init__((cost,), "scored", float)
+        self.information = information
 
 
 class Rows:
@@ -46,10 +57,14 @@ class Rows:
 
 @dataclass(frozen=True)
 class Family:
-    """`rule(n)` for each n of `rows`; the rule takes a number or a template."""
+    """`rule(n)` for each n of `rows`; the rule takes a number or a template.
+
+    A cost squares it, or else it is `Scored`.
+    """
 
     rows: Rows
     rule: Callable[[Any], Any]
+    squared: bool = True
 
     @cached_property
     def _term(self) -> Any:
@@ -64,8 +79,11 @@ class Family:
         return self._summed(self._term)
 
     @property
-    def template_of_squares(self) -> Any:
-        return self._summed(self._term**2)
+    def template_of_cost(self) -> Any:
+        return self._summed(self._term**2 if self.squared else self._term)
+
+    def cost(self, n: int) -> Any:
+        return self.rule(n) ** 2 if self.squared else self.rule(n).arg(0)
 
 
 class _Deferred:
@@ -101,13 +119,13 @@ class _DeferredConstraint(ConstraintData):
     _expr, template_expr = _deferring(ConstraintData._expr, lambda self, held: held.expand(self.index()[0]))
 
 
-def set_sum_of_squares(named: Any, parts: Sequence[tuple[Any, Family]]) -> None:
-    """Make an Expression the sum, over (weight, family), of the weight times the family's squares."""
+def set_cost(named: Any, parts: Sequence[tuple[Any, Family]]) -> None:
+    """Make an Expression the sum, over (weight, family), of the weight times the family's cost."""
 
     def expand() -> Any:
-        return quicksum(w * quicksum(family.rule(n) ** 2 for n in family.rows.members) for w, family in parts)
+        return quicksum(w * quicksum(map(family.cost, family.rows.members)) for w, family in parts)
 
-    template = quicksum(weight * family.template_of_squares for weight, family in parts)
+    template = quicksum(weight * family.template_of_cost for weight, family in parts)
     named.__class__ = _DeferredExpression
     named._arg = _Deferred((template, ()), expand)
 

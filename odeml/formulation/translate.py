@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr
 
+from odeml.likelihood.special import Maths
 from odeml.vectorized import numpy_primitives
 
 
@@ -31,3 +32,6 @@ def pyomo_primitives(name: str) -> Callable[..., Any]:
             return float(numpy_primitives(name)(*arguments))
 
     return apply
+
+
+PYOMO = Maths(pyomo_primitives)

@@ -118,5 +118,9 @@ def identifiability_warnings(solution: Solution) -> list[FitWarning]:
         messages.append(f"the data does not determine the initial {listing(initial)}")
     if np.isnan(uncertainty.variance):
         messages.append("there are no more values than unknowns, so there are no error bars")
+    if uncertainty.saturated:
+        messages.append(
+            f"{listing(uncertainty.saturated)} has no value left to show its noise, so error bars are too small"
+        )
     advice = "; fix a parameter, or measure more"
     return [FitWarning("unidentifiable", "; ".join(messages) + advice)] if messages else []

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from odeml.problem.noise import noise_sizes
 from odeml.problem.solution import Solution
 from odeml.vectorized import Array
 
@@ -23,24 +22,21 @@ class Quantity:
     on_bound: bool = False
 
 
-def quantities_of(solution: Solution, errors: dict[str, Array]) -> tuple[list[Quantity], Array]:
+def quantities_of(solution: Solution) -> tuple[list[Quantity], Array]:
     task, uncertainty = solution.task, solution.uncertainty
     n, n_states = len(task.unknowns), len(task.model.states)
     values = np.concatenate([solution.parameters, *(track.states[0, :n_states] for track in solution.tracks)])
     is_log, on_bound = np.zeros((2, len(values)), bool)
     is_log[:n], on_bound[:n] = [u.parameter.log for u in task.unknowns], solution.on_bound
     sizes, correlations = np.full(len(values), np.nan), np.full((len(values),) * 2, np.nan)
-    quantile = 1.96
+    quantile: Any = 1.96
     with np.errstate(all="ignore"):
         if uncertainty is not None:
             sizes = np.sqrt(uncertainty.covariance.diagonal().clip(0))
             sizes[uncertainty.undetermined | on_bound] = np.nan
             correlations = (uncertainty.covariance / np.outer(sizes, sizes)).clip(-1, 1)
             correlations[(sizes == 0)[:, None] | (sizes == 0)] = np.nan
-            quantile = stdtrit(max(uncertainty.freedom, 1), 0.975)
-            freedom = noise_sizes(task, solution.parameters, errors, uncertainty.leverage)[1]
-            for k in np.flatnonzero(task.is_noise & ~solution.fixed[:n] & ~solution.on_bound):
-                sizes[k], is_log[k] = 1 / np.sqrt(2 * freedom[k]), True
+            quantile = stdtrit(np.maximum(uncertainty.freedom, 1), 0.975)
         sizes[solution.fixed] = 0.0
         sizes[:n][[u.parameter.name in task.model.unused and not u.fixed for u in task.unknowns]] = np.nan
         low, high = (np.where(is_log, values * np.exp(q * sizes), values + q * sizes) for q in (-quantile, quantile))
@@ -51,6 +47,13 @@ def quantities_of(solution: Solution, errors: dict[str, Array]) -> tuple[list[Qu
 def details_of(solution: Solution) -> dict[str, Any]:
     if (uncertainty := solution.uncertainty) is None:
         return solution.details
-    hessian = (uncertainty.released or uncertainty).hessian
-    curvature = {"hessian": hessian.tolist(), "unit_cost": uncertainty.variance, "freedom": uncertainty.freedom}
+    curvature = {
+        "hessian": (uncertainty.released or uncertainty).hessian.tolist(),
+        "unit_cost": uncertainty.variance,
+        "freedom": float(np.min(uncertainty.freedom)),
+        "leverage": sum(uncertainty.leverage.values()),
+    }
+    if uncertainty.unit_costs is not None:
+        n = len(solution.parameters)
+        curvature |= {"unit_costs": uncertainty.unit_costs[:n].tolist(), "freedoms": uncertainty.freedom[:n].tolist()}
     return solution.details | {"curvature": curvature}

@@ -7,17 +7,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from odeml.data.dataset import Experiment, Signal
+from odeml.data.dataset import Dataset, Experiment, Signal
 from odeml.data.reading import read_dataset
 from odeml.dynamics.integrate import trajectory
 from odeml.dynamics.simulation import even_times
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, OptionError, listing
+from odeml.language.expressions import names_in
+from odeml.language.rewriting import with_unstated_noise
+from odeml.options.fitting import FitOptions
+from odeml.options.names import elements
 from odeml.options.tables import TableOptions
+from odeml.problem.floor import on_noise_scale
 from odeml.problem.mesh import merged
-from odeml.problem.noise import on_noise_scale
+from odeml.problem.rows import Reading
 from odeml.problem.start import Path
-from odeml.problem.task import wanted_columns
+from odeml.problem.task import Task, wanted_columns
+from odeml.problem.unknowns import levels_by_row
 from odeml.vectorized import Array
 
 if TYPE_CHECKING:
@@ -35,9 +41,24 @@ class Prediction:
 
 
 def parameters_in(result: Result, number: int) -> Array:
-    """Return the model's parameters in one experiment."""
-    values, name = result.parameter_values, result.dataset.experiments[number].name
-    return np.array([(values.get(p) or values[f"{p}[{name}]"]).value for p in result.model.parameter_names])
+    """Return the model's parameters in one experiment; of one that changes from row to row, the first."""
+    values, experiment, found = result.parameter_values, result.dataset.experiments[number], []
+    for parameter in result.model.parameters:
+        levels = levels_by_row(result.model, parameter, experiment) if parameter.per else [experiment.name]
+        names = [parameter.name, *(f"{parameter.name}[{level}]" for level in levels), *elements(parameter.name, values)]
+        found.append(next(values[name].value for name in names if name in values))
+    return np.array(found)
+
+
+def _by_row(result: Result, number: int, new: Experiment, path: Path) -> Array:
+    """Give the observables in each row of new data, with the inputs and the labels that the row has."""
+    model = result.model
+    task = Task.of(with_unstated_noise(model, tuple(model.columns)), Dataset((new,)), FitOptions())
+    usual, values = dict(zip(model.parameter_names, parameters_in(result, number))), result.parameter_values
+    if unseen := [u.name for u in task.unknowns if u.name != u.parameter.name and u.name not in values]:
+        raise DataError(f"the new data needs {listing(unseen)}, which the fit does not have")
+    parameters = [usual[u.name] if u.name in usual else values[u.name].value for u in task.unknowns]
+    return Reading.along(task, np.array(parameters), [path]).fitted
 
 
 def new_experiments(result: Result, data: Any, options: TableOptions, group: str | None) -> list[Experiment]:
@@ -95,7 +116,8 @@ def predict_experiment(
     until = float(new.times[-1]) if until is None and new else until
     assert until is not None
     inputs = {name: _continued(signal, new.inputs.get(name) if new else None) for name, signal in old.inputs.items()}
-    if short := [name for name, s in inputs.items() if np.ptp(s.values) > 0 and s.times[-1] <= start < until]:
+    shaping = {name: inputs[name] for name in names_in("input", *model.signal_expressions)}
+    if short := [name for name, s in shaping.items() if np.ptp(s.values) > 0 and s.times[-1] <= start < until]:
         raise OptionError(f"the input {listing(short)} is known only up to t = {start:g}; give its future with 'data'")
     step = float(np.median(np.diff(track.times if model.is_map else np.union1d(old.times, track.times[:1]))))
     samples = new.times[(new.times >= start) & (new.times <= until)] if new else np.empty(0)
@@ -110,12 +132,15 @@ def predict_experiment(
     x0, p = path.at(np.array([start]))[0], parameters_in(result, number)
     states, signals = trajectory(system_of(model), x0, p, inputs, times, lambda t: path.at(np.array([t]))[0])
     errors = [np.empty(0)]
-    for observable, signal in zip(model.observables, signals.T) if new else ():
-        if new and observable.column in new.measured:
-            at, values = new.samples(observable.column)
-            within = (at >= start) & (at <= until)
-            predicted = np.interp(at[within], times, signal)
-            errors.append(on_noise_scale(observable, values[within]) - on_noise_scale(observable, predicted))
+    if new:
+        predicted = np.column_stack([np.interp(new.times, times, signal) for signal in signals.T])
+        if new.row_inputs or new.labels:
+            predicted = _by_row(result, number, replace(new, inputs=inputs), path.joined(Path(times, states), start))
+        for observable, column in zip(model.observables, predicted.T):
+            measured = new.measured.get(observable.column, column * np.nan)
+            gaps = on_noise_scale(observable, measured) - on_noise_scale(observable, column)
+            within = (new.times >= start) & (new.times <= until) & ~np.isnan(measured)
+            errors.append(np.where(new.sides(observable.column) * gaps < 0, 0.0, gaps)[within])
     return Prediction(times, states, signals, np.concatenate(errors))
 
 

@@ -6,17 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import chdtr, chdtrc, chdtri, fdtr, fdtrc, ndtri
 
+from odeml.inference.likelihood import quantile_residuals
 from odeml.language.model import Observable
-from odeml.problem.noise import (
-    LEAST_NOISE,
-    Floor,
-    data_errors,
-    is_stated,
-    noise_floor,
-    robust_size,
-    signal_size,
-    stated_noise,
-)
+from odeml.problem.floor import LEAST_NOISE, Floor, noise_floor, robust_size, signal_size
+from odeml.problem.rows import Reading, data_errors
 from odeml.problem.solution import FitWarning, Solution
 from odeml.problem.task import Task
 from odeml.vectorized import Array
@@ -99,7 +92,8 @@ def _worst_stretch(task: Task, residuals: Array) -> str:
 def worst_place(task: Task, fitted: Array) -> str:
     errors = data_errors(task, fitted)
     worst = max(
-        task.model.observables, key=lambda o: np.nanmean(errors[o.column] ** 2) / noise_floor(task, o).below ** 2
+        task.model.observables,
+        key=lambda o: np.nanmean(errors[o.column] ** 2) / noise_floor(task.dataset, o).below ** 2,
     )
     return f"'{worst.column}' for {_worst_stretch(task, errors[worst.column])}"
 
@@ -115,12 +109,19 @@ class _Column:
     vague: bool = False
 
 
-def _judge_column(task: Task, observable: Observable, residuals: Array, parameters: Array, leverage: float) -> _Column:
+def _judge_column(reading: Reading, observable: Observable, residuals: Array, leverage: float) -> _Column:
+    task = reading.task
     name, chance, present = observable.column, FALSE_ALARM / len(task.model.observables), ~np.isnan(residuals)
-    size, signal = np.sqrt(np.mean(residuals[present] ** 2)), signal_size(task, observable)
-    floor, vague = noise_floor(task, observable), size > VAGUE * signal
-    if stated := is_stated(task, observable):
-        residuals, floor = residuals / stated_noise(task, observable, parameters), Floor(1.0, 1.0, np.inf, True)
+    size, signal = np.sqrt(np.mean(residuals[present] ** 2)), signal_size(task.dataset, observable)
+    floor, vague = noise_floor(task.dataset, observable), size > VAGUE * signal
+    # Where the size is all that the noise leaves open, the data's own floor is a sharper test than the fitted size.
+    plain = task.has_plain_noise(observable) and (task.approximate or not task.dataset.sides(name).any())
+    if stated := task.knows_noise(observable) or not plain:
+        exact = size <= EXACT_FIT * LEAST_NOISE * signal and not task.knows_noise(observable)
+        if exact and not observable.noise.is_count:
+            return _Column(0.0)
+        residuals = np.where(present, quantile_residuals(reading, observable), np.nan)
+        floor = Floor(1.0, 1.0, np.inf, True)
     elif size <= EXACT_FIT * LEAST_NOISE * signal and leverage < FOLLOWING * present.sum():
         return _Column(0.0)
     values = residuals[present]
@@ -128,8 +129,7 @@ def _judge_column(task: Task, observable: Observable, residuals: Array, paramete
     ratio = float(values @ values / freedom / floor.below**2)
     column = _Column(np.sqrt(ratio))
     above = chdtrc(freedom, ratio * freedom) if stated else fdtrc(freedom, floor.freedom, ratio)
-    ends = np.cumsum([len(experiment.times) for experiment in task.experiments])
-    series = [part[~np.isnan(part)] for part in np.split(residuals, ends[:-1])]
+    series = [part[~np.isnan(part)] for part in task.dataset.by_experiment(residuals)]
     which = "the stated noise" if stated else f"the noise floor of {floor.below:.3g}"
     if ratio > LEAST_EXCESS and above < chance:
         column.poor = f"the residuals of '{name}' are {column.excess:.3g} times {which}"
@@ -138,11 +138,11 @@ def _judge_column(task: Task, observable: Observable, residuals: Array, paramete
     if column.poor:
         column.poor += f", most of all for {_worst_stretch(task, residuals)}"
     # Differences only give an upper limit, so they show an overfit only if the fit is flexible enough for one.
-    plain = float(np.mean(values**2) / floor.size**2)
-    tested = ratio if leverage < FLEXIBLE * len(values) else plain
+    against_floor = float(np.mean(values**2) / floor.size**2)
+    tested = ratio if leverage < FLEXIBLE * len(values) else against_floor
     below = chdtr(freedom, tested * freedom) if stated else fdtr(freedom, floor.freedom, tested)
     if tested < 1 / LEAST_EXCESS and (below < chance if floor.exact else leverage > FOLLOWING * len(values) > 5):
-        column.overfit = f"the residuals of '{name}' are only {np.sqrt(plain):.2g} times {which}"
+        column.overfit = f"the residuals of '{name}' are only {np.sqrt(against_floor):.2g} times {which}"
     # A local minimum that so few samples cannot expose misses much of the signal, throughout or in a burst.
     peak = running_mean(values**2, min(3, len(values))).max()
     burst = peak > robust_size(values) ** 2 * chdtri(3, chance / len(values)) / 2
@@ -151,14 +151,17 @@ def _judge_column(task: Task, observable: Observable, residuals: Array, paramete
     return column
 
 
-def judge(task: Task, parameters: Array, fitted: Array, leverage: Mapping[str, float] | None = None) -> Verdict:
+def judge(reading: Reading, leverage: Mapping[str, float] | None = None) -> Verdict:
     """Test the residuals. Without `leverage`, the fit is taken to spend only its parameters and initial values."""
-    errors, model = data_errors(task, fitted), task.model
+    task, model = reading.task, reading.task.model
+    errors = data_errors(task, reading.fitted)
+    if task.approximate and task.dataset.is_censored:
+        errors = {name: np.where(task.dataset.sides(name) == 0, values, np.nan) for name, values in errors.items()}
     n_free = task.is_searched.sum() + len(task.experiments) * sum(not state.known for state in model.states)
     counts = {name: int((~np.isnan(values)).sum()) for name, values in errors.items()}
     leverage = leverage or {name: n_free * count / max(sum(counts.values()), 1) for name, count in counts.items()}
     columns = [
-        _judge_column(task, observable, errors[observable.column], parameters, leverage[observable.column])
+        _judge_column(reading, observable, errors[observable.column], leverage[observable.column])
         for observable in model.observables
         if counts[observable.column]
     ]
@@ -181,4 +184,4 @@ def judge(task: Task, parameters: Array, fitted: Array, leverage: Mapping[str, f
 
 def verdict_on(solution: Solution) -> Verdict:
     leverage = solution.uncertainty.leverage if solution.uncertainty else None
-    return judge(solution.task, solution.parameters, solution.fitted, leverage)
+    return judge(solution.reading, leverage)

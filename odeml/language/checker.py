@@ -9,13 +9,14 @@ from typing import Any
 
 from odeml.errors import suggestion
 from odeml.functions import FUNCTIONS
+from odeml.language.distributions import read_noise, read_prior
 from odeml.language.expressions import Delayed, Expression, Number, Symbol, names_in, walk
 from odeml.language.model import Input, KnownValue, Model, Observable, Parameter, State
 from odeml.language.parser import Node, parse_chunk
 from odeml.language.scope import AlreadyReported, Context, Definition, Scope, element_name
 from odeml.language.settings import BLOCKS, read_setting
 from odeml.language.source import KEYWORDS, Chunk, Mistake, Source
-from odeml.likelihood import DISTRIBUTIONS
+from odeml.likelihood import NORMAL
 
 _RESERVED = {"t", "pi", "inf", "if", "sum", "for", "in"}
 _ABOUT_A_STATE = {
@@ -38,7 +39,7 @@ class Checker:
         self.inputs: list[Input] = []
         self.declared_states: dict[str, tuple[Node, float, float]] = {}
         self.observables: dict[str, Observable] = {}
-        self.noise_nodes: dict[str, Node] = {}
+        self.derived: dict[str, tuple[Node, Expression]] = {}
         # What is said of each state, by the values of _ABOUT_A_STATE: (statement, meaning).
         self.said: dict[str, dict[str, tuple[Node, Any]]] = {what: {} for what in _ABOUT_A_STATE.values()}
         self.blocks: dict[str, dict[str, Any]] = {block: {} for block in BLOCKS}
@@ -94,9 +95,9 @@ class Checker:
     def _collect(self, body: Node, loops: Node) -> None:
         if body.kind == "model":
             self.name = body.parts[0].text.strip('"')
-        if body.kind not in ("const", "let", "param", "state", "input"):
+        if body.kind not in ("const", "let", "derive", "param", "state", "input"):
             return
-        for item in [body.parts[0]] if body.kind in ("const", "let") else body.parts[0].parts:
+        for item in [body.parts[0]] if body.kind in ("const", "let", "derive") else body.parts[0].parts:
             name = item.parts[0]
             called = body.kind in ("state", "input")
             if name.text in _RESERVED or (called and (name.text in FUNCTIONS or name.text in KEYWORDS)):
@@ -114,10 +115,12 @@ class Checker:
     def _declare(self, definition: Definition, index: int | None) -> None:
         name = element_name(definition.name, index)
         item, body, context = self.scope.elements(definition)[index]
-        if definition.kind in ("const", "let"):
+        if definition.kind in ("const", "let", "derive"):
             value = self.scope.value_of(definition, index)
             if definition.kind == "const" and isinstance(value, Number):
                 self.constants[name] = value.value
+            if definition.kind == "derive":
+                self.derived[name] = body.parts[1], value
             return
         modifiers = {part.kind: part for part in body.parts[1:]}
         if len(modifiers) < len(body.parts[1:]):
@@ -143,7 +146,7 @@ class Checker:
     def _parameter(
         self, name: str, written: Node | None, lower: float, upper: float, modifiers: dict[str, Node], context: Context
     ) -> Parameter:
-        start = drift = None
+        start = drift = prior = None
         if written is not None:
             start = self.scope.number(written, context)
             if not lower <= start <= upper:
@@ -158,7 +161,18 @@ class Checker:
             drift = self.scope.number(node.parts[0], context)
             if drift <= 0:
                 raise node.parts[0].mistake(f"expected a positive drift, found {drift:g}")
-        return Parameter(name, start, lower, upper, log is not None, "per_experiment" in modifiers, drift)
+        if node := modifiers.get("distribution"):
+            if drift:
+                raise node.mistake("a drifting parameter cannot have a prior")
+            prior = read_prior(node, self.scope, context, lower, upper)
+            lower = prior.lower
+            if written and start is not None and not (start >= lower and math.isfinite(prior.log_density(start))):
+                raise written.mistake(f"the start {start:g} is impossible under the prior {prior}")
+        word = modifiers["per"].parts[0].text if "per" in modifiers else None
+        column = None if word is None or word == "experiment" else word.strip('"')
+        if drift and column:
+            raise modifiers["per"].mistake("a drifting parameter has a course of its own in each experiment")
+        return Parameter(name, start, lower, upper, log is not None, word == "experiment", drift, column, prior)
 
     def _define(self, body: Node, loops: Node) -> None:
         try:
@@ -190,31 +204,17 @@ class Checker:
         self.said[what][state.name] = body, meaning
 
     def _observe(self, body: Node, context: Context) -> None:
-        target, written, noise = body.parts
+        target, written, law = body.parts
         column = self.scope.column(target, context)
         if written is None and target.kind == "text":
             raise target.mistake("expected '=' and the expression that this column measures")
         if column in self.observables:
             raise target.mistake(f"the column '{column}' is already observed on line {self.observables[column].line}")
         expression = self.scope.expression(written or target, context)
-        distribution, sd = DISTRIBUTIONS["normal"], None
-        if noise is not None:
-            kind, size = noise.parts
-            if kind.text not in DISTRIBUTIONS:
-                hint = suggestion(kind.text, DISTRIBUTIONS)
-                raise kind.mistake(f"found '{kind.text}', expected {' or '.join(DISTRIBUTIONS)}{hint}")
-            distribution, sd = DISTRIBUTIONS[kind.text], self._noise_size(size, context)
-            self.noise_nodes[column] = size
-        self.observables[column] = Observable(column, expression, self.source.line_of(body.start), distribution, sd)
-
-    def _noise_size(self, node: Node, context: Context) -> Expression:
-        sd = self.scope.expression(node, context)
-        if isinstance(sd, Number) and sd.value <= 0:
-            raise node.mistake(f"expected a positive standard deviation, found {sd.value:g}")
-        delayed = any(isinstance(part, Delayed) for part in walk(sd))
-        if delayed or names_in("state", sd) or (names_in("parameter", sd) and not isinstance(sd, Symbol)):
-            raise node.mistake("expected a number, one parameter, or an input as the size of the noise")
-        return sd
+        noise, arguments = (NORMAL, ()) if law is None else read_noise(law, self.scope, context)
+        if noise.trials is not None:
+            expression = self.scope.product(body, arguments[noise.trials], expression)
+        self.observables[column] = Observable(column, expression, self.source.line_of(body.start), noise, arguments)
 
     def _check_equations(self) -> None:
         equations = self.said["an equation"]
@@ -228,16 +228,16 @@ class Checker:
             self.source.report(Mistake("the model has no state: expected a line such as 'state x'", 0, 1))
 
     def _check_roles(self, model: Model) -> None:
-        in_signal = set(names_in("parameter", *model.signal_expressions))
-        for observable in model.observables:
-            for name in in_signal.intersection(names_in("parameter", observable.sd or Number(1))):
-                message = f"'{name}' is the size of the noise, so it cannot also stand in the equations"
-                self.source.report(self.noise_nodes[observable.column].mistake(message))
-        in_constants = [delay.lag for delay in model.delays] + [o.sd for o in model.observables if o.sd]
+        for name, (node, value) in self.derived.items():
+            if any(isinstance(part, Symbol) and part.kind != "parameter" for part in walk(value)):
+                self.source.report(
+                    node.mistake(f"'{name}' must be made of parameters and constants; use 'let' for more")
+                )
+        in_constants = [delay.lag for delay in model.delays] + list(model.derived.values())
         in_constants += [e for state in model.states for e in (state.history, state.known and state.known.value) if e]
         steady = names_in("parameter", *in_constants)
         for name in (p.name for p in model.parameters if p.drift and p.name in steady):
-            message = f"'{name}' drifts, so it cannot set a delay, a known value, a history or the size of the noise"
+            message = f"'{name}' drifts, so it cannot set a delay, a known value, a history or a derived quantity"
             self.source.report(self.scope.definitions[name.partition("[")[0]].statements[0][0].mistake(message))
         delayed = {delay.symbol.name for delay in model.delays}
         for name, (body, _) in self.said["a history"].items():
@@ -272,6 +272,7 @@ class Checker:
             inputs=tuple(self.inputs),
             observables=tuple(self.observables.values()),
             is_map=any(body.kind == "next" for body, _ in equations.values()),
+            derived={name: value for name, (_, value) in self.derived.items()},
             settings=self.blocks["settings"],
             simulation=self.blocks["simulation"],
             changed_constants=dict(self.changed_constants),

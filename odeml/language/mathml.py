@@ -107,12 +107,14 @@ def _math(node: Node) -> str:
 
 
 def _sides(body: Node) -> tuple[str, str] | None:
-    if body.kind not in ("derivative", "next", "initial", "history", "let", "observe"):
+    if body.kind not in ("derivative", "next", "initial", "history", "let", "derive", "observe"):
         return None
     target, value = _math(body.parts[0]), body.parts[-1]
     if body.kind == "observe":
         _, written, noise = body.parts
-        remark = [_words(f", {noise.parts[0].text} noise of size "), _math(noise.parts[1])] if noise else []
+        remark = [_words(f", with {noise.parts[0].text} noise ")] if noise else []
+        if noise and noise.parts[1:]:
+            remark.append(_fenced(_sign(",").join(map(_math, noise.parts[1:]))))
         return _row(_words("measured "), target), _row(_math(written or body.parts[0]), *remark)
     d = '<mi mathvariant="normal">d</mi>'
     left = {

@@ -7,12 +7,16 @@ from functools import cached_property
 from typing import Any
 
 from odeml.language.expressions import Delayed, Expression, Symbol, names_in, walk
-from odeml.likelihood import DISTRIBUTIONS
-from odeml.likelihood.distribution import Distribution
+from odeml.likelihood import NORMAL
+from odeml.likelihood.distribution import Noise
+from odeml.likelihood.normal import Normal
+from odeml.likelihood.prior import Prior
 
 
 @dataclass(frozen=True)
 class Parameter:
+    """It has one value for each experiment, or `per` value of that column, or else one in all."""
+
     name: str
     start: float | None = None
     lower: float = -math.inf
@@ -20,6 +24,8 @@ class Parameter:
     log: bool = False
     per_experiment: bool = False
     drift: float | None = None
+    per: str | None = None
+    prior: Prior | None = None
 
 
 @dataclass(frozen=True)
@@ -60,13 +66,21 @@ class Input:
 
 @dataclass(frozen=True)
 class Observable:
-    """The data column `column` measures `expression`, with noise of size `sd` if that is stated."""
+    """The data column `column` measures `expression`, with `noise` whose further `arguments` the model may state."""
 
     column: str
     expression: Expression
     line: int
-    distribution: Distribution = DISTRIBUTIONS["normal"]
-    sd: Expression | None = None
+    noise: Noise = NORMAL
+    arguments: tuple[Expression, ...] = ()
+
+    @property
+    def states_noise(self) -> bool:
+        return len(self.arguments) + 1 == len(self.noise.arguments)
+
+    @cached_property
+    def noise_follows_states(self) -> bool:
+        return bool(names_in("state", *self.arguments)) or any(isinstance(n, Delayed) for n in walk(*self.arguments))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,6 +96,7 @@ class Model:
     inputs: tuple[Input, ...]
     observables: tuple[Observable, ...]
     is_map: bool = False
+    derived: Mapping[str, Expression] = field(default_factory=dict)
     settings: Mapping[str, Any] = field(default_factory=dict)
     simulation: Mapping[str, Any] = field(default_factory=dict)
     changed_constants: Mapping[str, float] = field(default_factory=dict)
@@ -111,35 +126,63 @@ class Model:
 
     @cached_property
     def delays(self) -> tuple[Delayed, ...]:
-        roots = [state.equation for state in self.states] + [o.expression for o in self.observables]
+        roots = [state.equation for state in self.states] + [
+            e for o in self.observables for e in (o.expression, *o.arguments)
+        ]
         return tuple(node for node in walk(*roots) if isinstance(node, Delayed))
 
     @cached_property
     def features(self) -> frozenset[str]:
         """Name what the model has of `method_table.FEATURES`."""
-        has = {"delays": self.delays, "drift": any(state.drift for state in self.states), "maps": self.is_map}
+        priors = [p for p in self.parameters if p.prior and p.name not in self.noise_parameters]
+        has = {
+            "delays": self.delays,
+            "drift": any(state.drift for state in self.states),
+            "maps": self.is_map,
+            "other noise": any(not isinstance(o.noise, Normal) for o in self.observables),
+            "other priors": any(p.prior and (p.log or p.prior.distribution.name != "normal") for p in priors),
+        }
         return frozenset(name for name, present in has.items() if present)
 
     @cached_property
-    def signal_expressions(self) -> tuple[Expression, ...]:
-        """List everything that shapes the noise-free measurements."""
+    def dynamic_expressions(self) -> tuple[Expression, ...]:
+        """List everything that shapes the states."""
         return (
             *(state.equation for state in self.states),
             *(state.known.value for state in self.states if state.known),
             *(state.history for state in self.states if state.history),
-            *(observable.expression for observable in self.observables),
         )
 
     @cached_property
+    def signal_expressions(self) -> tuple[Expression, ...]:
+        """List everything that shapes the noise-free measurements."""
+        return (*self.dynamic_expressions, *(observable.expression for observable in self.observables))
+
+    @cached_property
+    def noise_arguments(self) -> tuple[Expression, ...]:
+        return tuple(argument for observable in self.observables for argument in observable.arguments)
+
+    @cached_property
+    def read_by_row(self) -> frozenset[str]:
+        """Name the inputs and parameters that no state depends on, which may therefore change from row to row."""
+        in_time = {node.name for node in walk(*self.dynamic_expressions, *self.delays) if isinstance(node, Symbol)}
+        return frozenset([*self.parameter_names, *(signal.name for signal in self.inputs)]) - in_time
+
+    def columns_using(self, name: str) -> list[str]:
+        """List the columns whose values or noise a parameter can change."""
+        users = [o.column for o in self.observables if name in names_in("parameter", o.expression, *o.arguments)]
+        return users if users and name in self.read_by_row else self.columns
+
+    @cached_property
     def noise_parameters(self) -> tuple[str, ...]:
-        sizes = [observable.sd for observable in self.observables if observable.sd]
-        return tuple(names_in("parameter", *sizes))
+        """Name the parameters that shape the noise and not the signal."""
+        in_signal = set(names_in("parameter", *self.signal_expressions))
+        return tuple(name for name in names_in("parameter", *self.noise_arguments) if name not in in_signal)
 
     @cached_property
     def unused(self) -> tuple[str, ...]:
         """List the parameters and inputs that nothing depends on."""
-        sizes = [observable.sd for observable in self.observables if observable.sd]
-        used = {node.name for node in walk(*self.signal_expressions, *sizes) if isinstance(node, Symbol)}
+        used = {node.name for node in walk(*self.signal_expressions, *self.noise_arguments) if isinstance(node, Symbol)}
         declared = self.parameter_names + [signal.name for signal in self.inputs]
         return tuple(name for name in declared if name not in used)
 

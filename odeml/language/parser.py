@@ -11,7 +11,7 @@ from typing import Any
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
 from odeml.errors import suggestion
-from odeml.language.source import KEYWORDS, Chunk, Mistake
+from odeml.language.source import KEYWORDS, LATER_WORDS, Chunk, Mistake
 
 MAX_NESTING = 60
 
@@ -77,8 +77,8 @@ def _convert(tree: Any, offset: int, depth: int) -> Any:
 def _unexpected(chunk: Chunk, error: UnexpectedToken) -> Mistake:
     token = error.token
     first = _TWO_WORDS.match(chunk.text)
-    if chunk.block is None and first and token.start_pos == first.end() - 1 and first[1] not in KEYWORDS:
-        message = f"found '{first[1]}', expected a statement{suggestion(first[1], KEYWORDS)}"
+    if chunk.block is None and first and token.start_pos == first.end() - 1 and first[1] not in KEYWORDS + LATER_WORDS:
+        message = f"found '{first[1]}', expected a statement{suggestion(first[1], KEYWORDS + LATER_WORDS)}"
         return Mistake(message, chunk.offset + first.start(1), chunk.offset + first.end(1))
     accepted = set(error.accepts or error.expected)
     start, end, found = token.start_pos or 0, token.end_pos or 0, f"'{token}'"

@@ -112,19 +112,22 @@ class Scope:
 
     def value_of(self, definition: Definition, index: int | None) -> Expression:
         name = element_name(definition.name, index)
-        if definition.kind not in ("const", "let"):
+        if definition.kind not in ("const", "let", "derive"):
             kinds: dict[str, Kind] = {"param": "parameter", "state": "state", "input": "input"}
             return Symbol(kinds[definition.kind], name)
         if name not in self._values:
             item, body, context = self.elements(definition)[index]
             with self._working_on(name, item):
-                if definition.kind == "let":
+                if definition.kind != "const":
                     self._values[name] = self.expression(body.parts[1], context)
                 elif name in self._changed_constants:
                     self._values[name] = Number(self._changed_constants[name])
                 else:
                     self._values[name] = Number(self.number(body.parts[1], context))
         return self._values[name]
+
+    def product(self, node: Node, first: Expression, second: Expression) -> Expression:
+        return self._apply(node, "*", first, second)
 
     @contextmanager
     def _working_on(self, name: str, node: Node) -> Iterator[None]:

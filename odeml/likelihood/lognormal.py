@@ -1,20 +1,28 @@
-"""Lognormal noise, which multiplies the signal."""
+"""The lognormal distribution: noise that multiplies the signal."""
 
+import math
 from typing import Any
 
-from odeml.functions import Primitives
-from odeml.likelihood.distribution import Distribution
+import numpy as np
+
+from odeml.likelihood.normal import Normal
+from odeml.likelihood.special import Maths
 
 
-class Lognormal(Distribution):
-    needs_positive_values = True
-    residual_name = "log residual"
+class Lognormal(Normal):
+    """p(y) = exp(-z^2 / 2) / (y sd sqrt(2 pi)), with z = log(y / median) / sd. A prior gives the log of the median."""
 
-    def scaled(self, primitives: Primitives, value: Any) -> Any:
-        return primitives("log")(value)
+    name, arguments = "lognormal", ("mean_of_log", "sd")
+    least_value, needs_positive_values, residual_name = 0.0, True, "log residual"
 
-    def unscaled(self, primitives: Primitives, value: Any) -> Any:
-        return primitives("exp")(value)
+    def from_prior(self, mean_of_log: float, sd: float) -> tuple[float, ...]:
+        return math.exp(mean_of_log), sd
 
-    def stretch(self, value: Any) -> Any:
-        return value
+    def scaled(self, f: Maths, value: Any) -> Any:
+        return f.log(value)
+
+    def log_density(self, f: Maths, y: Any, median: Any, sd: Any) -> Any:
+        return super().log_density(f, y, median, sd) - f.log(y)
+
+    def draw(self, rng: np.random.Generator, median: Any, sd: Any) -> Any:
+        return np.exp(super().draw(rng, np.log(median), sd))

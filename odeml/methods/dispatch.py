@@ -24,7 +24,7 @@ class Formulated(Protocol):
 
 
 def _module(task: Task) -> ModuleType:
-    require_features(task.options.method, task.model.features)
+    require_features(task.options.method, task.features)
     return import_module(f"odeml.methods.{METHODS[task.options.method].module}")
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from odeml.errors import NumericalError, OptionError
-from odeml.estimators.filters.sweeps import fit_by_filter
+from odeml.estimators.filters.settling import fit_by_filter
 from odeml.estimators.run import Run
 from odeml.inference.identifiability import identifiability_warnings
 from odeml.inference.verdict import verdict_on

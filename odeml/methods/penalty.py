@@ -26,6 +26,7 @@ from odeml.problem.start import Start
 from odeml.problem.task import Task
 from odeml.search.delays import scan_delays
 from odeml.search.driver import Search
+from odeml.search.finishing import likeliest
 from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
 from odeml.search.tuning import MOST_CHECKED_WORK, MOST_CHECKING_ATTEMPTS
 from odeml.solvers.monitor import Outcome
@@ -48,11 +49,18 @@ class PenaltyProblem:
         settings = replace(task.options.cost, bounds=task.options.cost.bounds or "soft")
         even = task.options.cost.grid != "radau" and not task.model.is_map
         grids = [even_grid(task, e, task.options.cost.dt) for e in task.experiments] if even else start_grids(task)
+        if not task.is_plain and is_automatic(task):
+            # A likelihood may have no value far from its optimum, so the search leads there, in place of the schedule.
+            start = likeliest(task, Search(task, run)).start
+            self.asked = task = task.with_options(start=start)
         start = requested_start(task, grids, run)
         if task.is_delay.any():
             self.frame, self._leading = self._frame_at_best_delays(task, settings, start), ()
         else:
-            self.frame, self._leading = penalty_frame(task, settings, start), task.options.cost.alpha[:-1]
+            self.frame, self._leading = (
+                penalty_frame(task, settings, start),
+                task.options.cost.alpha[:-1] * (task.is_plain or not is_continued(task)),
+            )
             self._checks_start = is_automatic(task)
 
     def _frame_at_best_delays(self, task: Task, settings: CostSettings, start: Start) -> Frame:
@@ -63,7 +71,7 @@ class PenaltyProblem:
             with self.run.aside("fitting the delays"):
                 fit = settle_delays(task, settings, start, self.run, minimise)
             x = fit.variables.read()
-            return fit.program.cost(x), judge(task, fit.parameters(x), fit.fitted(x)).poor, fit.frame
+            return fit.program.cost(x), judge(fit.reading(x)).poor, fit.frame
 
         step = task.options.cost.dt or min(data_step(task, experiment) for experiment in task.experiments)
         best = settled(start if is_continued(task) else scan_delays(task, settings, start, step, self.run)[0])
@@ -75,14 +83,19 @@ class PenaltyProblem:
     def _through_schedule(self, fit: PenaltyFit, x: Array) -> Outcome:
         if self._leading:
             x = fit.walk(x, self._leading).x
-        warm = bool(self._leading or self.asked.options.cost.alpha is None or self.asked.is_delay.any())
+        warm = bool(
+            self._leading
+            or self.asked.options.cost.alpha is None
+            or self.asked.is_delay.any()
+            or not self.asked.is_plain
+        )
         return fit.finish(x, self.frame.settings.alpha[-1], warm)
 
     def _checked_by_search(self, fit: PenaltyFit, outcome: Outcome | None) -> Outcome | None:
         """Ask the search for a second opinion, since with the user's weights residuals cannot tell a local minimum."""
         task, seed = self.frame.task, None
         if outcome:
-            verdict = judge(task, fit.parameters(outcome.x), fit.fitted(outcome.x))
+            verdict = judge(fit.reading(outcome.x))
             looks_right = outcome.converged and not verdict.poor and not parameters_on_bounds(fit, outcome.x).any()
             if not self.run.may_search or (
                 looks_right and fit.program.n * fit.program.layout.bandwidth**2 > MOST_CHECKED_WORK
@@ -99,16 +112,25 @@ class PenaltyProblem:
             return outcome
         with self.run.aside("searching"):
             fit.restart()
-            other = fit.descend(fit.with_noise_sizes(x, seed.parameters) if seed else x, 1e-5, 100)
-        if outcome and other.cost > outcome.cost * (1 - 1e-4):
+            other = fit.descend(fit.with_noise_levels(x, fit.noise_levels(outcome.x)) if outcome else x, 1e-5, 100)
+        if outcome and other.cost > outcome.cost - 1e-4 * fit.program.cost_size(outcome.x):
             return outcome
         self.run.stages = []
         walked = self._through_schedule(fit, other.x)
-        if walked.cost > other.cost * (1 + 1e-3) and self._leading:
+        if walked.cost > other.cost + 1e-3 * fit.program.cost_size(other.x) and self._leading:
             return fit.finish(other.x, task.options.cost.alpha[-1], warm=True)
         return walked
 
+    def _take_over_alpha(self) -> None:
+        """Let an alpha that the user has set in the Pyomo model end the schedule."""
+        settings, alpha = self.frame.settings, self.frame.pyomo.alpha.value
+        if alpha != settings.alpha[-1]:
+            last = CostSettings.convert("alpha", alpha)
+            self.frame.settings = replace(settings, alpha=(*(a for a in settings.alpha if a > alpha), *last))
+            self._leading, self._warnings = tuple(a for a in self._leading if a > alpha), []
+
     def solve(self) -> Solution:
+        self._take_over_alpha()
         fit = PenaltyFit(self.frame, self.run)
         x = fit.vector()
         outcome = self._through_schedule(fit, x) if fit.is_finite(x) else None

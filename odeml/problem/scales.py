@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from odeml.language.model import Observable
+from odeml.problem.floor import noise_floor, on_noise_scale, signal_size
 from odeml.problem.grids import data_step, sample_grids
-from odeml.problem.noise import is_stated, noise_floor, noise_starts, on_noise_scale, signal_size, stated_noise
+from odeml.problem.rows import stated_sizes
 from odeml.problem.start import Start, from_data
 from odeml.problem.task import Task
 from odeml.vectorized import Array
@@ -81,6 +82,7 @@ def _time_scales(task: Task, observable: Observable, noise: float) -> tuple[floa
 
 
 def scales_of(task: Task) -> Scales:
+    task = task.as_squares
     key = "scales", task.model
     if key not in task.dataset.memo:
         task.dataset.memo[key] = _scales(task)
@@ -88,19 +90,19 @@ def scales_of(task: Task) -> Scales:
 
 
 def _scales(task: Task) -> Scales:
-    model, parameters = task.model, noise_starts(task, task.starts)
+    model, parameters = task.model, task.starts
     noise = np.array(
         [
-            np.median(stated_noise(task, o, parameters)) if is_stated(task, o) else noise_floor(task, o).size
+            np.median(stated_sizes(task, o, parameters)) if task.knows_noise(o) else noise_floor(task.dataset, o).size
             for o in model.observables
         ]
     )
-    signal_sizes = np.array([signal_size(task, observable) for observable in model.observables])
+    signal_sizes = np.array([signal_size(task.dataset, observable) for observable in model.observables])
     counts = [(~np.isnan(task.dataset.column(column))).sum() for column in model.columns]
     if (
         max(counts) < FEWEST_FOR_OWN_NOISE
         and signal_sizes.max() < LIKE_SIZE * signal_sizes.min()
-        and not any(o.sd for o in model.observables)
+        and not any(o.arguments for o in model.observables)
     ):
         noise[:] = np.sqrt(np.mean(noise**2))
     longest = max(np.ptp(task.span(experiment)) for experiment in task.experiments) / 2

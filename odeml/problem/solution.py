@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.problem.rows import Reading
 from odeml.problem.start import Path, Start
 from odeml.problem.task import Task
 from odeml.vectorized import Array
@@ -44,16 +45,21 @@ class Uncertainty:
     `flat` holds undetermined directions as columns, and `undetermined` marks what they move. `leverage` is the number
     of degrees of freedom that the fit takes from each column. `variance` is the rise in cost that one standard error
     makes, and `hessian` the cost's over the unknowns. `released` is the same with parameters let off their bounds.
+
+    Where several noises are estimated, `freedom` and `unit_costs`, the rise in cost, have an entry for each quantity.
+    `saturated` names the columns that have no value left to estimate their noise from.
     """
 
     covariance: Array
     flat: Array
     undetermined: Array
-    freedom: float
+    freedom: Any
     leverage: dict[str, float]
     variance: float
     hessian: Array
     released: "Uncertainty | None" = None
+    unit_costs: Array | None = None
+    saturated: tuple[str, ...] = ()
 
 
 @dataclass
@@ -80,6 +86,10 @@ class Solution:
     @property
     def as_start(self) -> Start:
         return Start(self.parameters, [Path(track.times, track.states) for track in self.tracks])
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(self.task, self.parameters, self.fitted, self.as_start.paths)
 
 
 def initial_names(task: Task) -> list[str]:

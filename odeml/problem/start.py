@@ -12,7 +12,8 @@ from odeml.language.expressions import TIME, Delayed, Symbol, evaluator, names_i
 from odeml.language.model import State, bounds_of
 from odeml.options.names import assign
 from odeml.problem.mesh import Mesh
-from odeml.problem.task import Task, default_start
+from odeml.problem.task import Task
+from odeml.problem.unknowns import default_start
 from odeml.vectorized import Array, numpy_primitives
 
 
@@ -134,13 +135,15 @@ def from_data(task: Task, grids: list[Array], parameters: Array) -> Start:
 
 
 def random_parameters(task: Task, rng: np.random.Generator) -> Array:
-    """Draw uniformly within the bounds or, without them, within a factor of ten of the start."""
+    """Draw uniformly within the bounds or, without them, from the prior or within a factor of ten of the start."""
     values = task.starts
     for k, unknown in enumerate(task.unknowns):
         lower, upper, log = unknown.parameter.lower, unknown.parameter.upper, unknown.parameter.log
         if not task.is_searched[k]:
             continue
-        if np.isfinite(upper - lower) and not (log and lower == 0):
+        if k in task.priors and not np.isfinite(upper - lower) and len(task.priors[k].draws):
+            values[k] = rng.choice(task.priors[k].draws)
+        elif np.isfinite(upper - lower) and not (log and lower == 0):
             values[k] = np.exp(rng.uniform(np.log(lower), np.log(upper))) if log else rng.uniform(lower, upper)
         else:
             values[k] = np.clip((unknown.start or rng.choice([-1, 1])) * 10 ** rng.uniform(-1, 1), lower, upper)

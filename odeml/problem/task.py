@@ -1,6 +1,5 @@
 """What is to be fitted: a model, its data, and the parameters that the two together make unknown."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,33 +11,15 @@ from odeml.data.dataset import Dataset, Experiment
 from odeml.data.reading import Wanted, read_dataset
 from odeml.errors import DataError, ModelError, OptionError
 from odeml.language import configure
-from odeml.language.expressions import evaluator, names_in
-from odeml.language.model import Model, Parameter
-from odeml.language.rewriting import tracking, without_known_values
+from odeml.language.expressions import Expression, Symbol, evaluator, names_in
+from odeml.language.model import Model, Observable
+from odeml.language.rewriting import tracking, with_unstated_noise, without_known_values
+from odeml.likelihood.normal import Normal
+from odeml.likelihood.prior import Prior
 from odeml.options.fitting import FitOptions
-from odeml.options.names import assign, elements
+from odeml.options.names import elements
+from odeml.problem.unknowns import Unknown, levels_by_row, unknowns_of
 from odeml.vectorized import Array, numpy_primitives
-
-
-@dataclass(frozen=True)
-class Unknown:
-    """One value of a parameter: `ka[7]` is the parameter `ka` in the experiment `7`."""
-
-    name: str
-    parameter: Parameter
-    start: float
-    fixed: bool
-    start_given: bool
-
-
-def default_start(lower: float, upper: float, log: bool = False) -> float:
-    if math.isfinite(upper - lower) and not (log and lower == 0):
-        return math.sqrt(lower * upper) if log else (lower + upper) / 2
-    if lower < 1 < upper:
-        return 1.0
-    if log and lower == 0:
-        return upper / 10
-    return lower + max(1, abs(lower)) if lower >= 1 else upper - max(1, abs(upper))
 
 
 def _is_named(name: str, keys: Iterable[str]) -> bool:
@@ -47,25 +28,36 @@ def _is_named(name: str, keys: Iterable[str]) -> bool:
 
 def wanted_columns(model: Model) -> Wanted:
     guessed_from = names_in("column", *(state.guess for state in model.states if state.guess))
+    labels: dict[str, list[str]] = {}
+    for parameter in model.parameters:
+        if parameter.per:
+            labels.setdefault(parameter.per, []).extend(model.columns_using(parameter.name))
     return Wanted(
         measured=model.columns,
         inputs={signal.name: signal.hold for signal in model.inputs},
         extras=[name for name in guessed_from if name not in model.columns],
-        positive=[
-            observable.column for observable in model.observables if observable.distribution.needs_positive_values
-        ],
+        positive=[observable.column for observable in model.observables if observable.noise.needs_positive_values],
+        counts=[observable.column for observable in model.observables if observable.noise.is_count],
+        by_row=model.read_by_row,
+        labels=labels,
     )
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`slots[e, k]` is the unknown that stands for the model's parameter k in experiment e."""
+    """`slots[e, k]` is the unknown that stands for the model's parameter k in experiment e.
+
+    An `approximate` task is one that `as_squares` made. `unit_variance`, if given, holds the variance of a weighted
+    residual, which is otherwise estimated.
+    """
 
     model: Model
     dataset: Dataset
     options: FitOptions
     unknowns: tuple[Unknown, ...]
     slots: Array
+    approximate: bool = False
+    unit_variance: float | None = None
 
     @classmethod
     def read(cls, model: Model, data: Any, options: FitOptions) -> "Task":
@@ -83,31 +75,7 @@ class Task:
 
     @classmethod
     def of(cls, model: Model, dataset: Dataset, options: FitOptions) -> "Task":
-        experiments = dataset.experiments
-        parameters: dict[str, Parameter] = {}
-        slots = np.empty((len(experiments), len(model.parameters)), int)
-        for k, parameter in enumerate(model.parameters):
-            separate = parameter.per_experiment and (len(experiments) > 1 or options.group is not None)
-            names = [f"{parameter.name}[{e.name}]" for e in experiments] if separate else [parameter.name]
-            slots[:, k] = len(parameters) + np.arange(len(names))
-            parameters.update(dict.fromkeys(names, parameter))
-        starts = assign("set", options.set, [*model.constants, *parameters, *model.state_names])
-        fixed = assign("fix", options.fix, parameters)
-        unknowns = []
-        for name, parameter in parameters.items():
-            given = next((v for v in (fixed.get(name), starts.get(name), parameter.start) if v is not None), None)
-            if given is None and name in fixed:
-                raise OptionError(f"option 'fix': '{name}' has no start to be held at; write {name}=VALUE")
-            start = default_start(parameter.lower, parameter.upper, parameter.log) if given is None else given
-            positive = parameter.log or parameter.name in model.noise_parameters
-            if given is not None and positive and start <= 0:
-                raise OptionError(f"the value of '{name}' must be positive, found {start:g}")
-            if name not in fixed and not parameter.lower <= start <= parameter.upper:
-                bounds = f"[{parameter.lower:g}, {parameter.upper:g}]"
-                raise OptionError(f"option 'set': {name} = {start:g} lies outside its bounds {bounds}")
-            start = parameter.upper / 2 if positive and start <= 0 else start
-            unknowns.append(Unknown(name, parameter, start, name in fixed, given is not None))
-        return cls(model, dataset, options, tuple(unknowns), slots)
+        return cls(model, dataset, options, *unknowns_of(model, dataset, options))
 
     @property
     def experiments(self) -> tuple[Experiment, ...]:
@@ -119,14 +87,80 @@ class Task:
 
     @cached_property
     def is_noise(self) -> Array:
-        """Say for each unknown whether it is the size of some noise."""
+        """Say for each unknown whether it shapes the noise and not the signal."""
         return np.array([u.parameter.name in self.model.noise_parameters for u in self.unknowns], bool)
 
     @cached_property
     def is_searched(self) -> Array:
-        """Say for each unknown whether the optimiser moves it. Noise sizes are estimated from the residuals."""
+        """Say for each unknown whether it is free and shapes the signal."""
         idle = [unknown.fixed or unknown.parameter.name in self.model.unused for unknown in self.unknowns]
         return ~(np.array(idle, bool) | self.is_noise)
+
+    @cached_property
+    def is_free_noise(self) -> Array:
+        return self.is_noise & ~np.array([unknown.fixed for unknown in self.unknowns], bool)
+
+    @cached_property
+    def is_free(self) -> Array:
+        """Say for each unknown whether the cost is minimised over it. An approximate task holds its noise."""
+        return self.is_searched | (self.is_free_noise & (not self.approximate))
+
+    @cached_property
+    def priors(self) -> dict[int, Prior]:
+        """Give the prior of each free unknown that has one."""
+        return {k: prior for k, u in enumerate(self.unknowns) if self.is_free[k] and (prior := u.parameter.prior)}
+
+    @cached_property
+    def row_slots(self) -> Array:
+        """Give `slots` for each row of all experiments, since a parameter `per` a column may change from row to row."""
+        slots = np.repeat(self.slots, [len(experiment.times) for experiment in self.experiments], axis=0)
+        places = {unknown.name: k for k, unknown in enumerate(self.unknowns)}
+        for k, parameter in enumerate(self.model.parameters):
+            if parameter.per:
+                levels = np.concatenate([levels_by_row(self.model, parameter, e) for e in self.experiments])
+                slots[:, k] = [places.get(f"{parameter.name}[{level}]", s) for level, s in zip(levels, slots[:, k])]
+        return slots
+
+    def row_unknowns(self, *expressions: Expression) -> Array:
+        """Give the unknowns that the expressions hold, a column for each parameter, in each row of all experiments."""
+        names = self.model.parameter_names
+        return self.row_slots[:, [names.index(name) for name in names_in("parameter", *expressions)]]
+
+    @cached_property
+    def features(self) -> frozenset[str]:
+        """Name what the model and the data have of `method_table.FEATURES`."""
+        signals = [observable.expression for observable in self.model.observables]
+        by_row = any(name in e.row_inputs for name in names_in("input", *signals) for e in self.experiments)
+        by_row |= any(p.per for p in self.model.parameters) and any(
+            np.ptp(slots, axis=0).any() for slots in self.dataset.by_experiment(self.row_unknowns(*signals))
+        )
+        has = {"censoring": self.dataset.is_censored, "row values": by_row}
+        return self.model.features | {name for name, present in has.items() if present}
+
+    def knows_noise(self, observable: Observable) -> bool:
+        """Say whether the model states a column's noise and leaves nothing of it to be estimated."""
+        free = {unknown.parameter.name for unknown in self.unknowns if not unknown.fixed}
+        return observable.states_noise and free.isdisjoint(names_in("parameter", *observable.arguments))
+
+    def has_plain_noise(self, observable: Observable) -> bool:
+        """Say whether a column's noise is normal on some scale, of a size that is unstated, known or one parameter."""
+        if not isinstance(observable.noise, Normal) or observable.noise_follows_states:
+            return False
+        sizes = [Symbol("parameter", name) for name in self.model.noise_parameters]
+        return not observable.arguments or observable.arguments[0] in sizes or self.knows_noise(observable)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Say whether `as_squares` has the same optimum, but for the weights of the columns."""
+        return not self.dataset.is_censored and all(map(self.has_plain_noise, self.model.observables))
+
+    @cached_property
+    def as_squares(self) -> "Task":
+        """Give the nearest least-squares task, with the same unknowns. The search works on it."""
+        if self.approximate:
+            return self
+        others = tuple(o.column for o in self.model.observables if not self.has_plain_noise(o))
+        return replace(self, model=with_unstated_noise(self.model, others), approximate=True)
 
     @cached_property
     def is_delay(self) -> Array:

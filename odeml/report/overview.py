@@ -19,6 +19,8 @@ def _parameter_row(parameter: Parameter) -> list[str]:
         f"in [{parameter.lower:g}, {parameter.upper:g}]" * bounded,
         "log" * parameter.log,
         "per experiment" * parameter.per_experiment,
+        f"per {parameter.per}" if parameter.per else "",
+        f"~ {parameter.prior}" if parameter.prior else "",
         f"drift {parameter.drift:g}" if parameter.drift else "",
     ]
     return [f"  {parameter.name}", " ".join(filter(None, notes))]
@@ -48,8 +50,18 @@ def describe_data(model: Model, dataset: "Dataset") -> str:
     for name in model.columns:
         values = [value for value in dataset.column(name).tolist() if not math.isnan(value)]
         missing = f", {len(times) - len(values)} missing" * (len(values) < len(times))
-        rows.append([name, "observable", f"{len(values)} values, {min(values):g} to {max(values):g}{missing}"])
-    rows += [[signal.name, "input", "held" if signal.hold else "linear between samples"] for signal in model.inputs]
+        n_censored = int((dataset.sides(name) != 0).sum())
+        censored = f", {n_censored} censored" * (n_censored > 0)
+        rows.append(
+            [name, "observable", f"{len(values)} values, {min(values):g} to {max(values):g}{missing}{censored}"]
+        )
+    for signal in model.inputs:
+        between = "held" if signal.hold else "linear between samples"
+        rows.append([signal.name, "input", "read row by row" if signal.name in model.read_by_row else between])
+    for name in dataset.experiments[0].labels:
+        rows.append(
+            [name, "labels", listing(dict.fromkeys(label for e in dataset.experiments for label in e.labels[name]))]
+        )
     rows += [[name, "guess", ""] for name in dataset.experiments[0].extras]
     rows += [[name, "not used", ""] for name in dataset.ignored]
     names = listing(experiment.name for experiment in dataset.experiments)

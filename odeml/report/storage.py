@@ -15,8 +15,10 @@ import numpy as np
 
 from odeml.data.dataset import Dataset, Experiment, Signal
 from odeml.errors import DataError
+from odeml.inference.assessment import Assessment
 from odeml.inference.intervals import Quantity
 from odeml.language import configure, parse_with
+from odeml.language.model import Model
 from odeml.language.rewriting import tracking
 from odeml.options.fitting import Options
 from odeml.problem.solution import FitWarning, Track
@@ -56,8 +58,10 @@ def to_json(result: Result) -> str:
         "cost_terms": result.cost_terms,
         "rss": result.rss,
         "n_data": result.n_data,
+        **{entry.name: getattr(result, entry.name) for entry in fields(Assessment)},
         "parameters": {name: asdict(quantity) for name, quantity in result.parameter_values.items()},
         "initial": {name: asdict(quantity) for name, quantity in result.initial_values.items()},
+        "derived": {name: asdict(quantity) for name, quantity in result.derived_values.items()},
         "settings": result.settings,
         "stages": result.stages,
         "warnings": result.warnings,
@@ -84,6 +88,12 @@ def to_json(result: Result) -> str:
     return json_text(record)
 
 
+def _row_parts(model: Model) -> dict[str, list[str]]:
+    """Give the names by whose order the optional columns of an experiment are numbered."""
+    labels = list(dict.fromkeys(parameter.per for parameter in model.parameters if parameter.per))
+    return {"censored": model.columns, "row_inputs": [signal.name for signal in model.inputs], "labels": labels}
+
+
 def _arrays(result: Result) -> dict[str, Any]:
     arrays = {"correlations": result.correlations}
     for k, (experiment, track) in enumerate(zip(result.dataset.experiments, result.tracks)):
@@ -93,6 +103,9 @@ def _arrays(result: Result) -> dict[str, Any]:
         for j, declared in enumerate(result.model.inputs):
             signal = experiment.inputs[declared.name]
             arrays[f"{k}.input.{j}"] = np.array([signal.times, signal.values])
+        for part, names in _row_parts(result.model).items():
+            found = getattr(experiment, part)
+            arrays |= {f"{k}.{part}.{j}": found[name] for j, name in enumerate(names) if name in found}
         arrays |= {f"{k}.{name}": value for name, value in vars(track).items() if value is not None}
     return arrays
 
@@ -121,8 +134,8 @@ def _quantities(records: dict[str, Any]) -> dict[str, Quantity]:
     return {name: Quantity(*(_number(record[f.name]) for f in fields(Quantity))) for name, record in records.items()}
 
 
-def load(path: PathLike) -> dict[str, Any]:
-    """Return the fields of the Result in a result folder."""
+def load(path: PathLike) -> tuple[dict[str, Any], Assessment | None]:
+    """Return the fields of the Result in a result folder, and its likelihood if that was saved."""
     if not isinstance(path, str | PurePath):
         raise DataError(f"expected a result or the path of a result folder, found {type(path).__name__}")
     folder = Path(path).parent if Path(path).name == "result.json" else Path(path)
@@ -131,11 +144,20 @@ def load(path: PathLike) -> dict[str, Any]:
         if record["format"] != FORMAT:
             raise DataError(f"{folder} has format {record['format']}, but this odeml reads format {FORMAT}; upgrade it")
         with (folder / "arrays.npz").open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            return _restore(record, (folder / "model.odeml").read_text(encoding="utf-8"), arrays)
+            return _restore(record, (folder / "model.odeml").read_text(encoding="utf-8"), arrays), _assessment(record)
     except OSError as error:
         raise DataError(f"{folder} is not a whole odeml result: {error.filename}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise DataError(f"{folder} is not an odeml result, or is damaged: {error}") from None
+
+
+def _assessment(record: dict[str, Any]) -> Assessment | None:
+    if "log_likelihood" not in record:
+        return None
+    worst: dict[str, Any] = {"log_likelihood": -math.inf, "log_prior": -math.inf, "aic": math.inf, "bic": math.inf}
+    return Assessment(
+        **{f.name: worst[f.name] if record[f.name] is None else record[f.name] for f in fields(Assessment)}
+    )
 
 
 def _restore(record: dict[str, Any], text: str, arrays: Any) -> dict[str, Any]:
@@ -150,7 +172,13 @@ def _restore(record: dict[str, Any], text: str, arrays: Any) -> dict[str, Any]:
             inputs[declared.name] = Signal(times, values, declared.hold)
         measured = dict(zip(model.columns, arrays[f"{k}.measured"]))
         extras = dict(zip(record["data"]["extras"], arrays[f"{k}.extras"]))
-        experiments.append(Experiment(name, arrays[f"{k}.sample_times"], measured, inputs, extras, data["origins"][k]))
+        parts: dict[str, Any] = {
+            part: {own: arrays[f"{k}.{part}.{j}"] for j, own in enumerate(names) if f"{k}.{part}.{j}" in arrays}
+            for part, names in _row_parts(model).items()
+        }
+        experiments.append(
+            Experiment(name, arrays[f"{k}.sample_times"], measured, inputs, extras, data["origins"][k], **parts)
+        )
         tracks.append(Track(**{f.name: arrays[f"{k}.{f.name}"] for f in fields(Track) if f"{k}.{f.name}" in arrays}))
     return {
         "model": model,
@@ -159,6 +187,7 @@ def _restore(record: dict[str, Any], text: str, arrays: Any) -> dict[str, Any]:
         "rss": _number(record["rss"]),
         "parameter_values": _quantities(record["parameters"]),
         "initial_values": _quantities(record["initial"]),
+        "derived_values": _quantities(record.get("derived", {})),
         "correlations": arrays["correlations"],
         "tracks": tracks,
         "warnings": [FitWarning(warning["code"], warning["message"]) for warning in record["warnings"]],

@@ -43,10 +43,17 @@ def prediction_frame(result: Result, times: list[Array], parts: list[tuple[Array
 
 def minima_frame(result: Result) -> pd.DataFrame:
     rows = [
-        [minimum["count"], minimum["cost"], minimum["rss"], minimum["poor"], *minimum["parameters"].values()]
+        [
+            minimum["count"],
+            minimum["cost"],
+            minimum["rss"],
+            minimum["poor"],
+            *minimum["parameters"].values(),
+            minimum.get("log_likelihood"),
+        ]
         for minimum in result.details.get("minima", ())
     ]
-    columns = ["count", "cost", "rss", "poor_fit", *result.parameter_values]
+    columns = ["count", "cost", "rss", "poor_fit", *result.parameter_values, "log_likelihood"]
     return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="minimum"), columns)
 
 

@@ -48,12 +48,46 @@ def frame_text(frame: Any) -> str:
     return printable(table([[str(title) for title in flat.columns], *rows], frame.index.nlevels))
 
 
+def criteria(result: "Result") -> str:
+    prior = f", log prior {number(result.log_prior)}" * any(p.prior is not None for p in result.model.parameters)
+    return (
+        f"log likelihood {number(result.log_likelihood)}{prior}, AIC {number(result.aic)}, BIC {number(result.bic)}, "
+        f"with {result.n_parameters} parameters"
+    )
+
+
+def weighting(result: "Result") -> str:
+    """Say how the columns were weighted, and how to get plain least squares."""
+    observables, given = result.model.observables, result.settings.get("data_weight", 1.0)
+    weights = given if isinstance(given, dict) else dict.fromkeys(result.model.columns, given)
+    weights = {column: size**-2 for column, size in result.details.get("noise", {}).items() if size} or weights
+    parts = [
+        f"{o.column} by its {o.noise.name} noise"
+        + f" times {weight:.3g}" * (weight != 1 and "noise" not in result.details)
+        if o.states_noise
+        else f"{o.column} by {weight:.3g}"
+        for o in observables
+        for weight in [weights.get(o.column, 1.0)]
+    ]
+    stated = any(o.states_noise for o in observables)
+    if not stated and len(set(weights.values())) == 1:
+        return "weights: the same for all values, as in plain least squares"
+    removal = "remove the '~' of each 'observe' and " * stated
+    return f"weights: {listing(parts, 4)}; for plain least squares, {removal}use --method constrained --data-weight 1"
+
+
 def remarks(result: "Result") -> list[str]:
     """List what else the reader of a result should know."""
     details, found = (
         result.details,
         [note for note in result.dataset.notes if note.startswith(("time is", "rows named"))],
     )
+    found.append(weighting(result))
+    if not result.check["agrees"]:
+        rss = number(result.check["rss"])
+        found.append(
+            f"the likelihood is that of the equations' own solution, whose RSS is {rss}, and not of the fit shown"
+        )
     if jumps := details.get("jumps"):
         largest = {name: max(abs(jump["jump"][name] or 0) for jump in jumps) for name in result.model.state_names}
         sizes = listing(f"{name} {size:.3g}" for name, size in largest.items())
@@ -73,16 +107,23 @@ def headline(result: "Result") -> str:
 
 def summary(result: "Result", with_warnings: bool = True) -> str:
     parts = [
-        f"{headline(result)}\ncost {number(result.cost, 9)}, RSS {number(result.rss, 9)} over {result.n_data} values"
+        f"{headline(result)}\ncost {number(result.cost, 9)}, RSS {number(result.rss, 9)} over {result.n_data} values\n"
+        f"{criteria(result)}"
     ]
-    for title, quantities in (("parameter", result.parameter_values), ("initial value", result.initial_values)):
-        if quantities and (title == "parameter" or len(quantities) <= MOST_INITIAL_VALUES_SHOWN):
+    tables = {
+        "parameter": result.parameter_values,
+        "derived": result.derived_values,
+        "initial value": result.initial_values,
+    }
+    for title, quantities in tables.items():
+        if quantities and (title != "initial value" or len(quantities) <= MOST_INITIAL_VALUES_SHOWN):
             parts.append(table([[title, *QUANTITY_COLUMNS], *([n, *quantity_cells(q)] for n, q in quantities.items())]))
     if minima := result.details.get("minima"):
         names = list(result.parameter_values)[:MOST_INITIAL_VALUES_SHOWN]
         rows = [
             [
                 str(m["count"]),
+                number(m.get("log_likelihood")),
                 number(m["cost"]),
                 number(m["rss"]),
                 *(number(m["parameters"][n]) for n in names),
@@ -92,7 +133,7 @@ def summary(result: "Result", with_warnings: bool = True) -> str:
         ]
         parts.append(
             f"distinct minima from {result.details['starts']} starts:\n"
-            + table([["starts", "cost", "RSS", *names, ""], *rows], 0)
+            + table([["starts", "log likelihood", "cost", "RSS", *names, ""], *rows], 0)
         )
     parts += remarks(result)
     if with_warnings and result.warnings:

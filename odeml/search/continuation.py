@@ -16,7 +16,8 @@ from odeml.formulation.frame import Frame
 from odeml.formulation.radau import RadauFrame
 from odeml.inference.verdict import Verdict, judge
 from odeml.options.fitting import CostSettings
-from odeml.problem.noise import LEAST_NOISE, data_errors, signal_size
+from odeml.problem.floor import LEAST_NOISE, signal_size
+from odeml.problem.rows import Reading, data_errors
 from odeml.problem.scales import Scales
 from odeml.problem.start import Start
 from odeml.problem.task import Task
@@ -158,7 +159,10 @@ class Continuation:
         fitted, terms = fit.fitted(x), fit.cost_terms(x)
         unit = fit.alpha / float(np.mean([fit.frame.n_times(piece) for piece in fit.frame.pieces]))
         variance = max(terms["data"] / unit / n_values, (LEAST_NOISE / scales.relative_noise) ** 2)
-        verdict, on_bound = judge(self.task, start.parameters, fitted), bool(parameters_on_bounds(fit, x).any())
+        verdict, on_bound = (
+            judge(Reading(self.task, start.parameters, fitted)),
+            bool(parameters_on_bounds(fit, x).any()),
+        )
         costs = outcome.cost / unit, terms["model"] / unit / variance
         stage = Stage(stiffness, origin, start, scales, dt, fitted, *costs, verdict, on_bound, records)
         stage.finer_dt = self._finer_step(fit, x, stage) if stiffness >= SOFT else None
@@ -188,7 +192,7 @@ class Continuation:
             errors, observables = data_errors(self.task, stage.fitted), self.task.model.observables
             counts = np.array([(~np.isnan(errors[o.column])).sum() for o in observables])
             sizes = np.array([np.sqrt(np.nanmean(errors[o.column] ** 2)) for o in observables])
-            sizes = sizes.clip([LEAST_NOISE * signal_size(self.task, o) for o in observables])
+            sizes = sizes.clip([LEAST_NOISE * signal_size(self.task.dataset, o) for o in observables])
             if counts.min() >= FEWEST_FOR_REWEIGHTING and np.ptp(np.log(sizes / scales.noise)) > STALE_NOISE:
                 scales = replace(scales, noise=scales.noise * (ratio := sizes / scales.noise) / ratio.max())
         return scales

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,6 @@ from odeml.errors import NumericalError
 from odeml.estimators.penalty.cost import alpha_of, automatic_settings
 from odeml.estimators.run import Run
 from odeml.options.fitting import CostSettings
-from odeml.problem.noise import noise_starts
 from odeml.problem.scales import scales_of
 from odeml.problem.start import Start, random_parameters
 from odeml.problem.task import Task
@@ -35,7 +33,8 @@ from odeml.search.tuning import (
 class Search:
     def __init__(self, task: Task, run: Run, asked: CostSettings | None = None) -> None:
         """Keep the weights and bounds in `asked`; without it, the search chooses its own."""
-        self.task, self.run, asked = task, run, asked or CostSettings(bounds="hard")
+        self.task = task = task.as_squares
+        self.run, asked = run, asked or CostSettings(bounds="hard")
         self.pool, scales = Pool(run.details.setdefault("search", [])), scales_of(task)
         self.continuation, rng = Continuation(task, asked, scales, run), np.random.default_rng(task.options.seed)
         self._state = SearchState(task, asked, run, scales, start_grids(task), rng, self.pool, task.starts)
@@ -105,7 +104,7 @@ class Search:
 
     def _follow(self, proposal: Proposal, start: Start) -> None:
         """Follow a start to its minimum, and enter that in the pool."""
-        state, start = self._state, replace(start, parameters=noise_starts(self.task, start.parameters))
+        state = self._state
         scales = state.scales.with_usual_sizes_from(start) if proposal.sizes_from_start else None
         state.latest = attempt = self.continuation.follow(
             start, proposal.stiffness, scales, stop_if_suspect=state.is_long, dt=proposal.dt

@@ -78,7 +78,7 @@ def filter_start(
     With `trust`, the members start that share of the states' sizes around `base` instead, with its parameters.
     `noise` multiplies the process noise. Raises NumericalError if the filter is lost.
     """
-    require_features("enkf", task.model.features, "the start 'filter'")
+    require_features("enkf", task.features - {"other priors", "censoring", "row values"}, "the start 'filter'")
     task = task if trust is None else task.holding(task.is_searched, base.parameters)
     spaces, n_members, searched = spaces_of(task, base.parameters), task.options.filters.members, task.is_searched
     space, n = spaces[0], len(task.model.states)

@@ -121,7 +121,7 @@ def requested_start(task: Task, grids: list[Array], run: Run) -> Start:
     if start == "simulate":
         return from_simulation(task, grids, task.starts)
     first = from_data(task, grids, task.starts)
-    return filter_start(task, scales_of(task), first, run, rng) if start == "filter" else first
+    return filter_start(task.as_squares, scales_of(task), first, run, rng) if start == "filter" else first
 
 
 def start_grids(task: Task) -> list[Array]:

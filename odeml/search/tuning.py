@@ -73,6 +73,9 @@ MOST_ATTEMPTS, LEAST_EFFORT, EFFORT_OVER_FIRST = 24, 40.0, 5
 MOST_CHECKING_ATTEMPTS, MOST_CHECKED_WORK = 6, 2e9
 # Exact equations could rank poor fits otherwise, so rivals that score between these factors are finished too.
 DISTINCT_SCORE, RIVAL_SCORE, MOST_RIVALS = 1.01, 1.5, 3
+# Where the noise is not plain, a fit by the likelihood follows: to this tolerance, in at most so many iterations, and
+# stiffened until the model term is worth less than this much chi-squared.
+FINISHING_TOLERANCE, MOST_FINISHING_ITERATIONS, FINISHED_MODEL_TERM = 1e-7, 200, 0.003
 # With more samples than this in an experiment, a penalty fit is the cheaper way to get near the exact optimum.
 MOST_SAMPLES_FOR_DIRECT = 150
 

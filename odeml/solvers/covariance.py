@@ -1,5 +1,6 @@
 """The inverse of J'J at an optimum, in the parts that error bars need, without forming it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,7 @@ class Covariance:
     of J C J' on the data rows. The columns of `flat` are directions, over the chosen unknowns, that the
     residuals do not determine; they are left out of C, and `undetermined` marks what they move. `hessian` is J'J
     over the chosen unknowns of the border, with all others eliminated. `low_rank` is W, for the part W W' of C.
+    `responses(rows)` gives those rows of J C for the chosen unknowns, and of J W.
     """
 
     variances: Array
@@ -34,6 +36,7 @@ class Covariance:
     undetermined: Array
     hessian: Array
     low_rank: Array
+    responses: Callable[[Array], tuple[Array, Array]]
 
 
 def whiten(
@@ -60,6 +63,16 @@ def _triangle(tall: Array, n_rows: int = 50_000) -> Array:
     for first in range(0, len(tall), n_rows):
         triangle = np.linalg.qr(np.vstack([triangle, tall[first : first + n_rows]]), mode="r")
     return triangle
+
+
+def with_curvature(jacobian: Array, added: Array | None) -> Array:
+    """Return an R with R'R = J'J + added, less any direction in which that sum does not curve upwards."""
+    if added is None:
+        return jacobian
+    total = jacobian.T @ jacobian + added
+    units = np.sqrt(np.abs(total.diagonal())) + 1e-300
+    sizes, axes = np.linalg.eigh(total / units / units[:, None])
+    return np.sqrt(np.where(sizes > 1e-14, sizes, 0.0))[:, None] * axes.T * units
 
 
 def reduced_hessian(jacobian: Array, moves: Array) -> Array:
@@ -150,6 +163,7 @@ class BandedInverse:
             tall[:, column] = self._jacobian_times(direction)
         self.reduced = _triangle(tall)
         del tall
+        self.reduced = with_curvature(self.reduced, program.others_curvature(x, following))
         least_norms: Array | float = 1e-9 * np.sqrt(diagonal[n_band + free])
         on_states = active[:, :n_band].any(axis=1)
         if not on_states.all():
@@ -209,9 +223,16 @@ class BandedInverse:
             self.reduced * (units := self._units(scale)), self._following[outer] * units / scale[outer, None]
         )
         undetermined, hessian = moved_by(self.flat, scale), hessian / np.outer(scale[outer], scale[outer])
-        return Covariance(
-            variances.clip(0), joint, self.leverage(data_rows), self.flat[chosen], undetermined, hessian, plus
-        )
+
+        def responses(rows: Array) -> tuple[Array, Array]:
+            pushed = (self.times(1.0 * (np.arange(self.program.n) == k)) for k in chosen)
+            own, shared = (
+                np.reshape([self._jacobian_times(v)[rows] for v in vs], (-1, len(rows))).T for vs in (pushed, plus.T)
+            )
+            return own, shared
+
+        leverage = self.leverage(data_rows)
+        return Covariance(variances.clip(0), joint, leverage, self.flat[chosen], undetermined, hessian, plus, responses)
 
     def _units(self, scale: Array) -> Array:
         border = slice(self.program.n_band, None)

@@ -25,16 +25,21 @@ MOST_WAITING, MOST_OPENING = 6, 15  # iterations
 
 @dataclass
 class Evaluation:
-    """Residuals r and constraints c, with their sparse Jacobians J and C."""
+    """Residuals r and constraints c, with their sparse Jacobians J and C.
+
+    The `scored` terms add to the cost, with the slope `scored_gradient`; rows of J with r = 0 hold their information.
+    """
 
     residuals: Array
     constraints: Array
     jacobian: Any
     constraint_jacobian: Any
+    scored: Array
+    scored_gradient: Array
 
     @property
     def cost(self) -> float:
-        return float(self.residuals @ self.residuals)
+        return float(self.residuals @ self.residuals + self.scored.sum())
 
 
 class ConstrainedSquares(Protocol):
@@ -74,9 +79,9 @@ class GaussNewton:
     def _descend(self, x: Array, at: Evaluation, weight: float, most: int) -> tuple[Array, Evaluation, str | None]:
         exact, price, length, multipliers = weight == np.inf, 0.0, 1.0, np.zeros(len(at.constraints))
 
-        def merit(residuals: Array, constraints: Array) -> float:
+        def merit(cost: float, constraints: Array) -> float:
             gaps = float(constraints @ constraints)
-            return float(residuals @ residuals) + (price * max(np.sqrt(gaps), FEASIBLE) if exact else weight * gaps)
+            return cost + (price * max(np.sqrt(gaps), FEASIBLE) if exact else weight * gaps)
 
         for _ in range(most):
             if reason := self.monitor.report(self.iterations, at.cost):
@@ -86,13 +91,16 @@ class GaussNewton:
             self.iterations += 1
             step, multipliers, correct = self._step(x, at, weight, multipliers, length)
             price = max(price / 2, 3 * float(np.linalg.norm(multipliers)), 1e-6)
-            now = merit(at.residuals, at.constraints)
-            expected = at.residuals + at.jacobian @ step, at.constraints + at.constraint_jacobian @ step
+            now = merit(at.cost, at.constraints)
+            size = now + np.abs(at.scored).sum() - at.scored.sum()
+            residuals = at.residuals + at.jacobian @ step
+            cost = float(residuals @ residuals + at.scored.sum() + at.scored_gradient @ step)
+            expected = cost, at.constraints + at.constraint_jacobian @ step
             promised = now - merit(*expected)
             closed = not exact or np.abs(at.constraints).max(initial=0) < FEASIBLE
             if (
                 closed
-                and abs(promised) <= (TOLERANCE if exact else OPENING_TOLERANCE) * now + 1e-18
+                and abs(promised) <= (TOLERANCE if exact else OPENING_TOLERANCE) * size + 1e-18
                 and self._damping < 1e-3
             ):
                 if self._damping < 1e-9 or not exact:
@@ -100,15 +108,15 @@ class GaussNewton:
                 self._damping = 1e-12
                 continue
             trial, gain = self.problem.evaluate(x + step), -1.0
-            if trial and merit(trial.residuals, trial.constraints) > now - POOR_GAIN * promised and len(at.constraints):
+            if trial and merit(trial.cost, trial.constraints) > now - POOR_GAIN * promised and len(at.constraints):
                 step = self._within(x, step + correct(trial.constraints - expected[1]))
                 trial = self.problem.evaluate(x + step)
             if trial and promised > 0:
-                gain = (now - merit(trial.residuals, trial.constraints)) / promised
+                gain = (now - merit(trial.cost, trial.constraints)) / promised
             if trial and gain > 0:
                 x, at, length = x + step, trial, min(1.0, 2 * length)
                 self._damping = max(self._damping * damping_factor(gain), LEAST_DAMPING)
-            elif closed and abs(promised) <= INTEGRATION_ERROR * now + 1e-14 and self._damping < 1:
+            elif closed and abs(promised) <= INTEGRATION_ERROR * size + 1e-14 and self._damping < 1:
                 return x, at, None  # what is left is the integrator's error
             else:
                 self._damping, length = max(10 * self._damping, 1e-8), length / 2 if not closed else 1.0
@@ -125,7 +133,7 @@ class GaussNewton:
     ) -> tuple[Array, Array, Any]:
         """Return the step that closes `length` of the gaps, its multipliers, and a function for second-order
         corrections."""
-        problem, gradient = self.problem, at.jacobian.T @ at.residuals
+        problem, gradient = self.problem, at.jacobian.T @ at.residuals + at.scored_gradient / 2
         pull = gradient + at.constraint_jacobian.T @ (multipliers if weight == np.inf else weight * at.constraints)
         at_lower, at_upper = x <= problem.lower + 1e-12, x >= problem.upper - 1e-12
         held = self._held | np.where(pull > 0, at_lower, at_upper)

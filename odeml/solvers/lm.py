@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt for sums of squares with bounds."""
+"""Levenberg-Marquardt for sums of squares with bounds. On a likelihood it is Fisher scoring."""
 
 import numpy as np
 
@@ -52,19 +52,18 @@ class LevenbergMarquardt:
         program = self.program
         always_held = program.held.copy() if hold is None else program.held | hold
         always_held[program.defined] = True
-        x = program.complete(x)
-        residuals = program.residuals(x)
-        cost = float(residuals @ residuals)
+        x, residuals, cost = self._try(x)
         linear, growth, doubted, costs = None, 2.0, False, []
         for iteration in range(max_iterations):
             if reason := self.monitor.report(iteration, cost):
                 return Outcome(x, cost, iteration, reason)
             costs.append(cost)
-            if iteration >= PATIENCE and 0 < costs[-1 - PATIENCE] - cost < self.negligible * cost:
+            size = program.cost_size(x) if program.scored.n_rows else cost
+            if iteration >= PATIENCE and 0 < costs[-1 - PATIENCE] - cost < self.negligible * size:
                 return Outcome(x, cost, iteration)
             if linear is None:
                 linear = program.linearize(x)
-                gradient = linear.transposed(residuals)
+                gradient = linear.half_gradient(x, residuals)
                 scale = linear.matrix.diagonal()
                 scale[self._weak] = CAUTION * scale[self._models]
                 pressing = np.where(gradient > 0, x <= program.lower, x >= program.upper)
@@ -78,10 +77,10 @@ class LevenbergMarquardt:
             curvature, hindrance = float(step @ pushed), self.damping * float(scale @ step**2)
             promised = -2 * float(gradient @ step) - curvature
             trial, trial_residuals, trial_cost = self._try(x + step)
-            small = abs(promised) <= tolerance * cost + floor and not self._fenced(x, step)
+            small = abs(promised) <= tolerance * size + floor and not self._fenced(x, step)
             if not small and not cost - trial_cost > GOOD_GAIN * promised and np.isfinite(trial_cost):
                 assert self._factor
-                correction = self._factor.solve(gradient + pushed - linear.transposed(trial_residuals))
+                correction = self._factor.solve(gradient + pushed - linear.half_gradient(trial, trial_residuals))
                 corrected = self._try(x + step + correction)
                 if corrected[2] < trial_cost:
                     trial, trial_residuals, trial_cost = corrected
@@ -89,7 +88,7 @@ class LevenbergMarquardt:
             if trial_cost < cost:
                 x, residuals, cost, linear = trial, trial_residuals, trial_cost, None
             # Where the cost fell by what an undamped step promised, the next step would promise about the difference.
-            as_promised = abs(1 - gain) * promised <= tolerance * cost and hindrance <= SLIGHT_HINDRANCE * curvature
+            as_promised = abs(1 - gain) * promised <= tolerance * size and hindrance <= SLIGHT_HINDRANCE * curvature
             if as_promised and tolerance >= ROUGH and not small and not cut_short:
                 return Outcome(x, cost, iteration + 1)
             if small:
@@ -115,7 +114,7 @@ class LevenbergMarquardt:
     def _try(self, x: Array) -> tuple[Array, Array, float]:
         x = self.program.complete(x)
         residuals = self.program.residuals(x)
-        cost = float(residuals @ residuals)
+        cost = float(residuals @ residuals + self.program.scored.values(x).sum())
         return x, residuals, cost if np.isfinite(cost) else np.inf
 
     def _step(

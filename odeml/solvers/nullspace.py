@@ -4,13 +4,14 @@ When the equations hold exactly, only the parameters and a few initial values ar
 small rank, and no inverse of the size of the problem is needed.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from odeml.solvers.covariance import Covariance, moved_by, reduced_hessian, whiten
+from odeml.solvers.covariance import Covariance, moved_by, reduced_hessian, whiten, with_curvature
 from odeml.vectorized import Array
 
 MOST_BASIS_ENTRIES = 2e8
@@ -57,7 +58,14 @@ def allowed_directions(constraints: Any, n_inner: int) -> Array | None:
 
 
 def constrained_covariance(
-    jacobian: Any, constraints: Any, n_inner: int, held: Array, scale: Array, chosen: Array, data_rows: Array
+    jacobian: Any,
+    constraints: Any,
+    n_inner: int,
+    held: Array,
+    scale: Array,
+    chosen: Array,
+    data_rows: Array,
+    other_curvature: Callable[[Array], Array | None] = lambda _: None,
 ) -> Covariance | None:
     """Work from the sparse Jacobians of the residuals and of the constraints.
 
@@ -72,7 +80,8 @@ def constrained_covariance(
     if allowed is None:
         return None
     basis = in_units @ allowed
-    reduced = jacobian @ basis
+    slopes = jacobian @ basis
+    reduced = with_curvature(slopes, other_curvature(basis))
     # The basis is orthonormal in the unknowns' own units, so its columns are compared as they are.
     root, flat = whiten(reduced, units=np.full(basis.shape[1], np.linalg.norm(reduced) or 1.0), flat_below=1e-9)
     low_rank, flat = basis @ root, basis @ flat
@@ -80,9 +89,10 @@ def constrained_covariance(
     return Covariance(
         (low_rank**2).sum(axis=1),
         joint,
-        ((reduced[data_rows] @ root) ** 2).sum(axis=1),
+        ((slopes[data_rows] @ root) ** 2).sum(axis=1),
         flat[chosen],
         moved_by(flat, scale),
         reduced_hessian(reduced, basis[outer] / scale[outer, None]) / np.outer(scale[outer], scale[outer]),
         low_rank,
+        lambda rows: (slopes[rows] @ root @ low_rank[chosen].T, slopes[rows] @ root),
     )

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import odeml
-from odeml.analysis.study import Study
+from odeml.analysis.study.running import Study
 from odeml.parallel import completed
 from tests.support import ROOT
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from odeml.compiler.program import Program
-from odeml.formulation.templates import Family, Rows, add_equations, item, set_sum_of_squares
+from odeml.formulation.templates import Family, Rows, add_equations, item, set_cost
 from odeml.solvers.banded import BorderedFactor, SparseFactor
 from odeml.solvers.covariance import band_inverse
 
@@ -67,7 +67,7 @@ def build(residual, equation, size):
     m.weight = pyo.Param(initialize=0.7, mutable=True)
     rows = Rows(range(1, size - 1))
     m.cost = pyo.Expression([0])
-    set_sum_of_squares(m.cost[0], [(m.weight, Family(rows, lambda n: residual(m, n)))])
+    set_cost(m.cost[0], [(m.weight, Family(rows, lambda n: residual(m, n)))])
     m.objective = pyo.Objective(expr=m.cost[0] + equation(m, 2))
     m.equations = pyo.Constraint(pyo.Any)
     add_equations(m.equations, "e", Family(rows, lambda n: equation(m, n)))

@@ -153,9 +153,9 @@ def test_dates_and_clock_times(read, content, expected):
     [
         (dated("01/02/2024", "01/03/2024", "01/04/2024"), "--date-order", {"date_order": "mdy"}, [0, 1, 2]),
         (
-            CLEAN.replace(",\n", ",<0.1\n"),
-            "line 3, column 'Größe': '<0.1' is a limit.*--missing",
-            {"missing": "<0.1"},
+            CLEAN.replace(",\n", ",<LOD\n"),
+            "line 3, column 'Größe': '<LOD' is a limit.*--missing",
+            {"missing": "<LOD"},
             None,
         ),
         (CLEAN.partition("\n")[2], "no header.*--columns", {"columns": "t,x[1],Größe"}, None),

@@ -81,6 +81,8 @@ def test_a_logged_study_is_not_run_again(kind, tmp_path, monkeypatch):
 
 def test_logged_starts_are_not_run_again(tmp_path, monkeypatch):
     shutil.copy(SAVED / "logs" / "fit.starts.jsonl", tmp_path)
-    monkeypatch.setattr("odeml.analysis.study.Study._append", lambda *_: pytest.fail("a logged start was run again"))
+    monkeypatch.setattr(
+        "odeml.analysis.study.running.Study._append", lambda *_: pytest.fail("a logged start was run again")
+    )
     result = odeml.fit(MODEL, SAVED / "starts" / "data.csv", output=tmp_path / "fit", **FITS["starts"])
     assert result.minima["count"].tolist() == [3]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from odeml.analysis.comparison import state_error
 from odeml.analysis.findings import Findings
-from odeml.analysis.study import Record, Study, failure_notes
+from odeml.analysis.study.running import Record, Study, failure_notes
 from odeml.analysis.twins.twin import Twin, observing
 from odeml.data.dataset import Signal
 from odeml.dynamics.integrate import integrate
@@ -21,7 +21,7 @@ from odeml.language.rewriting import tracking
 from odeml.methods.dispatch import fit_task
 from odeml.options.analyses import BasinOptions
 from odeml.options.fitting import FitOptions, SimulateOptions
-from odeml.problem.noise import on_noise_scale
+from odeml.problem.floor import on_noise_scale
 from odeml.problem.start import Path, Start, random_parameters
 from odeml.problem.task import Task
 from odeml.result import Result

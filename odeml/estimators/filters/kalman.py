@@ -85,11 +85,13 @@ class Kalman(ABC):
         return np.array(means[::-1]), np.array(covariances[::-1])
 
 
-class _SquareRoot(Kalman):
+class SquareRoot(Kalman):
     """Carries a triangular root of the covariance, by QR factorisations: it cannot lose its sign or half its digits.
 
     The two filters differ in the rows that stand for the covariance and in what a function makes of them.
     """
+
+    _halves: Array  # the rows are this times the root
 
     def __init__(self, space: Space, n_rows: int) -> None:
         super().__init__(space)
@@ -98,6 +100,7 @@ class _SquareRoot(Kalman):
         self._diagonal = self._stacked.reshape(-1, order="F")[n_rows :: n_rows + n + 1]
         self._upper = np.triu(np.ones((n, n)))
         self._joint: dict[int, tuple[Array, Array]] = {}
+        self._limits = space.lower, space.upper
 
     def start(self, mean: Array, root: Array) -> None:
         super().start(mean, root)
@@ -145,11 +148,11 @@ class _SquareRoot(Kalman):
         )
         if not self.misfit < math.inf:
             raise self._lost(time, "meets a NaN or an overflow in the equations")
-        self.mean = np.minimum(np.maximum(self.mean + surprise.dot(triangle[:m, m:]), space.lower), space.upper)
+        self.mean = np.minimum(np.maximum(self.mean + surprise.dot(triangle[:m, m:]), self._limits[0]), self._limits[1])
         self._root = triangle[m : m + n, m:] * self._upper
 
 
-class Unscented(_SquareRoot):
+class Unscented(SquareRoot):
     """Deviations are taken from the central sigma point, so that no weight is negative, however large n is."""
 
     def __init__(self, space: Space, scale: Array, tolerance: float) -> None:
@@ -175,11 +178,12 @@ class Unscented(_SquareRoot):
         return moments[0], moments[1:]
 
 
-class Extended(_SquareRoot):
+class Extended(SquareRoot):
     """Each member is the mean with one row of the root, which is carried along by the exact Jacobian."""
 
     def __init__(self, space: Space, scale: Array, tolerance: float) -> None:
         super().__init__(space, space.n)
+        self._halves = np.eye(space.n)
         row = ca.SX.sym("row", space.n)
         member, allowed = ca.vertcat(space.z, row), self._allowed(scale, tolerance)
         rhs, signal = (ca.vertcat(f, ca.jtimes(f, space.z, row)) for f in (space.rhs, space.signal))
@@ -193,6 +197,41 @@ class Extended(_SquareRoot):
     def _moments(self, results: Array) -> tuple[Array, Array]:
         width = results.shape[1] // 2
         return results[0, :width].copy(), results[:, width:].copy()
+
+
+class Relinearised(SquareRoot):
+    """A linear filter on the equations as `source` linearises them along an earlier smoother's `means`.
+
+    A filter linearises around its own estimate, which is poor early on, and what it wrongly learns there it keeps.
+    Repeating this one is Gauss and Newton's method, so it may start from a wide prior and count the data once.
+    """
+
+    def __init__(self, source: SquareRoot, means: Array, covariances: Array, scale: Array) -> None:
+        space = source.space
+        super().__init__(space, space.n + len(source._halves))
+        self._source, self._flow, self._means = source, source._flow, means
+        if space.read_off is None:
+            self._observe = source._observe
+        # A slope needs some width in every direction, even of what is known exactly.
+        sizes = np.sqrt(np.einsum("kii->ki", covariances).clip(0)).clip(1e-6 * scale)
+        values, axes = np.linalg.eigh(covariances / sizes[:, None] / sizes[:, :, None])
+        lengths = np.sqrt(values.clip(1e-4))
+        self._roots = (axes * lengths[:, None]).mT * sizes[:, None]
+        self._inverses = axes / lengths[:, None] / sizes[:, :, None]
+        self._padding = np.zeros((len(source._halves), space.n))
+        self._limits = np.full(space.n, -np.inf), np.full(space.n, np.inf)
+
+    def _members(self) -> tuple[Array, Array]:
+        self._source.mean, self._source._root = self._means[len(self.steps)], self._roots[len(self.steps)]
+        return self._source._members()[0], np.vstack([self._root, self._padding])
+
+    def _moments(self, results: Array) -> tuple[Array, Array]:
+        k, halves, (value, rows) = len(self.steps), self._source._halves, self._source._moments(results)
+        explained = halves.T.dot(rows)
+        slopes = self._inverses[k].dot(explained)
+        return value + (self.mean - self._means[k]).dot(slopes), np.vstack(
+            [self._root.dot(slopes), rows - halves.dot(explained)]
+        )
 
 
 class Ensemble(Kalman):

@@ -16,8 +16,8 @@ from odeml.language.rewriting import tracking
 from odeml.method_table import FILTERS, require_features
 from odeml.options.fitting import FitOptions, SimulateOptions
 from odeml.options.names import assign, weights_by_name
-from odeml.problem.noise import on_noise_scale
-from odeml.problem.task import default_start
+from odeml.problem.floor import on_noise_scale
+from odeml.problem.unknowns import default_start
 from odeml.vectorized import Array
 
 
@@ -57,15 +57,23 @@ class Filter:
         free = [p for p in model.parameters if p.name not in fixed and p.name not in model.noise_parameters]
         self._names = [*model.state_names, *(parameter.name for parameter in free)]
         starts = {s.name: default_start(s.lower, s.upper) for s in model.states} | starts
+        priors = {p.name: p.prior.arguments for p in free if p.prior}
+        starts |= {name: mean for name, (mean, _) in priors.items()}
         starts |= assign("set", options.set, starts) | {name: v for name, v in fixed.items() if v is not None}
         self._values = [float(starts[name]) for name in model.parameter_names]
         places = [free.index(p) if p in free else value for p, value in zip(model.parameters, self._values)]
         space = Space(model, free, places)
         mean = space.to_internal(np.array([starts[name] for name in self._names]))
         widths = np.where(np.isfinite(space.upper - space.lower), (space.upper - space.lower) / 4, np.abs(mean).clip(1))
-        widths = np.array(list(_by_name("sd", sd, dict(zip(self._names, widths))).values()))
+        widths = np.array(
+            list(
+                _by_name(
+                    "sd", sd, dict(zip(self._names, widths)) | {name: width for name, (_, width) in priors.items()}
+                ).values()
+            )
+        )
         self._noise = _by_name("noise", noise, dict.fromkeys(model.columns, np.nan))
-        if unsized := [o.column for o in model.observables if o.sd is None and not self._noise[o.column] > 0]:
+        if unsized := [o.column for o in model.observables if not o.arguments and not self._noise[o.column] > 0]:
             raise OptionError(f"a filter needs the noise of {listing(unsized)}: state it in the model, or give 'noise'")
         scale = np.where(widths + np.abs(mean) > 0, widths + np.abs(mean), 1.0)
         self._kalman = make_filter(
@@ -96,9 +104,11 @@ class Filter:
                 self._times.append(time)
             self._inputs = u
             if (present := ~np.isnan(measured)).any():
-                stated = system.symbolic([o.sd for o in model.observables if o.sd])
-                sizes = iter(system.on_arrays(stated)(kalman.mean[: len(model.states)], self._values, u, time))
-                noise = np.array([next(sizes) if o.sd else np.nan for o in model.observables])
+                stated = system.symbolic(model.noise_arguments)
+                now = dict(zip(self._names, kalman.space.to_natural(kalman.mean)))
+                p = [now.get(name, value) for name, value in zip(model.parameter_names, self._values)]
+                sizes = iter(system.on_arrays(stated)(kalman.mean[: len(model.states)], p, u, time))
+                noise = np.array([next(sizes) if o.arguments else np.nan for o in model.observables])
                 noise = np.where(np.isnan(chosen := list(self._noise.values())), noise, chosen)
                 kalman.update(time, u, measured[present], noise[present], present)
         return self.mean

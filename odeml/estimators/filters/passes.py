@@ -8,9 +8,10 @@ from odeml.dynamics.system import system_of
 from odeml.estimators.filters.kalman import Kalman
 from odeml.estimators.filters.space import Space
 from odeml.estimators.run import Run
+from odeml.problem.floor import on_noise_scale
 from odeml.problem.memory import require_bytes
 from odeml.problem.mesh import merged
-from odeml.problem.noise import is_stated, on_noise_scale, stated_noise
+from odeml.problem.rows import stated_sizes
 from odeml.problem.task import Task
 from odeml.vectorized import Array
 
@@ -23,6 +24,15 @@ def spaces_of(task: Task, parameters: Array) -> list[Space]:
     places = {key: [int(index[k]) if task.is_searched[k] else float(parameters[k]) for k in key] for key in keys}
     spaces = {key: Space(task.model, free, found) for key, found in places.items()}
     return [spaces[key] for key in keys]
+
+
+def noise_by_row(task: Task, parameters: Array, by_column: Array) -> Array:
+    """Give the noise of each value: as the model states it if that needs no fit, and else its column's."""
+    known = [task.knows_noise(o) and task.has_plain_noise(o) for o in task.model.observables]
+    triples = zip(task.model.observables, known, by_column)
+    return np.column_stack(
+        [stated_sizes(task, o, parameters) if k else np.full(len(task.row_slots), size) for o, k, size in triples]
+    )
 
 
 @dataclass
@@ -41,7 +51,7 @@ class Schedule:
 
     @classmethod
     def of(cls, task: Task, number: int, grid: Array, parameters: Array, noise: Array) -> "Schedule":
-        """Schedule each sample at the nearest time of `grid`; `noise` is by column, for those that state none."""
+        """Schedule each sample at the nearest time of `grid`; `noise` is by row, or as for `noise_by_row`."""
         experiment, system, model = task.experiments[number], system_of(task.model), task.model
         if not model.is_map:
             grid = merged(grid, system.corners(parameters[task.slots[number]], experiment.inputs, grid[0], grid[-1]))
@@ -51,15 +61,12 @@ class Schedule:
             np.reshape(system.inputs_at(experiment.inputs, grid, side), (-1, len(grid))).T for side in (True, False)
         )
         first = sum(len(earlier.times) for earlier in task.experiments[:number])
-        sizes = [
-            stated_noise(task, o, parameters)[first : first + len(experiment.times)]
-            if is_stated(task, o)
-            else np.full(len(experiment.times), size)
-            for o, size in zip(model.observables, noise)
+        sizes = (noise if noise.ndim == 2 else noise_by_row(task, parameters, noise))[
+            first : first + len(experiment.times)
         ]
         values = [on_noise_scale(o, experiment.measured[o.column]) for o in model.observables]
         stops = np.interp(experiment.times, grid, np.arange(len(grid))).round().astype(int)
-        return cls(grid, *inputs, stops, np.array(values).T, np.array(sizes).T)  # type: ignore[call-arg]
+        return cls(grid, *inputs, stops, np.array(values).T, sizes)  # type: ignore[call-arg]
 
     def pooled(self) -> "Schedule":
         """Pool the samples of each stop into their weighted mean."""

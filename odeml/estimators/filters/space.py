@@ -6,19 +6,17 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from odeml.dynamics.system import system_of
+from odeml.dynamics.system import CASADI, system_of
 from odeml.errors import OptionError
 from odeml.language.expressions import Expression, Symbol
 from odeml.language.model import Model, Observable, Parameter, bounds_of
-from odeml.likelihood.normal import Normal
-from odeml.vectorized import Array, ArrayFunction, casadi_primitives
+from odeml.likelihood import NORMAL
+from odeml.vectorized import Array, ArrayFunction
 
 
 def _on_noise_scale(observable: Observable, signal: ca.SX) -> ca.SX:
-    distribution = observable.distribution
-    return distribution.scaled(
-        casadi_primitives, ca.fmax(signal, 1e-300) if distribution.needs_positive_values else signal
-    )
+    distribution = observable.noise
+    return distribution.scaled(CASADI, ca.fmax(signal, 1e-300) if distribution.needs_positive_values else signal)
 
 
 class Space:
@@ -47,7 +45,7 @@ class Space:
         plain = [
             o.expression.name
             for o in observables
-            if isinstance(o.expression, Symbol) and o.expression.kind == "state" and isinstance(o.distribution, Normal)
+            if isinstance(o.expression, Symbol) and o.expression.kind == "state" and o.noise is NORMAL
         ]
         return np.array([names.index(name) for name in plain], int) if len(plain) == len(observables) else None
 
@@ -84,8 +82,13 @@ class Space:
             entries = np.broadcast_arrays(times, *self._signal_jacobian([*z.T, *u.T, times]))[1:]
         return np.stack(entries, axis=1).reshape(len(times), -1, self.n)
 
-    def with_known_values(self, mean: Array, root: Array, time: float, u: Array) -> tuple[Array, Array]:
-        """Return a mean and a root of the covariance (P = root' root) in which lines `x(time) = ...` hold."""
+    def with_known_values(
+        self, mean: Array, root: Array, time: float, u: Array, around: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return a mean and a root of the covariance (P = root' root) in which lines `x(time) = ...` hold.
+
+        They are linearised `around` that point, or else the mean.
+        """
         mean, root = mean.copy(), root.copy()
         for k, state in enumerate(self.model.states):
             if state.known and state.known.time > time:
@@ -96,6 +99,7 @@ class Space:
             if state.known and state.known.time == time:
                 value = self.symbolic([state.known.value])
                 function = ca.Function("known", [self.z, self.u, self.t], [value, ca.gradient(value, self.z)])
-                found, slopes = function(mean, u, time)
-                mean[k], root[:, k] = float(found), root @ slopes.full().ravel()
+                point = mean if around is None else around
+                found, slopes = (part.full().ravel() for part in function(point, u, time))
+                mean[k], root[:, k] = found[0] + (mean - point) @ slopes, root @ slopes
         return mean, root

@@ -1,22 +1,24 @@
-"""Fitting by filter: repeated sweeps through the data, each smoothed backwards."""
+"""One sweep of a filter through all experiments, smoothed backwards."""
 
-import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from odeml.dynamics.system import system_of
 from odeml.estimators.compiled import COST_TERMS
-from odeml.estimators.filters.kalman import make_filter
-from odeml.estimators.filters.passes import Schedule, spaces_of
+from odeml.estimators.filters.kalman import Relinearised, SquareRoot, Unscented, make_filter
+from odeml.estimators.filters.passes import Schedule, noise_by_row, spaces_of
 from odeml.estimators.readout import fixed_marks, on_bounds
 from odeml.estimators.run import Run
-from odeml.inference.verdict import worst_place
+from odeml.inference.likelihood import own_size
+from odeml.inference.noise_fit import fit_noise, noise_errors
 from odeml.options.names import weights_by_name
+from odeml.problem.floor import LEAST_NOISE, signal_size
 from odeml.problem.grids import sample_grids
-from odeml.problem.noise import LEAST_NOISE, data_errors, is_stated, noise_sizes, noise_starts, signal_size
+from odeml.problem.rows import Reading
 from odeml.problem.scales import scales_of
-from odeml.problem.solution import FitWarning, Solution, Track, Uncertainty
+from odeml.problem.solution import Solution, Track, Uncertainty
 from odeml.problem.start import Path, Start
 from odeml.problem.task import Task
 from odeml.vectorized import Array
@@ -25,22 +27,19 @@ from odeml.vectorized import Array
 TRUSTED_LEVEL, TRUSTED_WIDTH = 2, 0.05
 # The noise has settled when its logarithm changes by less than this, if the filter leaves this share of the freedom.
 SETTLED_NOISE, LEAST_FREEDOM = 0.05, 0.4
-# Less process noise is worse if -2 log likelihood rises by this much, which is two standard deviations.
-WORSE = 4
-# In standard errors: estimates that move less are ready for the next level, or have settled; an ensemble's jitter more.
-READY, SETTLED, SETTLED_ENSEMBLE = 5, 0.3, 1.0
 
-# Process noise, as a share of a state's size per square root of a time scale. Much of it lets a filter recover from
-# wrong parameters; it is lowered from sweep to sweep for as long as that explains the data no worse.
-LEVELS = (0.1, 0.03, 0.01, 0.003, 0.001)
-MOST_SWEEPS = 25
-# A sweep starts from the last one's estimates with this many times their errors, so the data counts only once.
+# A sweep starts from the last one's estimates with this many times their errors, so the data counts hardly twice.
 WIDENING = 8.0
+# A relinearised one starts with this many, which is as good as no information.
+FLAT_WIDENING = 100.0
 
 
 @dataclass
 class Sweep:
-    """`mean` and `covariance` are those of the free parameters; the tracks hold the smoothed states."""
+    """`mean` and `covariance` are those of the free parameters; the tracks hold the smoothed states.
+
+    `noise` has the standard deviation of each value.
+    """
 
     level: float
     noise: Array
@@ -48,15 +47,19 @@ class Sweep:
     mean: Array
     covariance: Array
     tracks: list[Track]
-    first_covariances: list[Array]
+    smoothed: list[tuple[Array, Array]]  # the means and the covariances of z in each experiment
     leverage: dict[str, float]
+
+    @property
+    def first_covariances(self) -> list[Array]:
+        return [covariances[0] for _, covariances in self.smoothed]
 
 
 class Sweeper:
     def __init__(self, task: Task, start: Start, run: Run, trusted: bool) -> None:
         """Prepare from a start that, unless it is a `trusted` earlier fit, is known only as well as the bounds say."""
         self.task, self.run, self.scales = task, run, scales_of(task).with_sizes_from(start)
-        self.parameters, self.n = noise_starts(task, start.parameters), len(task.model.states)
+        self.parameters, self.n = start.parameters, len(task.model.states)
         self.spaces = spaces_of(task, self.parameters)
         space, n = self.spaces[0], self.n
         self.grids = sample_grids(task, self.scales.fast_time / 4)
@@ -75,7 +78,12 @@ class Sweeper:
             id(s): make_filter(options.method, s, scale, tolerance, options.filters.members, rng)
             for s in set(self.spaces)
         }
-        self.filters = [made[id(s)] for s in self.spaces]
+        self.filters, self._scale, self._tolerance = [made[id(s)] for s in self.spaces], scale, tolerance
+        self.first_noise = noise_by_row(task, self.parameters, self.scales.noise)
+        places = np.cumsum(task.is_searched) - 1
+        self.priors = {int(places[k]): prior.arguments for k, prior in task.priors.items() if task.is_searched[k]}
+        for k, (mean, width) in self.priors.items():
+            self.mean[k], self.first_widths[n + k], self.widths[n + k] = self.mean[k] if trusted else mean, width, width
 
     def diffusion(self, level: float, sizes: Array) -> dict[str, float]:
         states = self.task.model.states
@@ -86,25 +94,54 @@ class Sweeper:
         paths = [Path(track.times, track.states) for track in last.tracks] if last else None
         return self.scales.with_sizes_from(Start(self.parameters, paths)).sizes if paths else self.scales.sizes
 
-    def sweep(self, last: Sweep | None, level: float, noise: Array) -> Sweep | None:
-        """Filter and smooth all experiments once; give None if time ran out."""
-        task, n = self.task, self.n
-        mean = last.mean if last else self.mean
-        root = np.diag(self.first_widths[n:])
-        if last:
-            values, axes = np.linalg.eigh(last.covariance / np.outer(self.widths[n:], self.widths[n:]))
-            root = (axes * np.minimum(WIDENING * np.sqrt(values.clip(1e-30)), 1.0)).T * self.widths[n:]
+    def _prior(self, last: Sweep | None) -> tuple[Array, Array, list[tuple[Array, Array]]]:
+        """Give the parameters' mean and covariance root, and each experiment's first states with their widths."""
+        n = self.n
+        if last is None:
+            return self.mean, np.diag(self.first_widths[n:]), [(first, self.first_widths[:n]) for first in self.firsts]
+        values, axes = np.linalg.eigh(last.covariance / np.outer(self.widths[n:], self.widths[n:]))
+        root = (axes * np.minimum(WIDENING * np.sqrt(values.clip(1e-30)), 1.0)).T * self.widths[n:]
+        errors = (np.sqrt(covariance.diagonal()[:n].clip(0)) for covariance in last.first_covariances)
+        return (
+            last.mean,
+            root,
+            [(t.states[0], np.minimum(WIDENING * e, self.widths[:n])) for t, e in zip(last.tracks, errors)],
+        )
+
+    def _flat_prior(self, last: Sweep) -> tuple[Array, Array, list[tuple[Array, Array]]]:
+        """Give as `_prior` one that holds nothing of the data, but the model's own priors."""
+        n, mean = self.n, last.mean.copy()
+        widest = np.maximum(self.widths, np.abs(np.append(np.zeros(n), mean)) * ~self.spaces[0].is_log)
+        widths = [np.minimum(FLAT_WIDENING * np.sqrt(c.diagonal().clip(0)), widest) for c in last.first_covariances]
+        for k, (centre, width) in self.priors.items():
+            mean[k], widths[0][n + k] = centre, width
+        return mean, np.diag(widths[0][n:]), [(track.states[0], w[:n]) for track, w in zip(last.tracks, widths)]
+
+    @cached_property
+    def _sources(self) -> list[SquareRoot]:
+        """Give the filters that linearise. An ensemble's slopes would be noisy, so sigma points stand in for it."""
+        own = {
+            id(k): k if isinstance(k, SquareRoot) else Unscented(k.space, self._scale, self._tolerance)
+            for k in set(self.filters)
+        }
+        return [own[id(kalman)] for kalman in self.filters]
+
+    def sweep(self, last: Sweep | None, level: float, noise: Array, relinearised: bool = False) -> Sweep | None:
+        """Filter and smooth all experiments once, along the last sweep if `relinearised`; give None if time ran out."""
+        task, n, filters = self.task, self.n, self.filters
+        mean, root, firsts = self._flat_prior(last) if last and relinearised else self._prior(last)
+        if last and relinearised:
+            filters = [Relinearised(source, *along, self._scale) for source, along in zip(self._sources, last.smoothed)]
         diffusion = np.append(list(self.diffusion(level, self.sizes(last)).values()), np.zeros(len(mean)))
         misfit, passes = 0.0, []
-        for e, kalman in enumerate(self.filters):
+        for e, (kalman, (first, widths)) in enumerate(zip(filters, firsts)):
             schedule = Schedule.of(task, e, self.grids[e], self.parameters, noise)
-            first, widths = self.firsts[e], self.first_widths[:n]
-            if last:
-                errors = np.sqrt(last.first_covariances[e].diagonal()[:n].clip(0))
-                first, widths = last.tracks[e].states[0], np.minimum(WIDENING * errors, self.widths[:n])
             joint = np.block([[np.diag(widths), np.zeros((n, len(mean)))], [np.zeros((len(mean), n)), root]])
+            around = last.smoothed[e][0][0] if last and relinearised else None
             kalman.start(
-                *kalman.space.with_known_values(np.append(first, mean), joint, schedule.times[0], schedule.after[0])
+                *kalman.space.with_known_values(
+                    np.append(first, mean), joint, schedule.times[0], schedule.after[0], around
+                )
             )
             kalman.diffusion = diffusion
             if not schedule.pooled().run(kalman, self.run):
@@ -124,7 +161,7 @@ class Sweeper:
             mean,
             covariance,
             [],
-            [c[0] for *_, c in passes],
+            [(means, covariances) for _, means, covariances in passes],
             dict.fromkeys(task.model.columns, 0.0),
         )
         for e, (schedule, means, covariances) in enumerate(passes):
@@ -156,21 +193,42 @@ class Sweeper:
         for column, share, values in zip(self.task.model.columns, shares.T, schedule.values.T):
             sweep.leverage[column] += float(np.nansum(share[~np.isnan(values)].clip(0, 1)))
 
+    def reading(self, sweep: Sweep) -> Reading:
+        fitted, paths = (
+            np.concatenate([t.fitted for t in sweep.tracks]),
+            [Path(t.times, t.states) for t in sweep.tracks],
+        )
+        return Reading(self.task, self.natural(sweep.mean), fitted, paths)
+
+    def _taken(self, sweep: Sweep) -> dict[str, float]:
+        return {c: taken / (~np.isnan(self.task.dataset.column(c))).sum() for c, taken in sweep.leverage.items()}
+
+    def _give(self, sweep: Sweep) -> dict[str, float]:
+        """Give the share of each column's degrees of freedom that the process noise takes."""
+        n_exact = len(sweep.mean) + len(sweep.tracks) * sum(not state.known for state in self.task.model.states)
+        excess = max(1 - n_exact / max(sum(sweep.leverage.values()), 1e-9), 0.0)
+        return {column: excess * share for column, share in self._taken(sweep).items()}
+
     def implied_noise(self, sweep: Sweep) -> Array:
-        task, noise = self.task, sweep.noise.copy()
-        errors = data_errors(task, np.concatenate([track.fitted for track in sweep.tracks]))
+        task, noise, reading, taken = self.task, sweep.noise.copy(), self.reading(sweep), self._taken(sweep)
+        reading = reading.with_noise(fit_noise(reading, task.is_free_noise, taken))
         for k, observable in enumerate(task.model.observables):
-            residuals = errors[observable.column][~np.isnan(errors[observable.column])]
-            freedom = len(residuals) - sweep.leverage[observable.column]
+            left, n = 1 - taken[observable.column], (~np.isnan(task.dataset.column(observable.column))).sum()
             # A filter that follows most of the noise leaves residuals that say nothing of its size.
-            if not is_stated(task, observable) and freedom > max(LEAST_FREEDOM * len(residuals), 1):
-                noise[k] = max(np.sqrt(residuals @ residuals / freedom), LEAST_NOISE * signal_size(task, observable))
+            if task.knows_noise(observable) or left > max(LEAST_FREEDOM, 1 / n):
+                sizes = (
+                    reading.widths(observable)
+                    if observable.states_noise
+                    else own_size(reading, observable) / np.sqrt(left)
+                )
+                exact = task.knows_noise(observable) and task.has_plain_noise(observable)
+                noise[:, k] = np.fmax(sizes, 0.0 if exact else LEAST_NOISE * signal_size(task.dataset, observable))
         return noise
 
     def solution(self, sweep: Sweep, reason: str | None) -> Solution:
         task, n, searched = self.task, self.n, np.flatnonzero(self.task.is_searched)
-        fitted, n_unknowns = np.concatenate([track.fitted for track in sweep.tracks]), len(task.unknowns)
-        parameters = noise_sizes(task, self.natural(sweep.mean), data_errors(task, fitted), sweep.leverage)[0]
+        n_unknowns, reading = len(task.unknowns), self.reading(sweep)
+        parameters = fit_noise(reading, task.is_free_noise, self._give(sweep))
         size = n_unknowns + n * len(task.experiments)
         covariance, hessian = np.zeros((size, size)), np.zeros((n_unknowns, n_unknowns))
         for e, first in enumerate(sweep.first_covariances):
@@ -182,7 +240,11 @@ class Sweeper:
             2 * np.linalg.pinv(sweep.covariance / units, 1e-14, hermitian=True) / units
         )
         undetermined = np.zeros(size, bool)
-        uncertainty = Uncertainty(covariance, np.zeros((size, 0)), undetermined, np.inf, sweep.leverage, 1.0, hessian)
+        if len(noises := np.flatnonzero(task.is_free_noise)):
+            covariance[np.ix_(noises, noises)] = noise_errors(reading.with_noise(parameters), task.is_free_noise)
+        knows_noise = all(map(task.knows_noise, task.model.observables))
+        freedom = np.inf if knows_noise else task.dataset.n_values - sum(sweep.leverage.values())
+        uncertainty = Uncertainty(covariance, np.zeros((size, 0)), undetermined, freedom, sweep.leverage, 1.0, hessian)
         known = [bool(state.known) and covariance[k, k] == 0 for k, state in enumerate(task.model.states, n_unknowns)]
         fixed = fixed_marks(task, np.append(np.zeros(n_unknowns, bool), known * len(task.experiments)).astype(bool))
         unbounded = np.full(n_unknowns, np.inf)
@@ -190,7 +252,7 @@ class Sweeper:
         settings = {"process_noise": self.diffusion(sweep.level, self.sizes(sweep))}
         settings |= {"members": task.options.filters.members} if task.options.method == "enkf" else {}  # type: ignore[dict-item]
         terms = dict.fromkeys(COST_TERMS, 0.0) | {"data": sweep.misfit}
-        details = {"noise": dict(zip(task.model.columns, sweep.noise.tolist()))}
+        details = {"noise": dict(zip(task.model.columns, np.median(sweep.noise, axis=0).tolist()))}
         return Solution(
             task,
             parameters,
@@ -205,65 +267,3 @@ class Sweeper:
             [],
             details,
         )
-
-
-def _sweep_until_settled(sweeper: Sweeper, levels: list[float]) -> tuple[Sweep | None, bool, str | None]:
-    """Return the last sweep, whether less process noise was tried and found worse, and why it did not settle."""
-    task, run, asked = sweeper.task, sweeper.run, sweeper.task.options.filters.sweeps
-    last = above = None
-    noise, needs_more = sweeper.scales.noise, False
-    for _ in range(asked or MOST_SWEEPS):
-        began = time.perf_counter()
-        run.monitor.title = task.options.method
-        if (sweep := sweeper.sweep(last, levels[0], noise)) is None:
-            return last, needs_more, run.monitor.stop_reason()
-        run.record(task.options.method, None, 1, sweep.misfit, time.perf_counter() - began)
-        run.note_parameters(task, sweeper.natural(sweep.mean))
-        moved = np.abs(sweep.mean - (last.mean if last else np.inf)) / np.sqrt(sweep.covariance.diagonal() + 1e-300)
-        implied, first, last = sweeper.implied_noise(sweep), last is None, sweep
-        if first or np.abs(np.log(implied / noise)).max() > SETTLED_NOISE:
-            noise = implied
-        elif above and sweep.misfit > above.misfit + WORSE and moved.max(initial=0) < READY:
-            last, levels, noise, above, needs_more = above, [above.level], above.noise, None, True
-        elif len(levels) > 1 and moved.max(initial=0) < READY:
-            above, levels = sweep, levels[1:]
-        elif (
-            len(levels) == 1
-            and moved.max(initial=0) < (SETTLED_ENSEMBLE if task.options.method == "enkf" else SETTLED)
-            and not asked
-        ):
-            return last, needs_more, None
-    return last, needs_more, None if asked else f"the estimates still moved after {MOST_SWEEPS} sweeps"
-
-
-def fit_by_filter(task: Task, start: Start, run: Run, trusted: bool) -> Solution:
-    sweeper = Sweeper(task, start, run, trusted)
-    last, needs_more, reason = _sweep_until_settled(sweeper, list(LEVELS[TRUSTED_LEVEL * trusted :]))
-    if last is None:
-        return _unswept(sweeper, start, reason)
-    solution = sweeper.solution(last, reason)
-    if needs_more and last.level == LEVELS[0] and not task.options.filters.process_noise:
-        where = worst_place(task, solution.fitted)
-        message = f"the filter follows the data only with much process noise, and least well {where}"
-        solution.warnings.append(FitWarning("poor_fit", f"{message}: the model may be wrong, or the filter lost"))
-    return solution
-
-
-def _unswept(sweeper: Sweeper, start: Start, reason: str | None) -> Solution:
-    """Return the start itself, when time ran out in the first sweep."""
-    task, n = sweeper.task, sweeper.n
-    sweep = Sweep(
-        LEVELS[0],
-        sweeper.scales.noise,
-        np.nan,
-        sweeper.mean,
-        np.diag(sweeper.widths[n:] ** 2),
-        [],
-        [],
-        dict.fromkeys(task.model.columns, 0.0),
-    )
-    for e, (grid, path) in enumerate(zip(sweeper.grids, start.paths)):
-        schedule = Schedule.of(task, e, grid, sweeper.parameters, sweep.noise)
-        means = np.hstack([path.at(schedule.times), np.tile(sweep.mean, (len(schedule.times), 1))])
-        sweeper.add_track(sweep, e, schedule, means, np.zeros((len(means), len(means.T), len(means.T))))
-    return replace(sweeper.solution(sweep, reason), uncertainty=None)

@@ -14,7 +14,6 @@ from odeml.formulation.even import EvenFrame, MapFrame
 from odeml.formulation.frame import Frame
 from odeml.formulation.radau import RadauFrame
 from odeml.options.fitting import CostSettings
-from odeml.problem.noise import noise_starts
 from odeml.problem.scales import Scales
 from odeml.problem.start import Start
 from odeml.problem.task import Task
@@ -48,7 +47,7 @@ def stiff_easing(frame: RadauFrame, start: Start) -> Array:
 
 
 def penalty_frame(task: Task, settings: CostSettings, start: Start) -> Frame:
-    parameters = noise_starts(task, start.parameters)
+    parameters = start.parameters
     frame: Frame
     if task.model.is_map:
         frame = MapFrame(task, settings, parameters)
@@ -59,7 +58,8 @@ def penalty_frame(task: Task, settings: CostSettings, start: Start) -> Frame:
         frame.ease(stiff_easing(frame, start))
     else:
         frame = EvenFrame(task, settings, parameters)
-    with_penalty_cost(frame, noise_variance(task, settings) if any(state.drift for state in task.model.states) else 1.0)
+    needs_variance = "drift" in task.model.features or task.priors or task.dataset.is_censored
+    with_penalty_cost(frame, noise_variance(task, settings) if needs_variance else 1.0)
     frame.set_values(parameters, states_on(frame, start))
     return frame
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from odeml.errors import OptionError
 from odeml.estimators.compiled import CompiledFrame
-from odeml.estimators.readout import by_column, held_for_errors, reported_positions, settle_noise
+from odeml.estimators.readout import held_for_errors, reported_positions
 from odeml.estimators.run import Run
 from odeml.formulation.frame import Frame
+from odeml.inference.uncertainty import by_column
 from odeml.solvers import ipopt
 from odeml.solvers.banded import NotPositiveDefinite, blas_threads
 from odeml.solvers.covariance import MOST_ACTIVE_CONSTRAINTS, BandedInverse, Covariance
@@ -86,7 +87,12 @@ class PenaltyFit(CompiledFrame):
 
     def ipopt(self, x: Array, tolerance: float, warm: bool, most_iterations: int | None = None) -> Outcome:
         """Run IPOPT. With `most_iterations` it takes over from LM, so J'J has nothing more to give."""
-        sizes = [np.nanmean(self.task.dataset.column(name) ** 2) for name in self.task.model.columns]
+        sizes = [
+            1.0
+            if o.states_noise and self.program.scored.n_rows
+            else np.nanmean(self.task.dataset.column(o.column) ** 2)
+            for o in self.task.model.observables
+        ]
         weights = [weight.value for weight in self.frame.pyomo.data_weight.values()]
         # A cost near zero, as for exact data, is no scale to judge convergence by.
         least = 1e-8 * self.alpha * float(np.dot(sizes, weights)) or 1e-8
@@ -97,7 +103,7 @@ class PenaltyFit(CompiledFrame):
                 self.run.monitor,
                 x,
                 scale=self.scale(x),
-                typical_cost=max(abs(self.program.cost(self.program.complete(x))), least),
+                typical_cost=max(self.program.cost_size(self.program.complete(x)), least),
                 tolerance=tolerance,
                 max_iterations=min(self.options.max_iterations, most_iterations or self.options.max_iterations),
                 warm=warm,
@@ -130,22 +136,21 @@ class PenaltyFit(CompiledFrame):
         return outcome
 
     def finish(self, x: Array, alpha: float, warm: bool) -> Outcome:
-        """Minimise to full accuracy at the last alpha."""
+        """Minimise to full accuracy at the last alpha, the noise included."""
         self.set_alpha(alpha)
         solver = self._solver()
-        limit = None
-        if solver == "auto":
+
+        def minimise(x: Array, is_first: bool) -> Outcome:
+            if not is_first:
+                return self._minimise(x, "ipopt" if solver == "ipopt" else "lm", True)
+            if solver != "auto":
+                return self._minimise(x, solver, warm)
             first = self.lm(x, self._tight, MOST_LEADING_ITERATIONS)
-            x, warm, limit = first.x, True, MOST_CHECKING_ITERATIONS if first.converged else MOST_LEADING_ITERATIONS
-        outcome = self._minimise(x, solver, warm, limit)
-        return settle_noise(
-            self.task,
-            outcome,
-            lambda x: (self.parameters(x), self.fitted(x), self.leverage(x)),
-            lambda x, sizes: self._minimise(
-                self.with_noise_sizes(x, sizes), "ipopt" if solver == "ipopt" else "lm", True
-            ),
-        )
+            return self._minimise(
+                first.x, solver, True, MOST_CHECKING_ITERATIONS if first.converged else MOST_LEADING_ITERATIONS
+            )
+
+        return self.with_noise_free(x, minimise, warm)
 
     def _minimise(self, x: Array, solver: str, warm: bool, most_iterations: int | None = None) -> Outcome:
         if solver == "lm":
@@ -176,9 +181,19 @@ class PenaltyFit(CompiledFrame):
         if self.run.monitor.stop_reason() or not (inverse := self._inverse(x, held)):
             return None
         with blas_threads(self.program.layout.bandwidth, self._jobs), np.errstate(all="ignore"):
-            return inverse.covariance(reported_positions(self), self.all_data_rows, self.scale(x))
+            return inverse.covariance(reported_positions(self), self.data_rows.all_locations, self.scale(x))
 
-    def leverage(self, x: Array) -> dict[str, float]:
-        inverse = self._inverse(x, held_for_errors(self, x))
-        rows = self.all_data_rows
-        return by_column(inverse.leverage(rows) if inverse else np.zeros(len(rows)), self.data_rows)
+    def give(self, x: Array) -> dict[str, float]:
+        """Give the share of each column's degrees of freedom that the fit takes beyond what exact equations would."""
+        task, rows, held = self.task, self.data_rows, held_for_errors(self, x) | self.program.held
+        with self.for_errors():
+            if not (inverse := self._inverse(x, held)):
+                return {}
+            leverage = by_column(task, rows.by_part(inverse.leverage(rows.all_locations)))
+        n_exact = (~held[self.parameter_positions]).sum() + len(self.frame.pieces) * len(task.model.states)
+        n_exact -= len(task.experiments) * sum(bool(state.known) for state in task.model.states)
+        excess = max(1 - n_exact / max(sum(leverage.values()), 1e-9), 0.0)
+        return {
+            column: excess * taken / (~np.isnan(task.dataset.column(column))).sum()
+            for column, taken in leverage.items()
+        }

@@ -11,11 +11,14 @@ from scipy import sparse
 from odeml.dynamics.sensitivities import Sensitivities
 from odeml.dynamics.system import system_of
 from odeml.errors import OptionError
+from odeml.estimators.noise import NoiseLevels
+from odeml.estimators.shooting.measurements import Measurements, Samples
 from odeml.formulation.pieces import segment_spans
 from odeml.language.model import bounds_of
 from odeml.options.names import weights_by_name
+from odeml.problem.floor import signal_size
 from odeml.problem.mesh import merged
-from odeml.problem.noise import data_errors, signal_size, stated_noise
+from odeml.problem.rows import stated_sizes
 from odeml.problem.scales import scales_of
 from odeml.problem.start import Start
 from odeml.problem.task import Task
@@ -78,28 +81,27 @@ class ShootingProblem:
             np.tile(self.sizes, len(nodal)), np.where(start.parameters != 0, np.abs(start.parameters), usual)
         )
         self.lower, self.upper = self.to_internal(lower), self.to_internal(upper)
-        self.held = np.append(np.zeros(self.n_nodal, bool), ~task.is_searched)
+        self.held = np.append(np.zeros(self.n_nodal, bool), ~task.is_free)
         self.first = self.to_internal(np.append(nodal, start.parameters))
         self._flow = Sensitivities(self.system, self.sizes)
         self._bind_known_values(start.parameters)
         self.first = np.where(self.held, self.first, self.first.clip(self.lower, self.upper))
-        arguments = ca.vertcat(self.system.x, self.system.p)
-        self._signals = self.system.on_arrays(
-            ca.vertcat(self.system.signal.T, ca.jacobian(self.system.signal, arguments).T)
-        )
-        self._times, self._measured = task.dataset.times, ~np.isnan([task.dataset.column(c) for c in model.columns]).T
-        self.data_weights = weights_by_name(
-            "data_weight", task.options.cost.data_weight, dict.fromkeys(model.columns, 1.0)
-        )
+        self._times, self.measurements = task.dataset.times, Measurements(task)
+        weights = weights_by_name("data_weight", task.options.cost.data_weight, dict.fromkeys(model.columns, 1.0))
+        self.levels = NoiseLevels(start.parameters, weights, task.unit_variance or 1.0)
         self.failed: tuple[Interval, Array] | None = None
-        self.set_noise(start.parameters)
-        signal_sizes = np.array([signal_size(task, observable) for observable in model.observables])
-        # A gap of a state's size then weighs as much as missing all the signal of one interval.
-        self.unit = float(np.linalg.norm((self._factors * signal_sizes)[self._measured]) / np.sqrt(len(nodal))) or 1.0
+        self.set_unit()
 
-    def set_noise(self, parameters: Array) -> None:
-        stated = [stated_noise(self.task, observable, parameters) for observable in self.task.model.observables]
-        self._factors = np.sqrt(list(self.data_weights.values())) / np.array(stated).T
+    def set_unit(self) -> None:
+        """Choose the unit of the residuals so that a gap of a state's size weighs as much as one interval's signal."""
+        task, total = self.task, 0.0
+        for observable, plain, floor in zip(
+            task.model.observables, task.as_squares.model.observables, scales_of(task).noise
+        ):
+            present = ~np.isnan(task.dataset.column(observable.column))
+            sizes = stated_sizes(task, plain, self.levels.parameters)[present] * (1.0 if plain is observable else floor)
+            total += self.levels.weights[observable.column] * ((signal_size(task.dataset, plain) / sizes) ** 2).sum()
+        self.unit = float(np.sqrt(total / len(self.intervals))) or 1.0
 
     def to_internal(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -141,10 +143,8 @@ class ShootingProblem:
         slots = self.task.slots[self.intervals[node].number]
         return np.append(node * self.n_states + np.arange(self.n_states), self.n_nodal + slots)
 
-    def follow(self, natural: Array, node: int, times: Array) -> tuple[Array, Array, Array] | None:
-        """Give, at `times`, which end with the interval: the states, and the signals, each followed along axis 1 by
-        their
-        derivatives by `columns(node)`."""
+    def follow(self, natural: Array, node: int, times: Array) -> Array | None:
+        """Give the states at `times`, which end with the interval, and along axis 1 their slopes by `columns(node)`."""
         interval, columns, n = self.intervals[node], self.columns(node), self.n_states
         inputs, p = self.task.experiments[interval.number].inputs, natural[columns[n:]]
         units = np.where(self.is_log[columns[n:]], p, self.scale[columns[n:]])
@@ -158,30 +158,24 @@ class ShootingProblem:
         )
         if (found := self._flow.along(natural[columns[:n]], p, units, inputs, edges, times)) is None:
             return None
-        states = found * self.sizes
-        values = self._signals(states[:, 0].T, p, self.system.inputs_at(inputs, times), times)
-        values = values.reshape(-1, 1 + len(columns), len(times)).transpose(2, 1, 0)
-        signals = np.concatenate([values[:, :1], states[:, 1:] @ values[:, 1 : 1 + n]], axis=1)
-        signals[:, 1 + n :] += values[:, 1 + n :] * units[:, None]
-        return states, signals, columns
+        return found * self.sizes
 
     @np.errstate(all="ignore")
-    def evaluate(self, x: Array) -> Evaluation | None:
+    def evaluate(self, x: Array, for_errors: bool = False) -> Evaluation | None:
         natural, n = self.to_natural(x), self.n_states
-        fitted, n_columns = np.empty(self._measured.shape), n + len(self.task.model.parameters)
-        slopes, places = np.empty((*fitted.shape, n_columns)), np.empty((len(fitted), 1, n_columns), int)
+        n_columns = n + len(self.task.model.parameters)
+        at_rows, places = np.empty((len(self._times), 1 + n_columns, n)), np.empty((len(self._times), n_columns), int)
         gaps: list[tuple[Array, Array, Array]] = []
         for node, interval in enumerate(self.intervals):
             rows = slice(interval.rows.start, interval.rows.stop)
             times, which = np.unique(np.append(self._times[rows], interval.end), return_inverse=True)
-            if (followed := self.follow(natural, node, times)) is None:
+            if (states := self.follow(natural, node, times)) is None:
                 self.failed = interval, natural[self.columns(node)]
                 return None
-            states, signals, places[rows] = followed
-            fitted[rows], slopes[rows] = signals[which[:-1], 0], signals[which[:-1], 1:].transpose(0, 2, 1)
+            at_rows[rows], places[rows] = states[which[:-1]], self.columns(node)
             for k in range(n * interval.joined):
                 end, following = states[-1, :, k] / self.sizes[k], (node + 1) * n + k
-                gaps.append((end[0] - x[following], np.append(followed[2], following), np.append(end[1:], -1.0)))
+                gaps.append((end[0] - x[following], np.append(self.columns(node), following), np.append(end[1:], -1.0)))
         for at, node, formula in self._formulas:
             value, columns = (
                 self._known(formula, node, natural[self.n_nodal :]) / self.scale[at],
@@ -189,27 +183,17 @@ class ShootingProblem:
             )
             units = np.where(self.is_log[columns], natural[columns], self.scale[columns])
             gaps.append((value[0] - x[at], np.append(columns, at), np.append(value[1:] * units, -1.0)))
-        self.fitted, measured = fitted, self._measured.T
-        stretches = np.column_stack(
-            [np.ones(len(fitted)) * o.distribution.stretch(h) for o, h in zip(self.task.model.observables, fitted.T)]
+        units = np.where(self.is_log, natural, self.scale)[self.n_nodal :]
+        self.samples = Samples(at_rows[:, 0], at_rows[:, 1:], places, natural[self.n_nodal :], units, self.n_nodal)
+        residuals, jacobian, scored, gradient = self.measurements.evaluate(
+            self.samples, self.levels, self.unit**-2, for_errors
         )
-        factors = self._factors / self.unit
-        residuals = (np.array(list(data_errors(self.task, fitted).values())) * factors.T)[measured]
-        entries = -(slopes * (factors / stretches)[..., None]).transpose(1, 0, 2)[measured]
-        columns = np.broadcast_to(places, slopes.shape).transpose(1, 0, 2)[measured]
         values = np.array([gap[0] for gap in gaps])
-        if not np.isfinite(residuals.sum() + values.sum()):
+        if not np.isfinite(residuals.sum() + scored.sum() + values.sum()):
             self.failed = None
             return None
-        jacobian = _rows(list(columns), list(np.nan_to_num(entries, posinf=0, neginf=0)), len(x))
-        return Evaluation(
-            residuals, values, jacobian, _rows([gap[1] for gap in gaps], [gap[2] for gap in gaps], len(x))
-        )
-
-    @property
-    def data_rows(self) -> dict[str, Array]:
-        ends = np.cumsum([0, *self._measured.sum(axis=0)])
-        return {column: np.arange(a, b) for column, (a, b) in zip(self.task.model.columns, pairwise(ends))}
+        normals = _rows([gap[1] for gap in gaps], [gap[2] for gap in gaps], len(x))
+        return Evaluation(residuals, values, jacobian, normals, scored, gradient)
 
 
 def _rows(columns: list[Array], entries: list[Array], n: int) -> sparse.csc_array:

@@ -8,18 +8,19 @@ from odeml.estimators.penalty.cost import alpha_of, automatic_settings, penalty_
 from odeml.estimators.penalty.delays import settle_delays
 from odeml.estimators.penalty.fit import PenaltyFit
 from odeml.estimators.run import Run
-from odeml.estimators.weights import rounded
+from odeml.estimators.weights import rounded, weights_for
 from odeml.formulation.frame import Frame
+from odeml.inference.noise_fit import fit_noise
 from odeml.options.fitting import CostSettings
 from odeml.options.names import weights_by_name
 from odeml.problem.grids import data_step
 from odeml.problem.mesh import FEW_SAMPLES
-from odeml.problem.noise import data_errors, estimates_noise, noise_sizes, stated_noise
 from odeml.problem.solution import FitWarning
 from odeml.problem.start import Start
 from odeml.problem.task import Task
 from odeml.search.continuation import Attempt, Stage
 from odeml.search.driver import Search
+from odeml.search.finishing import likeliest
 from odeml.search.tuning import AT_FLOOR
 
 # On an even grid: the steps in a fast time scale, and the smoothness weight as a share of model_weight / dt^2.
@@ -63,7 +64,8 @@ def _on_even_grid(task: Task, stages: list[Stage], run: Run) -> tuple[CostSettin
     usual = {str(name): rounded(SMOOTHNESS * weight / dt**2) for name, weight in settings.model_weight.items()}
     smooth = weights_by_name("smooth_weight", asked.smooth_weight, usual)
     settings = settings.changed(grid="even", hermite=asked.hermite, smooth_weight=smooth)
-    fit = PenaltyFit(penalty_frame(task, settings, last.start), run)
+    squares = replace(settings, data_weight=weights_for(task.as_squares, asked, last.scales)["data_weight"])
+    fit = PenaltyFit(penalty_frame(task.as_squares, squares, last.start), run)
     terms = fit.cost_terms(fit.vector())
     share = (terms["model"] + terms["smooth"]) / max(terms["data"], 1e-300)
     kept = [
@@ -72,41 +74,35 @@ def _on_even_grid(task: Task, stages: list[Stage], run: Run) -> tuple[CostSettin
     return settings, kept or stages[:1]
 
 
-def _with_noise_estimated(
-    task: Task, settings: CostSettings, start: Start, run: Run
-) -> tuple[Task, CostSettings, Start]:
+def _with_noise_estimated(task: Task, settings: CostSettings, start: Start, run: Run) -> tuple[CostSettings, Start]:
     """Estimate the noise sizes, with weights that make up for them, so that the fit stays at its stage."""
     fit = PenaltyFit(penalty_frame(task, settings, start), run)
-    x = fit.vector()
-    parameters = noise_sizes(task, before := fit.parameters(x), data_errors(task, fit.fitted(x)), fit.leverage(x))[0]
-    factors = {
-        o.column: np.median(stated_noise(task, o, parameters) / stated_noise(task, o, before)) ** 2
-        for o in task.model.observables
-    }
+    before = fit.reading(x := fit.vector())
+    after = before.with_noise(fit_noise(before, task.is_free_noise, fit.give(x)))
+    factors = {o.column: np.median(after.widths(o) / before.widths(o)) ** 2 for o in task.model.observables}
     weights = {column: rounded(weight * factors[str(column)]) for column, weight in settings.data_weight.items()}
-    given = tuple(
-        replace(u, start=value, start_given=True) if is_noise else u
-        for u, value, is_noise in zip(task.unknowns, parameters, task.is_noise)
-    )
-    return replace(task, unknowns=given), replace(settings, data_weight=weights), replace(start, parameters=parameters)
+    return replace(settings, data_weight=weights), replace(start, parameters=after.parameters)
 
 
 def automatic_frame(task: Task, run: Run) -> tuple[Frame, list[FitWarning]]:
     """Return the cost at the last alpha, with the search's best trajectory as its values."""
     options, search = task.options, Search(task, run, task.options.cost)
-    stages, warnings = _stages_to_use(search)
-    start = stages[-1].start
+    finished = None if task.is_plain else likeliest(task, search)
+    stages, warnings = (finished.stages, []) if finished else _stages_to_use(search)
+    start, stiffer = (finished.start, finished.settings.alpha) if finished else (stages[-1].start, ())
     if (
         not task.model.is_map
         and options.cost.grid != "radau"
         and (options.cost.grid or options.cost.dt or options.cost.hermite or options.cost.smooth_weight)
     ):
-        settings, stages = _on_even_grid(task, stages, run)
+        (settings, stages), stiffer = _on_even_grid(task, stages, run), ()
     else:
         settings = automatic_settings(task, options.cost, stages[-1].scales, options.cost.dt or stages[-1].dt, (0.5,))
-    settings = replace(settings, alpha=tuple(alpha_of(stage.stiffness) for stage in stages))
-    if warnings and estimates_noise(task):
-        task, settings, start = _with_noise_estimated(task, settings, start, run)
+    settings = replace(
+        settings, alpha=tuple(dict.fromkeys([*(alpha_of(stage.stiffness) for stage in stages), *stiffer]))
+    )
+    if warnings and task.is_free_noise.any():
+        settings, start = _with_noise_estimated(task, settings, start, run)
     if options.solving.solver != "ipopt":
         run.stages += [stage.records[-1] for stage in stages[:-1]]
     if not task.is_delay.any():

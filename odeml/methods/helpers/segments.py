@@ -27,8 +27,10 @@ def _windows(task: Task, n_segments: int, option: str) -> list[tuple[int, Task]]
     """Cut windows that share no sample. Each keeps all unknowns, so these must be shared by the experiments."""
     if n_segments * len(task.experiments) < 2:
         raise OptionError(f"{option} needs the option 'segments', with at least 2")
-    if len(np.unique(task.slots, axis=0)) > 1:
-        raise OptionError(f"{option} compares the parameters of the segments, so none can be per experiment")
+    if len(np.unique(task.row_slots, axis=0)) > 1:
+        raise OptionError(
+            f"{option} compares the parameters of the segments, so none can be per experiment or per column"
+        )
     windows = []
     for number, experiment in enumerate(task.experiments):
         spans = segment_spans(task, experiment, n_segments)

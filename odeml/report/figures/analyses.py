@@ -98,12 +98,16 @@ def _diagnose(findings: Findings, managed: bool) -> Figure:
 
 
 def _profile(findings: Findings, managed: bool) -> Figure:
-    table, curves, threshold = findings.table.iloc[:16], findings.tables["curves"], findings.details["threshold"]
+    table, curves, threshold = (
+        findings.table.iloc[:16],
+        findings.tables["curves"],
+        max(findings.details["thresholds"].values()),
+    )
     figure, axes = panel_figure(len(table), managed, sharey=True)
     for panel, (name, row) in zip(axes, table.iterrows()):
         curve = curves[curves.index == name].sort_values("value")
         panel.plot(curve["value"], curve["rise"], "o-", ms=3, color=FIT)
-        panel.axhline(threshold, color=ERROR, lw=0.8, ls="--")
+        panel.axhline(findings.details["thresholds"][name], color=ERROR, lw=0.8, ls="--")
         for limit in filter(np.isfinite, (row["low"], row["high"])):
             panel.axvline(limit, color=TRUTH, lw=1)
         is_wide = len(curve) and 0 < 30 * curve["value"].min() < curve["value"].max()
@@ -119,9 +123,26 @@ def _profile(findings: Findings, managed: bool) -> Figure:
     return figure
 
 
+def _rank(findings: Findings, managed: bool) -> Figure:
+    table = findings.table.replace([np.inf], np.nan)
+    figure, rows = new_figure(6.6, 1.4 + 0.45 * len(table), managed), np.arange(len(table))
+    axes = figure.subplots()
+    for shift, criterion, colour in (-0.2, "aic", FIT), (0.2, "bic", DATA):
+        bars = axes.barh(rows + shift, table[f"delta_{criterion}"], 0.36, color=colour, label=criterion.upper())
+        axes.bar_label(bars, fmt="%.1f", padding=3, fontsize="small")
+    axes.set_yticks(rows, table.index)
+    axes.invert_yaxis()
+    axes.margins(x=0.12)
+    axes.set_xlabel("above the best; less is better")
+    axes.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    return figure
+
+
 def _landscape(findings: Findings, managed: bool) -> Figure:
     table, details, minima = findings.table, findings.details, findings.tables["minima"]
-    xs, ys, costs = table.columns.to_numpy(float), table.index.to_numpy(float), table.to_numpy().clip(1e-300)
+    xs, ys, costs = table.columns.to_numpy(float), table.index.to_numpy(float), table.to_numpy()
+    # A cost that holds a likelihood may be negative, which a log scale cannot show.
+    costs = (costs - 2 * min(np.nanmin(costs), 0.0)).clip(1e-300)
     figure = new_figure(6.6, 5.4, managed)
     axes = figure.subplots()
     if np.isfinite(costs).any() and np.nanmax(costs) > np.nanmin(costs):
@@ -220,6 +241,7 @@ _FIGURES: dict[str, Any] = {
     "compare": _compare,
     "diagnose": _diagnose,
     "profile": _profile,
+    "rank": _rank,
     "landscape": _landscape,
     "observability": _observability,
     "basin": _basin,

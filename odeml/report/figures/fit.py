@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from odeml.language.expressions import names_in
-from odeml.problem.noise import on_noise_scale
+from odeml.problem.floor import on_noise_scale
 from odeml.report.figures.estimates import alpha_figure, correlation_figure, delay_figure, path_figure, path_of
 from odeml.report.figures.style import DATA, ERROR, FIT, new_figure, styled
 from odeml.report.text import headline
@@ -41,13 +41,29 @@ def _draw_observable(result: Result, k: int, fit_axes: Any, residual_axes: Any) 
             track.fitted[rows, k],
         )
         size = 4 if len(times) < 100 else 2 if len(times) < 2000 else 1
-        fit_axes.plot(times, measured, "o", ms=size, mew=0, color=dots, label="data")
+        sides = experiment.sides(observable.column)[rows]
+        fit_axes.plot(times, np.where(sides == 0, measured, np.nan), "o", ms=size, mew=0, color=dots, label="data")
         fit_axes.plot(track.times[points], track.signals[points, k], lw=1, color=line, label="fit")
         residuals = on_noise_scale(observable, measured) - on_noise_scale(observable, fitted)
-        residual_axes.plot(times, residuals, "o", ms=size, mew=0, color=dots)
+        residual_axes.plot(times, np.where(sides == 0, residuals, np.nan), "o", ms=size, mew=0, color=dots)
+        for side, marker in (-1, "v"), (1, "^"):
+            for axes, values in ((fit_axes, measured), (residual_axes, residuals)) if (sides == side).any() else ():
+                axes.scatter(
+                    times[sides == side],
+                    values[sides == side],
+                    22,
+                    "none",
+                    marker,
+                    edgecolors=dots,
+                    linewidths=0.8,
+                    label="limit",
+                )
+        if experiment.row_inputs or experiment.labels:
+            # The curve has one value of what changes from row to row, so each row's own fit is marked too.
+            fit_axes.scatter(times, np.where(np.isnan(measured), np.nan, fitted), 40, [line], "_", linewidths=1)
     residual_axes.axhline(0, color=ERROR, lw=0.6)
     fit_axes.set_ylabel(observable.column)
-    residual_axes.set_ylabel(observable.distribution.residual_name)
+    residual_axes.set_ylabel(observable.noise.residual_name)
 
 
 def _draw_state(result: Result, k: int, hidden: bool, state_axes: Any, error_axes: Any) -> None:
@@ -91,7 +107,7 @@ def fit_figure(result: Result, managed: bool = False) -> Figure:
         axes[-1, 1].set_visible(False)
         axes[-2, 1].tick_params(labelbottom=True)
     if len(result.tracks) == 1:
-        axes[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, frameon=False, borderaxespad=0)
+        axes[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=4, frameon=False, borderaxespad=0)
     elif len(result.tracks) <= 20:
         lines, names = (axes[0, 0].lines[1::2], [experiment.name for experiment in result.dataset.experiments])
         figure.legend(

@@ -16,7 +16,7 @@ from odeml.estimators.filters.kalman import Ensemble
 from odeml.estimators.filters.passes import Schedule, spaces_of
 from odeml.estimators.weights import rounded
 from odeml.language.expressions import names_in
-from odeml.problem.noise import on_noise_scale, signal_size
+from odeml.problem.floor import on_noise_scale, signal_size
 from odeml.problem.start import Path, Start, random_parameters
 from odeml.problem.task import Task
 from odeml.search.filtering import coarse_grids
@@ -108,7 +108,7 @@ def _start(state: SearchState, scatter: float) -> Start:
     kalman.place(members + scatter * widths * rng.standard_normal(members.shape))
     library, signals = (table[MATCHED:] for table in kalman.run_freely(step, LIBRARY_STEPS))
     firsts = np.unique(np.linspace(0, len(times) - TRIAL, MOST_WINDOWS).astype(int))
-    sizes = np.array([signal_size(task, observable) for observable in task.model.observables])
+    sizes = np.array([signal_size(task.dataset, observable) for observable in task.model.observables])
     level = np.nanmean(signals, axis=(0, 1))
     distances, steps, owners = _nearest(
         (_data_windows(task, times)[firsts] - level[:, None]) / sizes[:, None], np.nan_to_num((signals - level) / sizes)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from odeml.inference.verdict import running_mean
-from odeml.problem.noise import data_errors
+from odeml.problem.rows import data_errors
 from odeml.problem.scales import Scales
 from odeml.problem.start import Start
 from odeml.problem.task import Task

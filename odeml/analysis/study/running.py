@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from odeml.analysis.study_keys import as_json, fingerprint
+from odeml.analysis.study.keys import as_json, fingerprint
 from odeml.errors import OdemlError, OptionError
 from odeml.parallel import completed
 from odeml.solvers.monitor import Progress

@@ -1,0 +1,121 @@
+"""The equations' own solution at a fit's values, by an integration that shares no mesh with the fit."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from odeml.data.dataset import Signal
+from odeml.dynamics.integrate import solution_points
+from odeml.dynamics.system import system_of
+from odeml.language.rewriting import with_drift_as_input
+from odeml.problem.rows import Reading
+from odeml.problem.scales import scales_of
+from odeml.problem.start import Path, Start
+from odeml.problem.task import Task
+from odeml.vectorized import Array
+
+TOLERANCE = 1e-9
+# In time scales: no shorter series is cut, and chaos is looked for over at most this length.
+SHORTEST_CUT, LONGEST_PROBE = 12, 150
+# A solution within this share of the states' variation still follows the fit, so there is no need to cut.
+FOLLOWING = 0.01
+# The equations are chaotic if a nudge of this relative size grows by the first factor. A piece then lasts until the
+# second.
+NUDGE, CHAOTIC_GROWTH, PIECE_GROWTH = 1e-6, 1e3, 30.0
+
+
+class _Experiment:
+    """Integrates one experiment from the fit's state at any time. A drifting parameter keeps its fitted course."""
+
+    def __init__(self, task: Task, parameters: Array, number: int, fit: Path) -> None:
+        self.task, self.fit, self.samples = task, fit, np.unique(task.experiments[number].times)
+        self.system, self.p = system_of(with_drift_as_input(task.model)), parameters[task.slots[number]]
+        self.n, self.lags = len(self.system.model.states), self.system.lags(self.p)
+        courses = zip(task.model.state_names[self.n :], fit.states.T[self.n :])
+        self.inputs = {
+            **task.experiments[number].inputs,
+            **{name: Signal(fit.times, values) for name, values in courses},
+        }
+
+    def _fitted(self, time: float) -> Array:
+        return self.fit.at(np.array([time]))[0, : self.n]
+
+    def run(self, start: float, end: float, nudge: Any = 0.0) -> Path:
+        marks = self.fit.times if self.task.model.is_map else self.samples
+        times = np.union1d(marks[(marks > start) & (marks < end)], [start, end])
+        past = None if start == self.fit.times[0] else self._fitted
+        lags = self.lags if self.system.observes_delays else []
+        times, states = solution_points(
+            self.system, self._fitted(start) + nudge, self.p, self.inputs, times, past, lags, TOLERANCE
+        )
+        return Path(times, np.hstack([states, self.fit.at(times)[:, self.n :]]))
+
+    def first_time(self, start: float) -> float:
+        """Give the time from which a segment can be integrated: where its past was estimated, one delay in."""
+        model = self.system.model
+        given = {state.name for state in model.states if state.history is not None and start == self.fit.times[0]}
+        lags = [
+            lag for d, lag in zip(model.delays, self.lags) if d.symbol.kind == "state" and d.symbol.name not in given
+        ]
+        return self._on_grid(start + max(lags, default=0.0))
+
+    def _on_grid(self, time: float) -> float:
+        return float(self.fit.times[min(int(np.searchsorted(self.fit.times, time)), len(self.fit.times) - 1)])
+
+    def pieces(self, start: float, end: float) -> list[Path]:
+        """Integrate in one piece or, where chaos would make that meaningless, in pieces as long as it allows."""
+        scale = scales_of(self.task).time
+        if end - start < SHORTEST_CUT * scale:
+            return [self.run(start, end)]
+        probe = self.run(start, stop := self._on_grid(min(end, start + LONGEST_PROBE * scale)))
+        sizes = self.fit.states.std(axis=0) + 1e-9 * np.abs(self.fit.states).max(axis=0) + 1e-300
+        if (
+            stop >= end
+            and (np.sqrt(np.mean((probe.states - self.fit.at(probe.times)) ** 2, axis=0)) < FOLLOWING * sizes).all()
+        ):
+            return [probe]
+        # Relative to a small first value, so that the growth of an epidemic is not taken for chaos.
+        first = np.abs(self._fitted(start))
+        nudge = NUDGE * np.where(first > 0, np.minimum(first, sizes[: self.n]), 1e-3 * sizes[: self.n])
+        growth = (np.abs(self.run(start, stop, nudge).states - probe.states) / sizes).max(axis=1) / NUDGE
+        if growth.max() < CHAOTIC_GROWTH:
+            return [probe if stop >= end else self.run(start, end)]
+        length = max(probe.times[(growth > PIECE_GROWTH).argmax()] - start, scale)
+        cuts = np.unique([*map(self._on_grid, np.arange(start, end, length)), end])
+        return [self.run(a, b) for a, b in pairwise(cuts)]
+
+
+def _joined(paths: list[Path], starts: list[float]) -> Path:
+    """Take each path from its start until the next one's; the first from as early as it reaches."""
+    edges = [-np.inf, *starts[1:], np.inf]
+    kept = [(path.times >= a) & (path.times < b) for path, a, b in zip(paths, edges, edges[1:])]
+    return Path(
+        np.concatenate([p.times[k] for p, k in zip(paths, kept)]), np.vstack([p.states[k] for p, k in zip(paths, kept)])
+    )
+
+
+def solution_of(task: Task, fit: Start, joins: Mapping[str, Sequence[float]]) -> tuple[Reading, int]:
+    """Read the equations' solution at the data, and count the most pieces that any experiment is in.
+
+    `joins` are the times at which each experiment's segments begin. Raises NumericalError if integration fails.
+    """
+    paths, most = [], 1
+    for number, (experiment, path) in enumerate(zip(task.experiments, fit.paths)):
+        runner, parts, starts, n_pieces = (
+            _Experiment(task, fit.parameters, number, path),
+            list[Path](),
+            list[float](),
+            0,
+        )
+        for start, end in pairwise([path.times[0], *joins.get(experiment.name, ()), path.times[-1]]):
+            if (first := runner.first_time(start)) > start:
+                parts, starts = [*parts, path], [*starts, start]
+            for piece in runner.pieces(first, end) if first < end else ():
+                parts.append(piece)
+                starts.append(first)
+                first, n_pieces = piece.times[-1], n_pieces + 1
+        paths.append(_joined(parts, starts))
+        most = max(most, n_pieces)
+    return Reading.along(task, fit.parameters, paths), most

@@ -1,0 +1,64 @@
+"""The likelihood at the values that the model gives, with no fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from odeml.dynamics.integrate import solution_points
+from odeml.dynamics.system import system_of
+from odeml.errors import OptionError, listing
+from odeml.inference.likelihood import chi_squared, log_likelihood, log_prior
+from odeml.options.names import assign
+from odeml.problem.grids import sample_grids
+from odeml.problem.rows import Reading, require_possible_noise, sum_of_squares
+from odeml.problem.start import Path
+from odeml.problem.task import Task
+from odeml.vectorized import Array
+
+
+class Score(dict[str, Any]):
+    """`log_likelihood`, `log_prior`, `chi2`, `rss` and `n_data`, as keys and as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self:
+            return self[name]
+        raise AttributeError(name)
+
+
+def _first_states(task: Task, number: int, given: Mapping[str, float]) -> Array:
+    experiment, found = task.experiments[number], []
+    start, p = task.span(experiment)[0], task.starts[task.slots[number]]
+    for state in task.model.states:
+        stated = state.known.value if state.known and state.known.time == start else None
+        stated = stated or (state.guess if state.drift else None if state.known else state.history)
+        if state.name in given:
+            found.append(given[state.name])
+        elif stated is not None:
+            found.append(system_of(task.model).value(stated, p, experiment.inputs, start))
+        else:
+            raise OptionError(
+                f"no value for {state.name} at the first time, {start:g}: "
+                f"write {state.name}({start:g}) = ... in the model, or use --set {state.name}=VALUE"
+            )
+    return np.array(found, float)
+
+
+def score_of(task: Task) -> Score:
+    model, system, paths = task.model, system_of(task.model), []
+    needed = [u for u in task.unknowns if not u.start_given and u.parameter.name not in model.unused]
+    if missing := [unknown.name for unknown in needed]:
+        raise OptionError(f"no value for {listing(missing)}: give one in the model, or with --set {missing[0]}=VALUE")
+    given = assign("set", task.options.set, [*model.constants, *(u.name for u in task.unknowns), *model.state_names])
+    for number, (experiment, times) in enumerate(zip(task.experiments, sample_grids(task))):
+        p, first = task.starts[task.slots[number]], _first_states(task, number, given)
+        lags = system.lags(p) if system.observes_delays else []
+        paths.append(Path(*solution_points(system, first, p, experiment.inputs, times, None, lags)))
+    require_possible_noise(reading := Reading.along(task, task.starts, paths), everywhere=True)
+    return Score(
+        log_likelihood=log_likelihood(reading),
+        log_prior=log_prior(task, task.starts),
+        chi2=chi_squared(reading),
+        rss=sum_of_squares(task, reading.fitted),
+        n_data=task.dataset.n_values,
+    )

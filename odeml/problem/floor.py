@@ -1,0 +1,107 @@
+"""The sizes of a column's signal and noise, judged from the data alone."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from odeml.data.dataset import Dataset, Experiment
+from odeml.language.model import Observable
+from odeml.likelihood.special import NUMPY
+from odeml.vectorized import Array
+
+# The orders of the divided differences, and the most values of a series that they are taken over.
+ORDERS, MOST_DIFFERENCED = (2, 4, 6), 50_000
+# Of a standard normal variable: the median size, and the variance within three standard deviations.
+MEDIAN_SIZE, TRIMMED_VARIANCE = 0.6745, 0.9733
+# Fewer values have no spikes that could be told from the rest.
+FEWEST_TRIMMED = 30
+# Replicates give the floor if there are so many, and one for every so many times.
+FEWEST_REPEATS, TIMES_PER_REPEAT = 3, 4
+# Neighbouring differences share their values, so it takes about this many to make one degree of freedom.
+DIFFERENCES_PER_FREEDOM = 3
+# Noise is taken to be at least this fraction of the signal, so that exact data gives finite weights.
+LEAST_NOISE = 1e-4
+
+
+def on_noise_scale(observable: Observable, values: Array) -> Array:
+    """Return values as the noise adds to them: their logarithms, if it is lognormal."""
+    with np.errstate(all="ignore"):
+        return observable.noise.scaled(NUMPY, values)
+
+
+def _contrasts(series: list[tuple[Array, Array]], order: int) -> Array:
+    """Take divided differences, scaled so that white noise keeps its variance. They cancel a smooth signal."""
+    rows = np.cumsum([0, *(len(times) for times, _ in series)])
+    rows = np.concatenate([np.arange(first, stop - order) for first, stop in pairwise(rows)])
+    times, values = (np.concatenate(part)[rows[:, None] + np.arange(order + 1)] for part in zip(*series))
+    gaps = (times[:, :, None] - times[:, None]) / (times[:, -1] - times[:, 0])[:, None, None]
+    weights = 1 / (gaps + np.eye(order + 1)).prod(axis=2)
+    return (weights * values).sum(axis=1) / np.linalg.norm(weights, axis=1)
+
+
+def robust_size(contrasts: Array) -> float:
+    """Return the root mean square, without the few large values that spikes leave."""
+    if len(contrasts) < FEWEST_TRIMMED or not (size := float(np.median(np.abs(contrasts))) / MEDIAN_SIZE):
+        return float(np.sqrt(np.mean(contrasts**2)))
+    for _ in range(3):
+        size = float(np.sqrt(np.mean(contrasts[np.abs(contrasts) < 3 * size] ** 2) / TRIMMED_VARIANCE))
+    return size
+
+
+def _series(observable: Observable, experiment: Experiment) -> tuple[Array, Array]:
+    """Give the times and the values on the noise's scale, without those that are censored."""
+    values = experiment.measured[observable.column]
+    exact = ~np.isnan(values) & (experiment.sides(observable.column) == 0)
+    return experiment.times[exact], on_noise_scale(observable, values[exact])
+
+
+def signal_size(dataset: Dataset, observable: Observable) -> float:
+    key = "size", observable.column, type(observable.noise)
+    if key not in dataset.memo:
+        values = on_noise_scale(observable, (column := dataset.column(observable.column))[~np.isnan(column)])
+        dataset.memo[key] = float(values.std() or np.abs(values).max() or 1.0)
+    return dataset.memo[key]
+
+
+@dataclass(frozen=True)
+class Floor:
+    """A column's noise, judged without the model: its typical `size`, a root mean square that it stays `below`, and
+    the degrees of `freedom` of that judgement. It is `exact` if replicates gave it."""
+
+    size: float
+    below: float
+    freedom: float
+    exact: bool = False
+
+
+def noise_floor(dataset: Dataset, observable: Observable) -> Floor:
+    """Judge the noise without the model: from replicates, or as an upper limit from differences."""
+    key = "floor", observable.column, type(observable.noise)
+    if key not in dataset.memo:
+        dataset.memo[key] = _noise_floor(dataset, observable)
+    return dataset.memo[key]
+
+
+def _noise_floor(dataset: Dataset, observable: Observable) -> Floor:
+    scatter, n_repeats, series = 0.0, 0, []
+    for experiment in dataset.experiments:
+        times, values = _series(observable, experiment)
+        distinct, first, which = np.unique(times, return_index=True, return_inverse=True)
+        if len(times):
+            scatter += float(((values - (np.bincount(which, values) / np.bincount(which))[which]) ** 2).sum())
+            n_repeats += len(times) - len(distinct)
+            series.append((distinct[:MOST_DIFFERENCED], values[first][:MOST_DIFFERENCED]))
+    n_times = sum(len(times) for times, _ in series)
+    signal = signal_size(dataset, observable)
+    least = LEAST_NOISE * signal
+    if scatter > 0 and n_repeats >= max(FEWEST_REPEATS, n_times / TIMES_PER_REPEAT):
+        size = max(np.sqrt(scatter / n_repeats), least)
+        return Floor(size, size, n_repeats, exact=True)
+    found = [contrasts for order in ORDERS if series and len(contrasts := _contrasts(series, order)) >= 2 * order - 1]
+    if not found:
+        return Floor(signal, signal, 1.0)
+    below, count = min((float(np.sqrt(np.mean(contrasts**2))), len(contrasts)) for contrasts in found)
+    return Floor(
+        max(min(map(robust_size, found)), below / 3, least), max(below, least), count / DIFFERENCES_PER_FREEDOM
+    )

@@ -1,0 +1,54 @@
+"""Which measurements share an estimate of their noise, and so its degrees of freedom."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from odeml.language.model import Observable
+from odeml.problem.task import Task
+from odeml.vectorized import Array
+
+KNOWN = -1
+
+
+@dataclass(frozen=True)
+class NoisePart:
+    """The `rows` of one column whose noise has the same unknowns.
+
+    Parts of one `group` share some; or they are KNOWN.
+    """
+
+    name: str
+    observable: Observable
+    rows: Array
+    group: int
+
+
+def mixes_noises(task: Task) -> bool:
+    """Say whether some columns state their noise and others do not."""
+    return len({observable.states_noise for observable in task.model.observables}) > 1
+
+
+@lru_cache(maxsize=4)
+def noise_parts(task: Task) -> list[NoisePart]:
+    """Cut the columns into parts. Columns that state no noise share one, unless others state theirs."""
+    found, n = [], len(task.unknowns)
+    for k, observable in enumerate(task.model.observables):
+        present, slots = ~np.isnan(task.dataset.column(observable.column)), task.row_unknowns(*observable.arguments)
+        slots = slots[:, task.is_noise[slots[0]]]
+        kinds = np.unique(slots[present], axis=0) if slots.size else slots[:1]
+        for number, kind in enumerate(kinds, 1):
+            sources = (
+                kind[task.is_free_noise[kind]].tolist() if observable.states_noise else [n + k * mixes_noises(task)]
+            )
+            name = observable.column + f" ({number})" * (len(kinds) > 1)
+            found.append((name, observable, present & (slots == kind).all(axis=1), sources))
+    links = sparse.lil_array((n + len(task.model.observables),) * 2)
+    for *_, sources in found:
+        for source in sources[1:]:
+            links[sources[0], source] = 1
+    groups = connected_components(links, directed=False)[1]
+    return [NoisePart(name, o, rows, int(groups[sources[0]]) if sources else KNOWN) for name, o, rows, sources in found]
