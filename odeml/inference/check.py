@@ -1,6 +1,7 @@
 """The equations' own solution at a fit's values, by an integration that shares no mesh with the fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -23,7 +24,7 @@ SHORTEST_CUT, LONGEST_PROBE = 12, 150
 FOLLOWING = 0.01
 # The equations are chaotic if a nudge of this relative size grows by the first factor. A piece then lasts until the
 # second.
-NUDGE, CHAOTIC_GROWTH, PIECE_GROWTH = 1e-6, 1e3, 30.0
+NUDGE, CHAOTIC_GROWTH, PIECE_GROWTH = 1e-6, 100.0, 20.0
 
 
 class _Experiment:
@@ -42,10 +43,20 @@ class _Experiment:
     def _fitted(self, time: float) -> Array:
         return self.fit.at(np.array([time]))[0, : self.n]
 
+    @cached_property
+    def _past(self) -> Callable[[float], Array]:
+        from scipy.interpolate import Akima1DInterpolator
+
+        return Akima1DInterpolator(self.fit.times, self.fit.states[:, : self.n], method="makima")
+
     def run(self, start: float, end: float, nudge: Any = 0.0) -> Path:
         marks = self.fit.times if self.task.model.is_map else self.samples
         times = np.union1d(marks[(marks > start) & (marks < end)], [start, end])
-        past = None if start == self.fit.times[0] else self._fitted
+        past = (
+            None
+            if start == self.fit.times[0]
+            else lambda time: self._past(np.clip(time, *self.fit.times[[0, -1]])) + nudge
+        )
         lags = self.lags if self.system.observes_delays else []
         times, states = solution_points(
             self.system, self._fitted(start) + nudge, self.p, self.inputs, times, past, lags, TOLERANCE

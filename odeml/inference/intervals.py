@@ -4,10 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import chdtri, stdtrit
 
+from odeml.inference.noise_fit import MOST_TAKEN
+from odeml.language.expressions import Symbol
 from odeml.problem.solution import Solution
 from odeml.vectorized import Array
+
+# A noise's size that is known to fewer degrees of freedom than this may as well be zero.
+LEAST_NOISE_FREEDOM = 1.0
 
 
 @dataclass
@@ -20,6 +25,32 @@ class Quantity:
     ci_high: float
     fixed: bool = False
     on_bound: bool = False
+
+
+def _noise_sizes(solution: Solution) -> dict[int, float]:
+    """Give the free unknowns in the size of a noise, each with the factor that its likeliest value is too small by."""
+    task, found, uncertainty = solution.task, {}, solution.uncertainty
+    assert uncertainty
+    for observable in (o for o in task.model.observables if o.arguments and not o.noise.is_count):
+        n = (~np.isnan(task.dataset.column(observable.column))).sum()
+        taken = np.clip(
+            (uncertainty.leverage[observable.column] / n, uncertainty.taken.get(observable.column, 0.0)), 0, MOST_TAKEN
+        )
+        for k in np.unique(task.row_unknowns(observable.arguments[0])).tolist():
+            if task.is_free_noise[k] and solution.parameters[k] > 0:
+                is_size = isinstance(observable.arguments[0], Symbol) and k not in task.priors
+                found[k] = float(np.sqrt((1 - taken[1]) / (1 - taken[0]))) if is_size else 1.0
+    return found
+
+
+def _size_interval(size: float, relative_error: float) -> tuple[float, float]:
+    """Give the chi-squared interval of a standard deviation that is known this well.
+
+    It reaches further up than down.
+    """
+    if not (freedom := 1 / (2 * relative_error**2)) > LEAST_NOISE_FREEDOM:
+        return 0.0 if relative_error > 0 else np.nan, size * (1 + 1.96 * relative_error)
+    return size * np.sqrt(freedom / chdtri(freedom, 0.025)), size * np.sqrt(freedom / chdtri(freedom, 0.975))
 
 
 def quantities_of(solution: Solution) -> tuple[list[Quantity], Array]:
@@ -40,6 +71,8 @@ def quantities_of(solution: Solution) -> tuple[list[Quantity], Array]:
         sizes[solution.fixed] = 0.0
         sizes[:n][[u.parameter.name in task.model.unused and not u.fixed for u in task.unknowns]] = np.nan
         low, high = (np.where(is_log, values * np.exp(q * sizes), values + q * sizes) for q in (-quantile, quantile))
+        for k, widening in _noise_sizes(solution).items() if uncertainty else ():
+            low[k], high[k] = _size_interval(values[k] * widening, sizes[k] / (1.0 if is_log[k] else values[k]))
     columns = values, np.where(is_log, values * sizes, sizes), low, high, solution.fixed, on_bound
     return [Quantity(*row) for row in zip(*(column.tolist() for column in columns))], correlations
 

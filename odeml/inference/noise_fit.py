@@ -1,6 +1,6 @@
 """The likeliest noise for a fit that is held still: the start of a joint fit, or one half of an alternating one."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
@@ -19,6 +19,8 @@ FACTORS = 10.0 ** np.arange(-8, 8.1, 0.5)
 # A parameter has vanished, as `a` does in sqrt(a^2 + b^2), if halving it changes -2 log likelihood by less than this.
 VANISHED = 1e-5
 
+Cost = Callable[[Array], float]
+
 
 def _users(task: Task, which: Array) -> list[Observable]:
     return [o for o in task.model.observables if which[task.row_unknowns(*o.arguments)].any()]
@@ -33,7 +35,7 @@ def _signal_sizes(task: Task) -> Array:
     return sizes
 
 
-def noise_cost(reading: Reading, which: Array, taken: Mapping[str, float]) -> Callable[[Array], float]:
+def noise_cost(reading: Reading, which: Array, taken: Mapping[str, float]) -> Cost:
     """Give -2 log posterior as a function of the unknowns `which`.
 
     `taken` is the share of each column's degrees of freedom that the fit has used up. The Cox-Reid adjustment for it
@@ -68,14 +70,18 @@ def _root_mean_squares(reading: Reading, which: Array, taken: Mapping[str, float
     return np.where(freedom > 0, np.sqrt(squares / np.where(freedom > 0, freedom, 1)), reading.parameters)[which]
 
 
-def _searched(cost: Callable[[Array], float], values: Array, lower: Array, upper: Array) -> Array:
+def _scanned(cost: Cost, values: Array, lower: Array, upper: Array, moves: Iterable[Array]) -> Array:
+    """Multiply the values that each move marks by the best of FACTORS."""
+    values = np.where((values == 0) & (upper > 0), np.minimum(upper, 1.0) * FACTORS[0], values)
+    for moved in moves:
+        values = min([values, *((values * factor**moved).clip(lower, upper) for factor in FACTORS)], key=cost)
+    return values
+
+
+def _descended(cost: Cost, values: Array, lower: Array, upper: Array) -> Array:
     """Minimise over the logarithms of positive values, and over the others as they are."""
     from scipy.optimize import minimize
 
-    values = np.where((values == 0) & (upper > 0), np.minimum(upper, 1.0) * FACTORS[0], values)
-    for moved in np.ones(len(values)), *np.tile(np.eye(len(values)), (2 if len(values) > 1 else 0, 1)):
-        trials = [values, *((values * factor**moved).clip(lower, upper) for factor in FACTORS)]
-        values = min(trials, key=cost)
     if not np.isfinite(least := cost(values)):
         return values
     is_log, units = (values > 0) & (lower >= 0), np.where(values == 0, 1.0, np.abs(values))
@@ -111,7 +117,12 @@ def fit_noise(reading: Reading, which: Array, taken: Mapping[str, float] | None 
     if plain and not any(which[k] for k in task.priors):
         parameters[which] = _root_mean_squares(reading, which, taken).clip(lower, upper)
     else:
-        parameters[which] = _searched(noise_cost(reading, which, taken), parameters[which], lower, upper)
+        cost, n = noise_cost(reading, which, taken), which.sum()
+        starts = [_scanned(cost, parameters[which], lower, upper, [np.ones(n), *np.eye(n if n > 1 else 0)])]
+        if n > 1:
+            # Of two terms, one may have vanished for good at the present values, so they also start afresh.
+            starts.append(_scanned(cost, task.starts[which], lower, upper, [np.ones(n)]))
+        parameters[which] = min((_descended(cost, start, lower, upper) for start in starts), key=cost)
     return parameters
 
 

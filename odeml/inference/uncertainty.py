@@ -118,6 +118,7 @@ def scaled_uncertainty(
         by_column(task, leverage),
         first,
         2 * covariance.hessian,
+        taken=weighting.taken,
     )
     rank = covariance.low_rank.shape[1]
     if len(groups) == 1 and not task.priors and np.allclose(others, first, rtol=1e-9, atol=0, equal_nan=True):

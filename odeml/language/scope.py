@@ -66,7 +66,8 @@ class Scope:
             raise name.mistake(f"the index '{name.text}' hides another name; choose a new one")
         for index in self._span(span, context):
             self._count_work(span)
-            yield from self.repeat(loops[1:], replace(context, indices={**context.indices, name.text: index}))
+            inner = Context({**context.indices, name.text: index}, context.in_guess, context.in_bounds)
+            yield from self.repeat(loops[1:], inner) if len(loops) > 1 else (inner,)
 
     def elements(self, definition: Definition) -> dict[int | None, tuple[Node, Node, Context]]:
         if definition.elements is not None:

@@ -1,5 +1,6 @@
 """An estimator's answer. A solver's is an `Outcome`, and the user's a `Result`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -47,7 +48,8 @@ class Uncertainty:
     makes, and `hessian` the cost's over the unknowns. `released` is the same with parameters let off their bounds.
 
     Where several noises are estimated, `freedom` and `unit_costs`, the rise in cost, have an entry for each quantity.
-    `saturated` names the columns that have no value left to estimate their noise from.
+    `saturated` names the columns that have no value left to estimate their noise from. `taken` is the share of
+    each column's degrees of freedom that its estimated noise already allows for.
     """
 
     covariance: Array
@@ -60,6 +62,7 @@ class Uncertainty:
     released: "Uncertainty | None" = None
     unit_costs: Array | None = None
     saturated: tuple[str, ...] = ()
+    taken: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass

@@ -72,7 +72,7 @@ def weighting(result: "Result") -> str:
     stated = any(o.states_noise for o in observables)
     if not stated and len(set(weights.values())) == 1:
         return "weights: the same for all values, as in plain least squares"
-    removal = "remove the '~' of each 'observe' and " * stated
+    removal = "state no noise and " * stated
     return f"weights: {listing(parts, 4)}; for plain least squares, {removal}use --method constrained --data-weight 1"
 
 

@@ -35,7 +35,7 @@ class Search:
         """Keep the weights and bounds in `asked`; without it, the search chooses its own."""
         self.task = task = task.as_squares
         self.run, asked = run, asked or CostSettings(bounds="hard")
-        self.pool, scales = Pool(run.details.setdefault("search", [])), scales_of(task)
+        self.pool, scales = Pool(task, run.details.setdefault("search", [])), scales_of(task)
         self.continuation, rng = Continuation(task, asked, scales, run), np.random.default_rng(task.options.seed)
         self._state = SearchState(task, asked, run, scales, start_grids(task), rng, self.pool, task.starts)
 

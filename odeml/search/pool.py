@@ -1,12 +1,16 @@
 """The pool of minima that the attempts have found, and the rule for when to stop."""
 
+from itertools import combinations
+
 import numpy as np
 
+from odeml.problem.task import Task
 from odeml.search.continuation import Attempt
 from odeml.search.tuning import (
     DOUBT_PENALTY,
     SAME_MINIMUM,
     SAME_SCORE,
+    TIED,
     TIMES_IF_DOUBTFUL,
     TIMES_IF_POOR,
     TIMES_IF_SOUND,
@@ -16,7 +20,9 @@ from odeml.search.tuning import (
 class Pool:
     """`attempts` holds the best first. `log` has an entry for each attempt, in order, for the result's details."""
 
-    def __init__(self, log: list[dict[str, object]]) -> None:
+    def __init__(self, task: Task, log: list[dict[str, object]]) -> None:
+        starts, shared = task.starts, [k for k in np.unique(task.slots[0]).tolist() if task.is_searched[k]]
+        self._twins = [(a, b) for a, b in combinations(shared, 2) if starts[a] == starts[b]]
         self.attempts: list[Attempt] = []
         self.log = log
 
@@ -44,5 +50,8 @@ class Pool:
         """Say whether the best attempt passes, or has been found so often that nothing better is likely."""
         if not self.attempts:
             return False
-        needed = TIMES_IF_POOR if not self.best.passes else TIMES_IF_DOUBTFUL if self.best.doubtful else TIMES_IF_SOUND
+        best = self.best
+        values = best.last.start.parameters
+        is_tied = any(abs(values[a] - values[b]) < TIED * abs(values[a]) for a, b in self._twins)
+        needed = TIMES_IF_POOR if is_tied or not best.passes else TIMES_IF_DOUBTFUL if best.doubtful else TIMES_IF_SOUND
         return sum(map(self._is_best, self.attempts)) >= needed

@@ -67,6 +67,8 @@ DOUBT_PENALTY = 1.05
 SAME_MINIMUM, SAME_SCORE = 0.01, 1e-3
 # How often the best must be found: if it passes, if it passes doubtfully, and if it is poor.
 TIMES_IF_SOUND, TIMES_IF_DOUBTFUL, TIMES_IF_POOR = 1, 2, 4
+# Parameters that agree to this share started equal and stayed so. That is a saddle, so it counts as poor in this rule.
+TIED = 1e-3
 # A search may make so many attempts, and spend this much effort (see `Run`) plus so many times that of its first.
 MOST_ATTEMPTS, LEAST_EFFORT, EFFORT_OVER_FIRST = 24, 40.0, 5
 # As a second opinion, with alpha given, it gets fewer, and none beyond this many unknowns times bandwidth squared.

@@ -105,3 +105,12 @@ def test_alpha_from_the_variance_of_segments(lorenz, tmp_path):
     assert result.settings["alpha"] == [scan["alpha"][np.prod(list(scan["sd"].values()), axis=0).argmin()]]
     assert values(result) == pytest.approx({"sigma": 10, "rho": 46, "beta": 2.67}, rel=0.1)
     assert (tmp_path / "fit" / "alpha.png").exists()
+
+
+@pytest.mark.parametrize("method", ["penalty", "constrained"])
+def test_equal_starts_do_not_end_in_their_saddle(method):
+    t = np.array([0, 1, 2, 4, 8, 16, 32, 64.0])
+    text = "param a, b in [0, 4]\nparam g in [0, 1]\nstate x, y\nx' = -a * x\ny' = -b * y\nx(0) = g\ny(0) = 1 - g\n"
+    data = {"t": t, "z": 0.7 * np.exp(-0.6 * t) + 0.3 * np.exp(-0.03 * t) + noise(8, 0.002)}
+    found = values(odeml.fit(odeml.parse(text + "observe z = x + y"), data, method=method))
+    assert sorted([found["a"], found["b"]]) == pytest.approx([0.03, 0.6], rel=0.05)

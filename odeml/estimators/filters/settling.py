@@ -83,8 +83,9 @@ def fit_by_filter(task: Task, start: Start, run: Run, trusted: bool) -> Solution
     if last is None:
         return _unswept(sweeper, start, reason)
     doubt = None
-    if not reason and task.options.filters.sweeps != 1:
-        last, doubt = _relinearised(sweeper, last)
+    if not run.monitor.stop_reason() and task.options.filters.sweeps != 1:
+        first, (last, doubt) = last, _relinearised(sweeper, last)
+        reason = reason if last is first else None
     solution = sweeper.solution(last, reason or run.monitor.stop_reason())
     solution.warnings += [FitWarning("poor_fit", doubt)] if doubt else []
     if needs_more and last.level == LEVELS[0] and not task.options.filters.process_noise:

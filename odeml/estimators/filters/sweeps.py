@@ -12,7 +12,7 @@ from odeml.estimators.filters.passes import Schedule, noise_by_row, spaces_of
 from odeml.estimators.readout import fixed_marks, on_bounds
 from odeml.estimators.run import Run
 from odeml.inference.likelihood import own_size
-from odeml.inference.noise_fit import fit_noise, noise_errors
+from odeml.inference.noise_fit import degenerate, fit_noise, noise_errors
 from odeml.options.names import weights_by_name
 from odeml.problem.floor import LEAST_NOISE, signal_size
 from odeml.problem.grids import sample_grids
@@ -241,10 +241,20 @@ class Sweeper:
         )
         undetermined = np.zeros(size, bool)
         if len(noises := np.flatnonzero(task.is_free_noise)):
+            undetermined[:n_unknowns] = degenerate(reading.with_noise(parameters), task.is_free_noise)
             covariance[np.ix_(noises, noises)] = noise_errors(reading.with_noise(parameters), task.is_free_noise)
         knows_noise = all(map(task.knows_noise, task.model.observables))
         freedom = np.inf if knows_noise else task.dataset.n_values - sum(sweep.leverage.values())
-        uncertainty = Uncertainty(covariance, np.zeros((size, 0)), undetermined, freedom, sweep.leverage, 1.0, hessian)
+        uncertainty = Uncertainty(
+            covariance,
+            np.zeros((size, 0)),
+            undetermined,
+            freedom,
+            sweep.leverage,
+            1.0,
+            hessian,
+            taken=self._give(sweep),
+        )
         known = [bool(state.known) and covariance[k, k] == 0 for k, state in enumerate(task.model.states, n_unknowns)]
         fixed = fixed_marks(task, np.append(np.zeros(n_unknowns, bool), known * len(task.experiments)).astype(bool))
         unbounded = np.full(n_unknowns, np.inf)

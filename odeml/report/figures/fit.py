@@ -12,13 +12,14 @@ from matplotlib.figure import Figure
 from odeml.language.expressions import names_in
 from odeml.problem.floor import on_noise_scale
 from odeml.report.figures.estimates import alpha_figure, correlation_figure, delay_figure, path_figure, path_of
-from odeml.report.figures.style import DATA, ERROR, FIT, new_figure, styled
+from odeml.report.figures.style import DATA, ERROR, FIT, new_figure, plain_log_axis, styled
 from odeml.report.text import headline
 
 if TYPE_CHECKING:
     from odeml.result import Result
 
 MOST_OBSERVABLES, MOST_STATES, MOST_POINTS = 5, 6, 20_000
+WIDE_RANGE = 30  # values with lognormal noise that span more than this factor get a log axis
 
 
 def _thinned(n: int) -> slice:
@@ -45,23 +46,30 @@ def _draw_observable(result: Result, k: int, fit_axes: Any, residual_axes: Any) 
         fit_axes.plot(times, np.where(sides == 0, measured, np.nan), "o", ms=size, mew=0, color=dots, label="data")
         fit_axes.plot(track.times[points], track.signals[points, k], lw=1, color=line, label="fit")
         residuals = on_noise_scale(observable, measured) - on_noise_scale(observable, fitted)
+        residuals = np.where(sides * residuals < 0, 0.0, residuals)
         residual_axes.plot(times, np.where(sides == 0, residuals, np.nan), "o", ms=size, mew=0, color=dots)
         for side, marker in (-1, "v"), (1, "^"):
             for axes, values in ((fit_axes, measured), (residual_axes, residuals)) if (sides == side).any() else ():
                 axes.scatter(
                     times[sides == side],
                     values[sides == side],
-                    22,
-                    "none",
-                    marker,
+                    s=22,
+                    facecolors="none",
+                    marker=marker,
                     edgecolors=dots,
                     linewidths=0.8,
                     label="limit",
                 )
         if experiment.row_inputs or experiment.labels:
             # The curve has one value of what changes from row to row, so each row's own fit is marked too.
-            fit_axes.scatter(times, np.where(np.isnan(measured), np.nan, fitted), 40, [line], "_", linewidths=1)
+            fit_axes.scatter(
+                times, np.where(np.isnan(measured), np.nan, fitted), s=40, color=line, marker="_", linewidths=1
+            )
     residual_axes.axhline(0, color=ERROR, lw=0.6)
+    values = result.dataset.column(observable.column)
+    if observable.noise.needs_positive_values and np.nanmax(values) > WIDE_RANGE * np.nanmin(values):
+        fit_axes.set(yscale="log", ylim=(np.nanmin(values) / 3, np.nanmax(values) * 2))
+        plain_log_axis(fit_axes.yaxis)
     fit_axes.set_ylabel(observable.column)
     residual_axes.set_ylabel(observable.noise.residual_name)
 
