@@ -48,7 +48,9 @@ def integrate(
     done = int(np.searchsorted(times, times[0], side="right"))
     states[:done] = x = np.array(x0, float)
     sizes = np.abs(x)
-    least_error = 1e-3 * tolerance * np.where(sizes > 0, sizes, 1e-3 * (sizes.max() or 1.0))
+    # On a log scale every decade of a decay counts.
+    depth = 1e-30 if any(o.noise.needs_positive_values for o in system.model.observables) else 1e-3
+    least_error = tolerance * np.where(sizes > 0, depth * sizes, 1e-6 * (sizes.max() or 1.0))
     edges = [times[0], *system.corners(p, inputs, times[0], times[-1]), times[-1]]
     for start, end in pairwise(edges if times[-1] > times[0] else []):
         run.enter(start, end)

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from odeml.inference.likelihood import own_size
+from odeml.inference.likelihood import informative_counts, own_size
 from odeml.inference.noise_fit import MOST_TAKEN, degenerate, fit_noise
 from odeml.options.names import weights_by_name
 from odeml.problem.floor import LEAST_NOISE, noise_floor, signal_size
@@ -86,7 +86,7 @@ def _estimated(fit: NoisyFit, x: Array, which: Array, from_floor: bool = False) 
     """Estimate the unknowns `which` and the weights from the residuals or, before there are any, from the noise
     floor."""
     task, reading, weights = fit.task, fit.reading(x), fit.noise_levels(x).weights
-    counts = {column: (~np.isnan(task.dataset.column(column))).sum() for column in task.model.columns}
+    counts = {o.column: informative_counts(reading, o).sum() + 1e-9 for o in task.model.observables}
     variances = {}
     for o in (o for o in task.model.observables if not o.states_noise):
         left = 1 - min(fit.taken.get(o.column, 0.0), MOST_TAKEN)

@@ -59,7 +59,7 @@ def _agrees(shown: Reading, solution: Reading) -> bool:
             LEAST_NOISE * signal_size(task.dataset, observable),
         )
         widths = shown.widths(observable)[rows] if observable.states_noise else own_size(shown, observable)
-        added += ((after[name] ** 2 - before[name] ** 2)[rows] / np.maximum(widths, least) ** 2).sum()
+        added += ((after[name] ** 2 - before[name] ** 2)[rows] / np.fmax(widths, least) ** 2).sum()
     return bool(added < TOLERATED + TOLERATED_PER_VALUE * task.dataset.n_values)
 
 

@@ -6,6 +6,7 @@ from scipy.special import stdtrit
 
 from odeml.dynamics.system import system_of
 from odeml.inference.intervals import Quantity
+from odeml.language.expressions import Apply, Expression, Number, Symbol
 from odeml.problem.solution import Solution
 from odeml.vectorized import Array
 
@@ -13,13 +14,20 @@ from odeml.vectorized import Array
 UNMOVED = 1e-3
 
 
-def _quantity(solution: Solution, value: float, slopes: Array) -> Quantity:
-    """Give a value its error. `slopes` are by the unknowns, on their own scales."""
+def _must_be_positive(node: Expression, positive: set[str]) -> bool:
+    if not isinstance(node, Apply):
+        return node.value > 0 if isinstance(node, Number) else isinstance(node, Symbol) and node.name in positive
+    parts = [_must_be_positive(argument, positive) for argument in node.arguments]
+    return parts[0] if node.operation == "^" else node.operation in ("*", "/", "+", "sqrt") and all(parts)
+
+
+def _quantity(solution: Solution, value: float, slopes: Array, parts: Array, is_log: bool) -> Quantity:
+    """Give a value its error. `slopes` are by the unknowns, on their own scales, and it is made of the `parts`."""
     task, n, uncertainty = solution.task, len(slopes), solution.uncertainty
     used = (slopes != 0) & ~solution.fixed[:n]
-    if not used.any():
+    if solution.fixed[parts].all():
         return Quantity(value, 0.0, value, value, fixed=True)
-    if uncertainty is None or (used & (solution.on_bound | ~task.is_free)).any():
+    if uncertainty is None or not used.any() or (used & (solution.on_bound | ~task.is_free)).any():
         return Quantity(value, np.nan, np.nan, np.nan, on_bound=bool((used & solution.on_bound).any()))
     flat = uncertainty.flat[:n] * uncertainty.undetermined[:n, None]
     if (np.abs(slopes @ flat) > UNMOVED * (np.abs(slopes) @ np.abs(flat))).any():
@@ -27,7 +35,6 @@ def _quantity(solution: Solution, value: float, slopes: Array) -> Quantity:
     error = float(np.sqrt(np.maximum(slopes @ uncertainty.covariance[:n, :n] @ slopes, 0.0)))
     freedom = np.broadcast_to(uncertainty.freedom, len(solution.fixed))[:n][used].min()
     reach = stdtrit(max(freedom, 1), 0.975) * error * np.array([-1, 1])
-    is_log = value > 0 and all(task.unknowns[k].parameter.log for k in np.flatnonzero(used))
     low, high = value * np.exp(reach / value) if is_log else value + reach
     return Quantity(value, error, float(low), float(high))
 
@@ -42,10 +49,13 @@ def derived_quantities(solution: Solution) -> dict[str, Quantity]:
         value = system.symbolic([expression])
         function = ca.Function("derived", [system.p], [value, ca.densify(ca.gradient(value, system.p))])
         used = task.row_unknowns(expression)
+        is_log = _must_be_positive(expression, {p.name for p in task.model.parameters if p.log})
         for row in np.sort(np.unique(used, axis=0, return_index=True)[1]) if used.size else [0]:
             number, gradient = function(solution.parameters[slots := task.row_slots[row]])
             slopes = np.zeros(len(units))
             slopes[slots] = gradient.full().ravel()
             labels = (task.unknowns[k].name.removeprefix(task.unknowns[k].parameter.name) for k in used[row])
-            found[name + "".join(dict.fromkeys(labels))] = _quantity(solution, float(number), slopes * units)
+            found[name + "".join(dict.fromkeys(labels))] = _quantity(
+                solution, float(number), slopes * units, used[row], is_log
+            )
     return found

@@ -36,7 +36,7 @@ def _noise_sizes(solution: Solution) -> dict[int, float]:
         taken = np.clip(
             (uncertainty.leverage[observable.column] / n, uncertainty.taken.get(observable.column, 0.0)), 0, MOST_TAKEN
         )
-        for k in np.unique(task.row_unknowns(observable.arguments[0])).tolist():
+        for k in np.unique(task.row_unknowns(*observable.size_parameters)).tolist():
             if task.is_free_noise[k] and solution.parameters[k] > 0:
                 is_size = isinstance(observable.arguments[0], Symbol) and k not in task.priors
                 found[k] = float(np.sqrt((1 - taken[1]) / (1 - taken[0]))) if is_size else 1.0

@@ -74,6 +74,16 @@ def _complete(reading: Reading, observable: Observable) -> tuple[Array, Array, l
     )
 
 
+def informative_counts(reading: Reading, observable: Observable) -> Array:
+    """Give what each row counts as, in degrees of freedom: a censored value by the chance of its being otherwise."""
+    counts = 1.0 * ~np.isnan(reading.task.dataset.column(observable.column))
+    if reading.task.dataset.sides(observable.column).any():
+        y, sides, arguments = _complete(reading, observable)
+        chances = -np.expm1(log_probabilities(observable.noise, y, sides, arguments))
+        counts[counts > 0] = np.where(sides == 0, 1.0, chances)
+    return counts
+
+
 def column_log_likelihood(reading: Reading, observable: Observable) -> float:
     return float(log_probabilities(observable.noise, *_complete(reading, observable)).sum())
 

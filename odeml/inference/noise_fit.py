@@ -26,12 +26,15 @@ def _users(task: Task, which: Array) -> list[Observable]:
     return [o for o in task.model.observables if which[task.row_unknowns(*o.arguments)].any()]
 
 
-def _signal_sizes(task: Task) -> Array:
-    """Give, for each unknown that is by itself the size of a noise, the signal that it belongs to; else 0."""
-    sizes = np.zeros(len(task.unknowns))
-    for observable in task.model.observables:
-        if observable.arguments and isinstance(observable.arguments[0], Symbol) and not observable.noise.is_count:
-            sizes[task.row_unknowns(observable.arguments[0])] = signal_size(task.dataset, observable)
+def _signal_sizes(reading: Reading) -> Array:
+    """Give, for each unknown that scales a noise, the value at which that would be as large as its signal; else 0."""
+    task, sizes = reading.task, np.zeros(len(reading.parameters))
+    for observable in (o for o in task.model.observables if o.size_parameters):
+        owners, signal = task.row_unknowns(*observable.size_parameters), signal_size(task.dataset, observable)
+        if isinstance(observable.arguments[0], Symbol):
+            sizes[owners] = signal
+        elif (width := np.median(reading.widths(observable))) > 0:
+            sizes[owners] = (signal * reading.parameters[owners] / width).clip(0)
     return sizes
 
 
@@ -72,10 +75,18 @@ def _root_mean_squares(reading: Reading, which: Array, taken: Mapping[str, float
 
 def _scanned(cost: Cost, values: Array, lower: Array, upper: Array, moves: Iterable[Array]) -> Array:
     """Multiply the values that each move marks by the best of FACTORS."""
-    values = np.where((values == 0) & (upper > 0), np.minimum(upper, 1.0) * FACTORS[0], values)
+
+    def off_zero(values: Array) -> Array:
+        # No factor moves a zero, so the factors themselves are tried in its place, with either sign.
+        for unit in np.eye(len(values))[values == 0]:
+            trials = ((values + size * unit).clip(lower, upper) for size in (*FACTORS, *-FACTORS))
+            values = min([values, *trials], key=cost)
+        return values
+
+    values = off_zero(values)
     for moved in moves:
         values = min([values, *((values * factor**moved).clip(lower, upper) for factor in FACTORS)], key=cost)
-    return values
+    return off_zero(values)
 
 
 def _descended(cost: Cost, values: Array, lower: Array, upper: Array) -> Array:
@@ -111,7 +122,7 @@ def fit_noise(reading: Reading, which: Array, taken: Mapping[str, float] | None 
     if not which.any():
         return parameters
     lower, upper = np.array(bounds_of(unknown.parameter for unknown in task.unknowns))[which].T
-    least = LEAST_ESTIMATE * _signal_sizes(task)[which]
+    least = LEAST_ESTIMATE * _signal_sizes(reading)[which]
     lower = np.where(least > 0, np.clip(least, lower, upper), lower)
     plain = all(task.has_plain_noise(o) and not task.dataset.sides(o.column).any() for o in _users(task, which))
     if plain and not any(which[k] for k in task.priors):
@@ -119,8 +130,8 @@ def fit_noise(reading: Reading, which: Array, taken: Mapping[str, float] | None 
     else:
         cost, n = noise_cost(reading, which, taken), which.sum()
         starts = [_scanned(cost, parameters[which], lower, upper, [np.ones(n), *np.eye(n if n > 1 else 0)])]
-        if n > 1:
-            # Of two terms, one may have vanished for good at the present values, so they also start afresh.
+        if n > 1 or lower[0] < 0:
+            # A value that has come close to zero would stay there, so they also start afresh.
             starts.append(_scanned(cost, task.starts[which], lower, upper, [np.ones(n)]))
         parameters[which] = min((_descended(cost, start, lower, upper) for start in starts), key=cost)
     return parameters
@@ -129,11 +140,11 @@ def fit_noise(reading: Reading, which: Array, taken: Mapping[str, float] | None 
 def degenerate(reading: Reading, which: Array) -> Array:
     """Mark those of the noise's unknowns that a solver should not move: the sizes of exact data, and what has
     vanished."""
-    task = reading.task
-    found = which & (reading.parameters < LEAST_NOISE * _signal_sizes(task))
+    task, sizes = reading.task, _signal_sizes(reading)
+    found = which & (sizes > 0) & (reading.parameters < LEAST_NOISE * sizes)
     for k in np.flatnonzero(which & ~np.array([unknown.parameter.log for unknown in task.unknowns], bool)):
         cost, value = noise_cost(reading, np.arange(len(which)) == k, {}), reading.parameters[[k]]
-        found[k] = abs(cost(value / 2) - cost(value)) < VANISHED
+        found[k] |= abs(cost(value / 2) - cost(value)) < VANISHED
     return found
 
 

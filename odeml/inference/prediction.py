@@ -40,11 +40,22 @@ class Prediction:
     errors: Array
 
 
-def parameters_in(result: Result, number: int) -> Array:
-    """Return the model's parameters in one experiment; of one that changes from row to row, the first."""
+def parameters_in(result: Result, number: int, new: Experiment | None = None) -> Array:
+    """Return the model's parameters in one experiment, or with the labels of `new`.
+
+    Of one that changes from row to row, that is the first.
+    """
     values, experiment, found = result.parameter_values, result.dataset.experiments[number], []
     for parameter in result.model.parameters:
-        levels = levels_by_row(result.model, parameter, experiment) if parameter.per else [experiment.name]
+        levels: Any = levels_by_row(result.model, parameter, experiment) if parameter.per else [experiment.name]
+        if (
+            new
+            and parameter.per in new.labels
+            and (own := list(filter(None, levels_by_row(result.model, parameter, new))))
+        ):
+            levels = own[:1]
+            if (name := f"{parameter.name}[{own[0]}]") not in values:
+                raise DataError(f"the new data needs {name}, which the fit does not have")
         names = [parameter.name, *(f"{parameter.name}[{level}]" for level in levels), *elements(parameter.name, values)]
         found.append(next(values[name].value for name in names if name in values))
     return np.array(found)
@@ -129,7 +140,7 @@ def predict_experiment(
     else:
         times = merged(np.concatenate([[start, until], samples]), grid)
     path = Path(track.times, track.states)
-    x0, p = path.at(np.array([start]))[0], parameters_in(result, number)
+    x0, p = path.at(np.array([start]))[0], parameters_in(result, number, new)
     states, signals = trajectory(system_of(model), x0, p, inputs, times, lambda t: path.at(np.array([t]))[0])
     errors = [np.empty(0)]
     if new:

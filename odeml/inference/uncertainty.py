@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from odeml.inference.likelihood import own_size
+from odeml.inference.likelihood import informative_counts, own_size
 from odeml.inference.noise_fit import MOST_TAKEN
 from odeml.problem.noise_parts import KNOWN, NoisePart, noise_parts
 from odeml.problem.rows import Reading, data_errors
@@ -82,16 +82,17 @@ def _variances(
     weights = [weighting.shares[part.rows] * weighting.weights[part.observable.column] for part in parts]
     if parts[0].group == KNOWN:
         return [float(w.mean()) if len(w) else 0.0 for w in weights], np.inf
-    if (freedom := sum(map(len, weights)) - leverage) < NO_FREEDOM:
+    counts = [informative_counts(reading, part.observable)[part.rows] for part in parts]
+    if (freedom := sum(count.sum() for count in counts) - leverage) < NO_FREEDOM:
         return [np.nan] * len(parts), freedom
     if parts[0].observable.states_noise:
         counted = sum(
-            len(w) * (1 - min(weighting.taken.get(p.observable.column, 0.0), MOST_TAKEN))
-            for p, w in zip(parts, weights)
+            count.sum() * (1 - min(weighting.taken.get(p.observable.column, 0.0), MOST_TAKEN))
+            for p, count in zip(parts, counts)
         )
         return [float(w.mean()) * counted / freedom for w in weights], freedom
     errors, total = data_errors(reading.task, reading.fitted), 0.0
-    for part, w in zip(parts, weights):
+    for part, w in zip(parts, map(np.multiply, weights, counts)):
         censored = reading.task.dataset.sides(part.observable.column).any()
         total += float(
             (

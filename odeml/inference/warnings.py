@@ -6,6 +6,7 @@ from odeml.errors import listing
 from odeml.inference.identifiability import identifiability_warnings
 from odeml.inference.verdict import verdict_on
 from odeml.problem.solution import FitWarning, Solution
+from odeml.problem.unknowns import MOST_SHAPE
 
 # The gravest first.
 CODES = ("not_converged", "poor_fit", "overfit", "grid_too_coarse", "unidentifiable", "on_bound", "unused")
@@ -30,10 +31,9 @@ def _shared_warnings(solution: Solution) -> list[FitWarning]:
         found.append(FitWarning("not_converged", f"the fit did not converge: {solution.reason}"))
     for unknown, value, on_bound in zip(task.unknowns, solution.parameters, solution.on_bound):
         if on_bound:
-            message = (
-                f"{unknown.name} = {value:.6g} has reached its bound, so it has no error bar; "
-                "widen a bound that is a guess"
-            )
+            is_limit = unknown.parameter.name in task.model.noise_parameters and value > MOST_SHAPE / 2
+            advice = "the noise is as good as normal or Poisson" if is_limit else "widen a bound that is a guess"
+            message = f"{unknown.name} = {value:.6g} has reached its bound, so it has no error bar; {advice}"
             found.append(FitWarning("on_bound", message))
     found += _states_on_bounds(solution)
     if task.model.unused:

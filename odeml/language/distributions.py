@@ -65,6 +65,10 @@ def read_prior(node: Node, scope: Scope, context: Context, lower: float, upper: 
         _require_positive(name, part, value)
     prior = Prior(distribution, values, max(lower, distribution.least_value), upper)
     try:
+        _ = prior.arguments
+    except OverflowError:
+        raise written[0][1].mistake(f"expected the logarithm of the median, found {values[0]:g}") from None
+    try:
         has_mass = prior.lower < upper and prior.log_mass > LEAST_LOG_MASS
     except ArithmeticError:
         has_mass = False

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from odeml.language.expressions import Delayed, Expression, Symbol, names_in, walk
+from odeml.language.expressions import Apply, Delayed, Expression, Symbol, names_in, walk
 from odeml.likelihood import NORMAL
 from odeml.likelihood.distribution import Noise
 from odeml.likelihood.normal import Normal
@@ -77,6 +77,18 @@ class Observable:
     @property
     def states_noise(self) -> bool:
         return len(self.arguments) + 1 == len(self.noise.arguments)
+
+    @cached_property
+    def size_parameters(self) -> list[Symbol]:
+        """List the parameters that the size of the noise grows in proportion to, at least in one of its terms."""
+        found, pending = [], [] if self.noise.is_count else list(self.arguments[:1])
+        while pending:
+            node = pending.pop()
+            if isinstance(node, Symbol) and node.kind == "parameter":
+                found.append(node)
+            elif isinstance(node, Apply) and node.operation in ("*", "+", "sqrt", "abs", "/", "^"):
+                pending += node.arguments[: 1 if node.operation in "/^" else None]
+        return found
 
     @cached_property
     def noise_follows_states(self) -> bool:

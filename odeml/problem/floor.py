@@ -1,11 +1,13 @@
 """The sizes of a column's signal and noise, judged from the data alone."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from odeml.data.dataset import Dataset, Experiment
+from odeml.language.expressions import names_in
 from odeml.language.model import Observable
 from odeml.likelihood.special import NUMPY
 from odeml.vectorized import Array
@@ -49,11 +51,20 @@ def robust_size(contrasts: Array) -> float:
     return size
 
 
-def _series(observable: Observable, experiment: Experiment) -> tuple[Array, Array]:
-    """Give the times and the values on the noise's scale, without those that are censored."""
-    values = experiment.measured[observable.column]
+def _series(observable: Observable, experiment: Experiment) -> Iterator[tuple[Array, Array]]:
+    """Yield the times and the values on the noise's scale, without those that are censored.
+
+    Rows that differ in a label or in an input of their own measure different things, and are series of their own.
+    """
+    values, inputs = experiment.measured[observable.column], names_in("input", observable.expression)
     exact = ~np.isnan(values) & (experiment.sides(observable.column) == 0)
-    return experiment.times[exact], on_noise_scale(observable, values[exact])
+    marks = [own for name, own in experiment.row_inputs.items() if name in inputs]
+    marks += experiment.labels.values() if names_in("parameter", observable.expression) else ()
+    codes = [np.unique(own, return_inverse=True)[1] for own in marks]
+    kinds = np.unique(codes, axis=1, return_inverse=True)[1].ravel() if codes else np.zeros(len(values), int)
+    for kind in np.unique(kinds[exact]):
+        rows = exact & (kinds == kind)
+        yield experiment.times[rows], on_noise_scale(observable, values[rows])
 
 
 def signal_size(dataset: Dataset, observable: Observable) -> float:
@@ -85,13 +96,11 @@ def noise_floor(dataset: Dataset, observable: Observable) -> Floor:
 
 def _noise_floor(dataset: Dataset, observable: Observable) -> Floor:
     scatter, n_repeats, series = 0.0, 0, []
-    for experiment in dataset.experiments:
-        times, values = _series(observable, experiment)
+    for times, values in (found for experiment in dataset.experiments for found in _series(observable, experiment)):
         distinct, first, which = np.unique(times, return_index=True, return_inverse=True)
-        if len(times):
-            scatter += float(((values - (np.bincount(which, values) / np.bincount(which))[which]) ** 2).sum())
-            n_repeats += len(times) - len(distinct)
-            series.append((distinct[:MOST_DIFFERENCED], values[first][:MOST_DIFFERENCED]))
+        scatter += float(((values - (np.bincount(which, values) / np.bincount(which))[which]) ** 2).sum())
+        n_repeats += len(times) - len(distinct)
+        series.append((distinct[:MOST_DIFFERENCED], values[first][:MOST_DIFFERENCED]))
     n_times = sum(len(times) for times, _ in series)
     signal = signal_size(dataset, observable)
     least = LEAST_NOISE * signal

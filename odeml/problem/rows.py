@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from odeml.errors import DataError
-from odeml.language.expressions import Delayed, Expression, Symbol, evaluator
+from odeml.language.expressions import Delayed, Expression, Symbol, evaluator, names_in
 from odeml.language.model import Model, Observable
 from odeml.likelihood import NORMAL
 from odeml.likelihood.normal import Normal
@@ -108,6 +108,16 @@ def stated_sizes(task: Task, observable: Observable, parameters: Array) -> Array
     return Reading(task, parameters, np.empty(0)).value(observable.arguments[0])
 
 
+def _interpolated(task: Task, expression: Expression) -> Array:
+    """Mark the rows in which an input of the expression has no value, and is guessed from unequal ones."""
+    found = [np.zeros(len(experiment.times), bool) for experiment in task.experiments]
+    for name in names_in("input", expression):
+        for rows, experiment in zip(found, task.experiments):
+            if not (signal := experiment.inputs[name]).hold and np.ptp(signal.values) > 0:
+                rows |= ~np.isin(experiment.times, signal.times)
+    return np.concatenate(found)
+
+
 def require_possible_noise(reading: Reading, everywhere: bool = False) -> None:
     """Name the first row whose noise cannot be.
 
@@ -127,6 +137,7 @@ def require_possible_noise(reading: Reading, everywhere: bool = False) -> None:
             if k == observable.noise.trials:
                 most = values - (dataset.sides(observable.column) > 0)
                 checks += [
+                    (_interpolated(task, argument), "the number of trials", "given"),
                     (values % 1 > 0, "the number of trials", "whole"),
                     (measured > most, "the count", "within its trials"),
                 ]
