@@ -3,13 +3,14 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from odeml.data.dataset import Signal
-from odeml.data.reading import read_inputs
+from odeml.data.dataset import Experiment
+from odeml.data.reading import read_conditions
 from odeml.dynamics.simulation import run_simulation
 from odeml.errors import OptionError, listing
 from odeml.estimators.filters.online import Filter
@@ -21,7 +22,7 @@ from odeml.language import Model, configure, load
 from odeml.methods.dispatch import fit_task, formulated
 from odeml.options.fitting import FitOptions, SimulateOptions
 from odeml.problem.rows import checked_task
-from odeml.problem.task import Task
+from odeml.problem.task import Task, wanted_columns
 from odeml.report.folders import check_destination, write_table
 from odeml.report.progress import progress_display
 from odeml.result import Result, load_result, summarise
@@ -160,17 +161,21 @@ def simulation_options(model: Model, options: dict[str, Any]) -> SimulateOptions
     return SimulateOptions.combine(defaults, options)
 
 
-def simulation_inputs(model: Model, options: SimulateOptions) -> dict[str, Signal]:
-    held = {signal.name: signal.hold for signal in model.inputs}
-    if held and options.tables.input is None:
-        raise OptionError(f"the model needs the input {listing(held)}: give a table of it with the option 'input'")
-    return read_inputs(options.tables.input, held, options.tables) if held else {}
+def simulation_conditions(model: Model, options: SimulateOptions) -> Experiment | None:
+    """Read the inputs and the doses."""
+    wanted = replace(wanted_columns(model), measured=(), extras=(), labels={})
+    if not (needed := [*wanted.inputs, *wanted.dosing.columns, *wanted.dates]):
+        return None
+    if options.tables.input is None:
+        what = "the input" if wanted.inputs else "the doses in" if model.doses else "a clock for"
+        raise OptionError(f"the model needs {what} {listing(needed)}: give a table of it with the option 'input'")
+    return read_conditions(options.tables.input, wanted, options.tables)
 
 
 def simulate(
     model: Model | PathLike, *, output: PathLike | None = None, truth: PathLike | bool | None = None, **options: Any
 ) -> Any:
-    """Simulate noisy data: a DataFrame with the time `t`, the observables and the inputs.
+    """Simulate noisy data: a DataFrame with the time `t`, the observables and the inputs, and a row for each dose.
 
     A model that observes nothing gives its states. `output` and `truth` are files to write the data and
     the true states to; `truth=True` returns the pair (data, true states). The other options are those of
@@ -179,8 +184,12 @@ def simulate(
     model = as_model(model)
     chosen = simulation_options(model, options)
     model = configure(model, chosen).observing_something()
-    simulation = run_simulation(model, chosen, simulation_inputs(model, chosen), Signal)
+    simulation = run_simulation(model, chosen, conditions := simulation_conditions(model, chosen))
     data = pd.DataFrame({"time" if "t" in simulation.data else "t": simulation.times, **simulation.data})
+    if conditions and conditions.doses:
+        given = pd.DataFrame({data.columns[0]: conditions.doses.times, **conditions.doses.columns})
+        data = pd.concat([given, data])[[*data.columns, *given.columns[1:]]]
+        data = data.sort_values(data.columns[0], kind="stable", ignore_index=True)
     states = pd.DataFrame({"t": simulation.times, **simulation.states})
     if output is not None:
         write_table(data, output)

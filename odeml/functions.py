@@ -12,7 +12,7 @@ from functools import reduce
 from typing import Any
 
 ELEMENTARY = (
-    *("exp", "log", "log10", "sqrt", "abs"),
+    *("exp", "log", "log10", "sqrt", "abs", "floor", "ceil"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
 )
 
@@ -46,14 +46,20 @@ FUNCTIONS: dict[str, Function] = {
     "max": _extreme(operator.ge),
     "sign": Function(1, lambda p, x: p("if")(x > 0, 1.0, p("if")(x < 0, -1.0, 0.0))),
     "step": Function(1, lambda p, x: p("if")(x >= 0, 1.0, 0.0)),
+    "mod": Function(2, lambda p, a, b: a - b * p("floor")(p("divide")(a, b))),
     "if": _primitive("if", 3),
 }
+# These came after the first release, so a state or an input may have their name.
+LATER_FUNCTIONS = ("floor", "ceil", "mod")
 
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq}
 
 OPERATIONS: dict[str, Function] = {
     **FUNCTIONS,
     **{symbol: _operator(compare) for symbol, compare in COMPARISONS.items()},
+    "and": Function(2, lambda p, a, b: p("if")(a, p("if")(b, 1.0, 0.0), 0.0) > 0.5),
+    "or": Function(2, lambda p, a, b: p("if")(a, 1.0, p("if")(b, 1.0, 0.0)) > 0.5),
+    "not": Function(1, lambda p, a: p("if")(a, 0.0, 1.0) > 0.5),
     "+": Function(None, lambda _, *terms: reduce(operator.add, terms)),
     "negate": _operator(operator.neg, 1),
     "*": _operator(operator.mul),

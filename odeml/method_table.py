@@ -8,6 +8,11 @@ from odeml.errors import OptionError
 # What a model or its data may have that not every method can handle, with the words for it.
 FEATURES = {
     "delays": "take delays",
+    "memory": "take delays in the equations, or a past that no 'history' gives",
+    "conditions": "take a 'when'",
+    "estimated times": "estimate the time of an event or a dose",
+    "steady states": "take a steady state",
+    "algebraic equations": "take an algebraic equation",
     "drift": "track a drifting parameter",
     "maps": "take a map",
     "other noise": "take noise that is neither normal nor lognormal",
@@ -15,7 +20,8 @@ FEATURES = {
     "censoring": "take censored values",
     "row values": "take an observable whose parameter or input changes from row to row",
 }
-_BEYOND_FILTERS = ("delays", "other noise", "other priors", "censoring", "row values")
+_BEYOND_FILTERS: tuple[str, ...] = ("delays", "other noise", "other priors", "censoring", "row values")
+_BEYOND_FILTERS += ("conditions", "estimated times", "steady states", "algebraic equations")
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Method:
 METHODS = {
     "penalty": Method("penalty", has_pyomo_model=True),
     "constrained": Method("constrained", lacks=("drift",), has_pyomo_model=True),
-    "shooting": Method("shooting", lacks=("delays", "drift", "maps")),
+    "shooting": Method("shooting", lacks=("memory", "drift", "maps")),
     "ukf": Method("filters", lacks=_BEYOND_FILTERS, is_filter=True),
     "ekf": Method("filters", lacks=_BEYOND_FILTERS, is_filter=True),
     "enkf": Method("filters", lacks=_BEYOND_FILTERS, is_filter=True),

@@ -16,7 +16,7 @@ from odeml.analysis.ranking import rank_fits
 from odeml.analysis.study.running import Study
 from odeml.analysis.twins.basins import Setup, convergence_diagram, success_rates
 from odeml.analysis.twins.observability import observability_of
-from odeml.api import PathLike, as_model, read_task, simulation_inputs, simulation_options
+from odeml.api import PathLike, as_model, read_task, simulation_conditions, simulation_options
 from odeml.errors import OptionError
 from odeml.language import Model, configure
 from odeml.options.analyses import (
@@ -155,7 +155,10 @@ def basin(model: Model | PathLike, *, output: PathLike | None = None, quiet: boo
     fitting = FitOptions.combine(model.settings, options | {"seed": simulation.seed})
     model = configure(model, replace(simulation, observe=None))
     sets, simulation = own.observe or [model.observing_something().columns], replace(simulation, observe=None)
-    setup = Setup(model, simulation, simulation_inputs(model, simulation), fitting)
+    conditions = simulation_conditions(model, simulation)
+    setup = Setup(
+        model, simulation, conditions.inputs if conditions else {}, fitting, conditions.doses if conditions else None
+    )
     if own.diagram:
         return _run("diagram", output, quiet, where, lambda study: convergence_diagram(setup, sets[0], own, study))
     return _run("basin", output, quiet, where, lambda study: success_rates(setup, sets, own, study))

@@ -15,7 +15,20 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 _NUMPY: dict[str, Callable[..., Any]] = {"if": np.where, "pow": np.power}
-_CASADI = {"if": ca.if_else, "pow": ca.power, "abs": ca.fabs, "divide": operator.truediv}
+# An amount that rounding has left this far below zero counts as zero under a fractional power.
+ROUNDED_ZERO = -1e-9
+
+
+def _power(base: ca.SX, exponent: ca.SX) -> ca.SX:
+    """Raise to a power whose slope by the exponent is 0 at a base of 0, where the usual rule gives 0 * log(0)."""
+    if exponent.is_constant():
+        return ca.power(base, exponent)
+    rounded = ca.logic_and(ca.logic_and(base < 0, base > ROUNDED_ZERO), exponent != ca.floor(exponent))
+    vanishes = ca.logic_and(ca.logic_or(base == 0, rounded), exponent > 0)
+    return ca.if_else(vanishes, (exponent == 1) * base, ca.power(ca.if_else(vanishes, 1, base), exponent))
+
+
+_CASADI = {"if": ca.if_else, "pow": _power, "abs": ca.fabs, "divide": operator.truediv}
 
 
 def numpy_primitives(name: str) -> Callable[..., Any]:
@@ -33,7 +46,10 @@ def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
 
 _SAME_NAME = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
 _INSTRUCTIONS: dict[int, Callable[..., Any]] = {
-    **{getattr(ca, f"OP_{name.upper()}"): getattr(np, name) for name in (*_SAME_NAME, "fabs", "sign", "fmin", "fmax")},
+    **{
+        getattr(ca, f"OP_{name.upper()}"): getattr(np, name)
+        for name in (*_SAME_NAME, "fabs", "sign", "fmin", "fmax", "floor", "ceil")
+    },
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
     ca.OP_MUL: operator.mul,
@@ -102,3 +118,20 @@ class ArrayFunction:
             else:
                 slots[target] = step(slots[first], slots[second])
         return slots[self._results]
+
+
+def on_numbers(inputs: ca.SX, outputs: ca.SX) -> Callable[[Array], Array]:
+    """Make a function of one vector, with little overhead. The result is overwritten by the next call."""
+    function = ca.Function("f", [inputs], [ca.densify(ca.vec(outputs))])
+    buffer, run = function.buffer()
+    arguments, result = np.zeros(inputs.numel()), np.zeros(outputs.numel())
+    buffer.set_arg(0, arguments.data)
+    buffer.set_res(0, result.data)
+    table = result.reshape(outputs.shape, order="F")
+
+    def call(values: Array, _keep_alive: Any = (function, buffer)) -> Array:
+        arguments[:] = values
+        run()
+        return table
+
+    return call

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from odeml.dynamics.elementwise import integrate_each
+from odeml.dynamics.integrate import corners
 from odeml.dynamics.system import system_of
 from odeml.inference.prediction import parameters_in
+from odeml.language.switches import smooth_form
 from odeml.problem.mesh import merged
 from odeml.problem.start import Path
 from odeml.result import Result
@@ -33,17 +35,18 @@ class Departure:
 
 
 def equation_names(result: Result) -> list[str]:
-    return [state.name for state in result.model.states if not state.drift]
+    return [state.name for state in result.model.states if not (state.drift or state.algebraic)]
 
 
 def departures(result: Result) -> list[Departure]:
     """Find how far each experiment departs from the equations, running them step by step if the method has no model
     error."""
     model, system, found = result.model, system_of(result.model), []
-    columns = [k for k, state in enumerate(model.states) if not state.drift]
+    columns = [k for k, state in enumerate(model.states) if not (state.drift or state.algebraic)]
     for number, (experiment, track) in enumerate(zip(result.dataset.experiments, result.tracks)):
         p, inputs, times, states = parameters_in(result, number), experiment.inputs, track.times, track.states
-        path = Path(times, states)
+        path, is_smooth = Path(times, states), (np.diff(times) > 0).all() and not any(s.algebraic for s in model.states)
+        is_smooth &= not (model.doses or smooth_form(model).switches)
         if "mesh" in result.details:
             # Collocation is at its most accurate at the ends of its elements, where the samples are.
             times, states = (values[:: result.details["mesh"]["stages"]] for values in (times, states))
@@ -51,10 +54,10 @@ def departures(result: Result) -> list[Departure]:
             states.T, p, system.inputs_at(inputs, times), times, system.delayed_at(p, inputs, times, path.at)
         ).T
         error = np.zeros_like(rhs) if track.model_error is None else track.model_error
-        if track.model_error is None and not model.delays:
+        if track.model_error is None and not model.delays and is_smooth:
             if model.is_map:
                 error[:-1] = states[1:] - rhs[:-1]
-            elif len(merged(times, system.corners(p, inputs, times[0], times[-1]))) == len(times):
+            elif len(merged(times, corners(system, p, experiment, times[0], times[-1]))) == len(times):
                 accuracy = 1e-10 * (np.abs(states).max(axis=0) + 1e-300)
                 error[1:] = (
                     states[1:] - integrate_each(system, p, inputs, times, states[:-1], path.at, accuracy)

@@ -11,6 +11,7 @@ from odeml.methods.dispatch import solve_task
 from odeml.options.names import elements
 from odeml.problem.start import Start
 from odeml.problem.task import Task
+from odeml.search.shots import is_shot
 from odeml.vectorized import Array
 
 
@@ -33,7 +34,7 @@ class Refitter:
         self.task, self.which = task, which
         self._held = np.isin(np.arange(len(task.unknowns)), which)
         self._fit = None
-        if task.options.method == "penalty" and not task.is_delay.any():
+        if task.options.method == "penalty" and not task.is_delay.any() and not is_shot(task):
             fit = PenaltyFit(penalty_frame(task, task.options.cost, start), Run())
             self._fit = fit if fit.program.is_least_squares else None
 

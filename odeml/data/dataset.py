@@ -46,11 +46,20 @@ class Signal:
 
 
 @dataclass(frozen=True)
+class Doses:
+    """The rows that give a dose, repeats included, in the order in which they act. A missing cell is 0."""
+
+    times: NDArray[Any]
+    columns: Mapping[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
 class Experiment:
     """One run of the system. `times` are sorted and may repeat; a measurement is NaN where it is missing.
 
     `censored` has, for the columns that need it, -1 where a value lies below the one given and 1 where above.
     `row_inputs` are inputs that differ between replicates, and `labels` the columns that parameters are `per`.
+    Rows whose time was `inf` stand at `rest_time`, after all others: at that time the states are their steady state.
     """
 
     name: str
@@ -62,10 +71,20 @@ class Experiment:
     censored: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     row_inputs: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     labels: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    doses: Doses | None = None
+    rest_time: float | None = None
     source: tuple[str, NDArray[Any]] | None = None  # as in ("a.csv, line", the number of each row's)
 
     def place(self, row: int) -> str:
         return f"{self.source[0]} {self.source[1][row]}" if self.source else f"experiment {self.name}, row {row + 1}"
+
+    @property
+    def first_time(self) -> float:
+        """Give the time of the first sample or dose."""
+        return float(min([self.times[0], *(self.doses.times[:1] if self.doses else ())]))
+
+    def as_written(self, times: NDArray[Any]) -> NDArray[Any]:
+        return times if self.rest_time is None else np.where(times >= self.rest_time, np.inf, times)
 
     def sides(self, column: str) -> NDArray[Any]:
         return self.censored.get(column, np.zeros(len(self.times), int))
@@ -110,6 +129,7 @@ class Dataset:
     ignored: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     time_unit: str | None = None
+    n_unused_doses: int = 0  # the dose rows of a table whose model has no `dose`
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # for statistics of the data alone
 
     @property
@@ -146,3 +166,13 @@ class Dataset:
     @property
     def n_values(self) -> int:
         return sum(int((~np.isnan(values)).sum()) for e in self.experiments for values in e.measured.values())
+
+
+def with_time_of_rest(experiment: Experiment) -> Experiment:
+    """Let a time a little after all others stand for `inf`."""
+    if (is_finite := np.isfinite(experiment.times)).all():
+        return experiment
+    known = [experiment.times[is_finite], *(signal.corners for signal in experiment.inputs.values())]
+    times = np.concatenate([*known, experiment.doses.times if experiment.doses else []])
+    rest = float(times.max() + (np.ptp(times) / 10 or 1.0)) if len(times) else 1.0
+    return replace(experiment, times=np.where(is_finite, experiment.times, rest), rest_time=rest)

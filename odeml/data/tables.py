@@ -109,7 +109,7 @@ class Table:
                 )
         return "comma" if anywhere == {"comma"} else "point"
 
-    def numbers(self, column: int) -> NDArray[Any]:
+    def numbers(self, column: int, may_be_endless: bool = False) -> NDArray[Any]:
         """Return the column as floats, with NaN where a value is missing."""
         cells, decimal = self.cells[column], self._decimal(column)
         kind = getattr(cells, "dtype", np.dtype(object)).kind
@@ -126,7 +126,7 @@ class Table:
                 values, [number for text in self.options.missing if (number := to_number(text, decimal)) is not None]
             )
         ] = np.nan
-        if (infinite := np.flatnonzero(np.abs(values) > 1e150)).size:
+        if (infinite := np.flatnonzero((np.abs(values) > 1e150) & ~(np.isposinf(values) & may_be_endless))).size:
             raise DataError(
                 f"{self.place(infinite[0], column)}: the value is infinite or too large; if it stands for a gap, "
                 "name it with --missing"
@@ -151,7 +151,8 @@ class Table:
             return np.nan
         if (number := to_number(str(cell), decimal if isinstance(cell, str) else "point")) is not None:
             return number
-        text = str(cell).strip()[:40]
+        if (text := str(cell).strip()[:40]).lower() in ("inf", "infinity", "∞"):
+            return np.inf
         kind = "not a number; correct it, or"
         if split_limit(text)[0]:
             kind = "a limit, which only a measurement can be; enter a value for it, or"
@@ -167,7 +168,7 @@ class Table:
     def times(self, column: int) -> tuple[NDArray[Any], bool]:
         """Return the times, and whether they are dates or clock times, which come in seconds."""
         if not self._is_dated(column):
-            return self.numbers(column), False
+            return self.numbers(column, may_be_endless=True), False
 
         def read(k: int) -> NDArray[Any]:
             return read_times(self.cells[k], self.options.date_order, lambda row: self.place(row, k))

@@ -1,10 +1,16 @@
-"""Stepping a whole ensemble with one compiled kernel, as the filters need."""
+"""Stepping a whole ensemble with one compiled kernel, as the filters need.
+
+An explicit step for all members at once is the cheapest, so the native stepper takes over only where that is too stiff.
+"""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
+from odeml.dynamics.native.stepper import Kernels, Stepper
+from odeml.dynamics.native.workspace import DONE
 from odeml.vectorized import Array
 
 # Dormand and Prince's pair of orders 5 and 4. The last row is the step itself.
@@ -17,6 +23,9 @@ _ROWS = (
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+
+
+STIFF_TOLERANCE, MOST_STIFF_STEPS = 1e-8, 20_000
 
 
 class TooManySteps(Exception):
@@ -57,12 +66,13 @@ class Flow:
         n_members: int,
         allowed: ca.SX,
         outliers: float = 0.0,
-        most_steps: int = 20_000,
+        most_steps: int = 500,
     ) -> None:
         self._is_map, self._most_steps, self._n_inputs = is_map, most_steps, u.numel()
         self._rank = n_members - 1 - int(outliers * n_members)
         self._all_count = not outliers
         self._step, self.effort = np.inf, 0.0
+        self._equations, self._is_stiff = (z, u, t, rhs), False
         h, rate = ca.SX.sym("h"), ca.SX.sym("rate", u.numel())
         following, error = rhs, ca.SX(0)
         if not is_map:
@@ -79,8 +89,8 @@ class Flow:
         """Advance the members, with inputs linear from u0 to u1. The next call overwrites the result."""
         kernel, (following, errors) = self._kernel, self._kernel.results
         kernel.members[:], t = members, start
-        rate = (u1 - u0) / (end - start) if self._n_inputs else u0
-        for _ in range(self._most_steps):
+        rate = (u1 - u0) / (end - start or 1.0) if self._n_inputs else u0
+        for _ in range(0 if self._is_stiff else self._most_steps):
             n_steps = max(1, int((end - t) / self._step + 0.9))
             kernel.shared[0], kernel.shared[1] = t, (h := (end - t) / n_steps)
             if self._n_inputs:
@@ -98,4 +108,22 @@ class Flow:
             elif h < 1e-12 * (end - start):
                 break
         self._step = np.inf
-        raise TooManySteps
+        if not self._all_count:
+            raise TooManySteps
+        following[:] = [self._implicitly(member, start, end, u0, rate) for member in members]
+        self._is_stiff = True
+        return following
+
+    @cached_property
+    def _native(self) -> Kernels:
+        (z, u, t, rhs), none = self._equations, ca.SX(0, 1)
+        return Kernels([z, none, ca.vertcat(u, t), none], u.numel(), rhs, none, [False] * z.numel())
+
+    def _implicitly(self, member: Array, start: float, end: float, u0: Array, rate: Array) -> Array:
+        stepper = Stepper(self._native, member[:, None], STIFF_TOLERANCE, MOST_STIFF_STEPS)
+        stepper.base[len(member) : -1], stepper.rate[len(member) : -1] = u0, rate
+        stepper.take_sizes()
+        stepper.begin(start, end)
+        if stepper.advance() != DONE:
+            raise TooManySteps
+        return stepper.y[:, 0]

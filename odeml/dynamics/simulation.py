@@ -1,12 +1,12 @@
 """Twin experiments: a true trajectory, and noisy measurements of it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from odeml.dynamics.integrate import signals_along, solution_function
-from odeml.dynamics.system import Inputs, Signal, system_of
+from odeml.data.dataset import Experiment, Signal, with_time_of_rest
+from odeml.dynamics.integrate import interpolant, signals_along, solution_points
+from odeml.dynamics.system import Inputs, system_of
 from odeml.errors import NumericalError, OptionError, listing
 from odeml.language.expressions import names_in
 from odeml.language.model import Model, Observable, Parameter
@@ -77,7 +77,7 @@ def true_values(model: Model, options: SimulateOptions) -> dict[str, float]:
 
 
 def start_time(model: Model) -> float:
-    times = {state.known.time for state in model.states if state.known}
+    times = set(model.stated_times)
     if len(times) > 1:
         raise OptionError(f"cannot simulate from values known at different times: {listing(map(str, sorted(times)))}")
     return times.pop() if times else 0.0
@@ -140,15 +140,21 @@ def _measured(
     return noise.draw(rng, *arguments)
 
 
-def run_simulation(
-    model: Model, options: SimulateOptions, inputs: Inputs, make_signal: Callable[[Array, Array], Signal]
-) -> Simulation:
+def run_simulation(model: Model, options: SimulateOptions, conditions: Experiment | None = None) -> Simulation:
+    """Simulate with the inputs and the doses of `conditions`."""
     rng, values, start = np.random.default_rng(options.seed), true_values(model, options), start_time(model)
-    times = _sample_times(start, options, model)
-    given = {signal.name: inputs[signal.name].at(times) for signal in model.inputs}
+    written_times = _sample_times(start, options, model)
+    if model.is_map and np.isinf(written_times).any():
+        raise OptionError("option 'times': a map has no time inf")
+    experiment = replace(conditions or Experiment("", written_times, {}), rest_time=None)
+    experiment = with_time_of_rest(replace(experiment, times=np.append(start, written_times)))
+    times, inputs = experiment.times[1:], experiment.inputs
+    if experiment.doses and (early := experiment.doses.times < start).any():
+        raise OptionError(f"the dose at t = {experiment.doses.times[early][0]:g} is before the start at t = {start:g}")
+    given = {signal.name: inputs[signal.name].at(times) for signal in model.inputs if signal.date is None}
     drifts = {p.name: _random_walk(p, values.get(p.name, 0.0), times, rng) for p in model.parameters if p.drift}
     model = driven(model, list(drifts))
-    system, inputs = system_of(model), {**inputs, **{name: make_signal(times, v) for name, v in drifts.items()}}
+    system, inputs = system_of(model), {**inputs, **{name: Signal(times, v) for name, v in drifts.items()}}
     p = np.array([values.get(name, np.nan) for name in model.parameter_names])
     lead = np.array([start - options.transient])
     if model.is_map:
@@ -160,7 +166,7 @@ def run_simulation(
     every = lead if model.is_map else np.concatenate([lead, times])
     rows = np.searchsorted(every, times - 1e-6 * step) if model.is_map else slice(1, None)
     x0 = _initial_state(model, values, p, inputs, rng)
-    states_at = solution_function(system, x0, p, inputs, every)
+    states_at = interpolant(*solution_points(system, x0, p, replace(experiment, inputs=inputs), every))
     states, signals = states_at(every[rows]).T, signals_along(system, p, inputs, every[rows], states_at).T
     stated = weights_by_name("noise", options.noise, dict.fromkeys(model.columns, np.nan))
     arguments = system.on_arrays(system.symbolic(model.noise_arguments))
@@ -174,4 +180,4 @@ def run_simulation(
         data[observable.column] = _measured(
             model, observable, times, [signal, *own], stated[observable.column], options.snr, rng
         )
-    return Simulation(times, dict(zip(model.state_names, states)) | drifts, data | given)
+    return Simulation(written_times, dict(zip(model.state_names, states)) | drifts, data | given)

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from odeml.errors import NumericalError
-from odeml.language.expressions import TIME, Apply, Delayed, Expression, Symbol, evaluator, names_in, walk
+from odeml.language.expressions import TIME, Delayed, Expression, Symbol, evaluator, walk
 from odeml.language.model import Model
 from odeml.likelihood.special import Maths
 from odeml.vectorized import Array, ArrayFunction, casadi_primitives, numpy_primitives
@@ -44,13 +44,18 @@ class System:
         }
         self.x, self.p, self.u, self.t, self.d = vectors = [ca.SX.sym(n, len(v)) for n, v in leaves.items()]
         self.arguments = ca.vertcat(*vectors)
-        symbols = dict(zip((leaf for group in leaves.values() for leaf in group), self.arguments.elements()))
-        self._symbolic = evaluator(symbols.__getitem__, casadi_primitives)
+        self._symbols = dict(zip((leaf for group in leaves.values() for leaf in group), self.arguments.elements()))
+        self._symbolic = evaluator(self._symbols.__getitem__, casadi_primitives)
         self.rhs = self.symbolic([state.equation for state in model.states])
         self.signal = self.symbolic([observable.expression for observable in model.observables])
 
     def symbolic(self, expressions: Sequence[Expression]) -> ca.SX:
         return ca.vertcat(ca.SX(0, 1), *(ca.SX(self._symbolic(expression)) for expression in expressions))
+
+    def symbolic_with(self, further: Mapping[Any, ca.SX], expressions: Sequence[Expression]) -> ca.SX:
+        """Translate expressions that hold `further` symbols, such as modes or columns."""
+        evaluate = evaluator({**self._symbols, **further}.__getitem__, casadi_primitives)
+        return ca.vertcat(ca.SX(0, 1), *(ca.SX(evaluate(expression)) for expression in expressions))
 
     def on_arrays(self, outputs: ca.SX) -> Callable[..., Array]:
         """Make f(x, p, u, t, d) with one row for each output; each entry of an argument may be an array."""
@@ -67,21 +72,6 @@ class System:
 
         return call
 
-    def on_numbers(self, outputs: ca.SX) -> Callable[[Array], Array]:
-        """Make f(all arguments in one vector), with little overhead. The result is overwritten by the next call."""
-        function = ca.Function("f", [self.arguments], [ca.densify(outputs)])
-        buffer, run = function.buffer()
-        arguments, result = np.zeros(self.arguments.numel()), np.zeros(outputs.numel())
-        buffer.set_arg(0, arguments.data)
-        buffer.set_res(0, result.data)
-
-        def call(values: Array, _keep_alive: Any = (function, buffer)) -> Array:
-            arguments[:] = values
-            run()
-            return result
-
-        return call
-
     @cached_property
     def rhs_at(self) -> Callable[..., Array]:
         return self.on_arrays(self.rhs)
@@ -91,10 +81,6 @@ class System:
         return self.on_arrays(self.signal)
 
     @cached_property
-    def rhs_of_vector(self) -> Callable[[Array], Array]:
-        return self.on_numbers(self.rhs)
-
-    @cached_property
     def rhs_jacobian(self) -> ca.SX:
         return ca.jacobian(self.rhs, self.x)
 
@@ -102,10 +88,6 @@ class System:
     def own_slopes_at(self) -> Callable[..., Array]:
         """Return the diagonal of the Jacobian."""
         return self.on_arrays(ca.diag(self.rhs_jacobian))
-
-    @cached_property
-    def jacobian_of_vector(self) -> Callable[[Array], Array]:
-        return self.on_numbers(self.rhs_jacobian)
 
     @cached_property
     def observes_delays(self) -> bool:
@@ -146,44 +128,6 @@ class System:
 
         with np.errstate(all="ignore"):
             return np.broadcast_to(evaluator(leaf, numpy_primitives)(expression), np.shape(times))[()]
-
-    @cached_property
-    def _time_switches(self) -> list[Expression]:
-        """Find the expressions in t and the parameters whose change of sign makes an equation jump or bend."""
-        found: list[Expression] = []
-        for node in walk(*(state.equation for state in self.model.states)):
-            if not isinstance(node, Apply):
-                continue
-            if node.operation in ("step", "sign", "abs"):
-                found.append(node.arguments[0])
-            elif node.operation in ("<", "<=", ">", ">=", "min", "max") and len(node.arguments) == 2:
-                found.append(Apply("+", (node.arguments[0], Apply("negate", node.arguments[1:]))))
-        return [e for e in found if names_in("time", e) and not names_in("state", e) and not names_in("input", e)]
-
-    def corners(self, p: Any, inputs: Inputs, start: float, end: float, sharp: bool = False) -> Array:
-        """Return the times between `start` and `end` at which the equations are known to jump or bend (`sharp`:
-        much)."""
-        own = {name: signal.sharp_corners if sharp else signal.corners for name, signal in inputs.items()}
-        found = list(own.values())
-        for delay, lag in zip(self.model.delays, self.lags(p)):
-            # The seam between the past and the present comes round again, ever smoother.
-            found.append(
-                own[delay.symbol.name] + lag if delay.symbol.kind == "input" else start + lag * np.arange(1, 3)
-            )
-        for switch in self._time_switches:
-            probes = np.linspace(start, end, 4001)
-            positive = self.value(switch, p, inputs, probes) >= 0
-            changes = np.flatnonzero(positive[1:] != positive[:-1])
-            low, high = probes[changes], probes[changes + 1]
-            for _ in range(50 if len(changes) else 0):
-                middle = (low + high) / 2
-                before = (self.value(switch, p, inputs, middle) >= 0) == positive[changes]
-                low, high = np.where(before, middle, low), np.where(before, high, middle)
-            found.append(high)
-        times = np.unique(np.concatenate([[], *found]))
-        slack = 1e-11 * max(abs(start), abs(end))
-        times = times[(times > start + slack) & (times < end - slack)]
-        return times[np.diff(times, prepend=-np.inf) > slack]
 
 
 @lru_cache(maxsize=8)

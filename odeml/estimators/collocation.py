@@ -10,12 +10,13 @@ from odeml.dynamics.elementwise import integrate_each
 from odeml.dynamics.system import system_of
 from odeml.estimators.compiled import CompiledFrame, states_on
 from odeml.estimators.readout import read_solution, reported_positions
-from odeml.estimators.resolution import meshes_for, relative_misfit
+from odeml.estimators.resolution import meshes_for, relative_misfit, shift_warnings
 from odeml.estimators.run import Run
 from odeml.estimators.weights import history_weights, noise_variance, settings_of
 from odeml.formulation.costs import with_constraints
 from odeml.formulation.even import MapFrame
 from odeml.formulation.frame import Frame
+from odeml.formulation.phases import PhasedFrame
 from odeml.formulation.radau import RadauFrame
 from odeml.problem.mesh import Mesh
 from odeml.problem.scales import scales_of, variation
@@ -220,9 +221,10 @@ class MeshRefiner:
         fit.require_finite(x := fit.vector())
         with blas_threads(0):
             outcome = fit.solve(x, warm=True)
-            checked = isinstance(frame, RadauFrame) and outcome.converged
+            checked = type(frame) is RadauFrame and outcome.converged
             solution = self._solution(
                 fit, outcome, fit.disagreement(outcome.x, self._tolerance(fit, outcome.x)) if checked else []
             )
         solution.warnings += fit.delay_warnings(outcome.x)
+        solution.warnings += shift_warnings(frame) if isinstance(frame, PhasedFrame) else []
         return solution

@@ -14,6 +14,7 @@ from odeml.compiler.program import Program
 from odeml.errors import DataError, NumericalError
 from odeml.estimators.noise import NoiseLevels, adjustable_columns, minimise_with_noise, needs_unit_variance
 from odeml.formulation.frame import Frame
+from odeml.formulation.phases import PhasedFrame
 from odeml.formulation.pieces import Piece
 from odeml.formulation.radau import RadauFrame
 from odeml.formulation.templates import Family
@@ -199,14 +200,6 @@ class CompiledFrame:
         """Write x to the Pyomo model."""
         self.variables.write(x)
 
-    @cached_property
-    def points_by_experiment(self) -> list[Array]:
-        """List each experiment's points, without the past and, where two pieces meet, without the earlier's last."""
-        return [
-            np.concatenate([np.arange(piece.first, piece.points.stop - (piece is not pieces[-1])) for piece in pieces])
-            for pieces in self.frame.pieces_by_experiment
-        ]
-
     def evaluate(self, x: Array, columns: Iterable[list[Family]], n_rows: int) -> Array:
         """Return a table with one column for each list of families; NaN in rows that none of them has."""
         lowering, columns = Lowering(self.variables, x), list(columns)
@@ -250,6 +243,8 @@ class CompiledFrame:
         """Return a typical size for each unknown: its own size or, where that is zero, its range."""
         scale = np.where(self.variables.is_log, 1.0, np.abs(x))
         scale[self.state_positions] = np.abs(x[self.state_positions]).max(axis=0)
+        for key, (least, most) in self.frame.shift_limits.items() if isinstance(self.frame, PhasedFrame) else ():
+            scale[self.variables.position(self.frame.pyomo.shift[key])] = most - least
         ranges = np.full(len(x), np.inf)
         ranges[self.state_positions] = [state.upper - state.lower for state in self.task.model.states]
         ranges[self.parameter_positions] = [u.parameter.upper - u.parameter.lower for u in self.task.unknowns]
@@ -268,7 +263,9 @@ class CompiledFrame:
         advice = "at the start of the fit; change the start, or bound the states and parameters to where it has a value"
         for k, state in enumerate(model.states):
             if state.known and not np.isfinite(x[self.state_positions[:, k]]).all():
-                raise NumericalError(f"the value of {state.name}({state.known.time:g}) is NaN or overflows {advice}")
+                raise NumericalError(
+                    f"the value of {state.name}({state.known.time_from(frame.times[0]):g}) is NaN or overflows {advice}"
+                )
         fitted = self.fitted(x)
         present = np.concatenate([piece.points for piece in frame.pieces])
         slopes = self.on_grid(x, (frame.on_grid(state.equation) for state in model.states))[present]

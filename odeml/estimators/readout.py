@@ -1,16 +1,15 @@
 """Reading a Solution, with its uncertainty, off a solved Pyomo formulation."""
 
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from odeml.estimators.compiled import CompiledFrame
-from odeml.formulation.frame import Frame
 from odeml.formulation.pieces import Piece
 from odeml.inference.uncertainty import scaled_uncertainty
+from odeml.language.expressions import Number
 from odeml.problem.solution import Solution, Track, Uncertainty
 from odeml.problem.task import Task
 from odeml.solvers.covariance import Covariance
@@ -41,7 +40,8 @@ def held_for_errors(compiled: CompiledFrame, x: Array) -> Array:
 
 def reported_positions(compiled: CompiledFrame) -> Array:
     """Return the unknowns, then each experiment's initial values."""
-    initial = [compiled.state_positions[points[0]] for points in compiled.points_by_experiment]
+    frame = compiled.frame
+    initial = [compiled.state_positions[frame.initial_point(pieces[0])] for pieces in frame.pieces_by_experiment]
     return np.concatenate([compiled.parameter_positions, *initial])
 
 
@@ -55,8 +55,9 @@ def _tracks(compiled: CompiledFrame, x: Array, fitted: Array, stderr: Array | No
         times = [frame.report_times(piece)[: None if piece is pieces[-1] else -1] for piece in pieces]
 
         def reported(values: Array, smooth: bool, pieces: list[Piece] = pieces, times: list[Array] = times) -> Array:
-            resample = frame.resample if smooth else partial(Frame.resample, frame)
-            return np.vstack([resample(p, values[p.first : p.points.stop], t) for p, t in zip(pieces, times)])
+            return np.vstack(
+                [frame.resample(p, values[p.first : p.points.stop], t, smooth) for p, t in zip(pieces, times)]
+            )
 
         rough = (None if values is None else reported(values, False) for values in (stderr, errors))
         states = reported(x[compiled.state_positions], True)
@@ -73,6 +74,10 @@ def fixed_marks(task: Task, held: Array) -> Array:
     """Mark what the result calls fixed, from what is `held` among the unknowns and the initial values."""
     fixed, idle = held.copy(), np.flatnonzero(~task.is_searched)
     fixed[idle] = [task.unknowns[k].fixed for k in idle]
+    for number, experiment in enumerate(() if task.model.steady else task.experiments):
+        for k, state in enumerate(task.model.states, len(task.unknowns) + number * len(task.model.states)):
+            if state.known and state.known.time == task.span(experiment)[0] and "algebraic equations" in task.features:
+                fixed[k] = isinstance(state.known.value, Number)
     return fixed
 
 

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from odeml.dynamics.integrate import corners
 from odeml.dynamics.system import system_of
 from odeml.formulation.even import EvenFrame
 from odeml.formulation.frame import Frame
-from odeml.formulation.pieces import segment_spans
+from odeml.formulation.phases import PhasedFrame
 from odeml.formulation.radau import RadauFrame
 from odeml.problem.floor import LEAST_NOISE, signal_size
+from odeml.problem.intervals import segment_spans
 from odeml.problem.memory import require_room
 from odeml.problem.mesh import Mesh, mesh_through_samples, mesh_with_step
 from odeml.problem.rows import data_errors
@@ -16,6 +18,9 @@ from odeml.problem.solution import FitWarning
 from odeml.problem.start import Start
 from odeml.problem.task import Task
 from odeml.vectorized import Array
+
+# A break has reached the end of its room if it is this near to it, as a share of its whole room.
+AT_THE_END = 1e-4
 
 # On an even grid: the error of the finite differences, as a share of the slopes.
 COARSE_DIFFERENCES = 0.02
@@ -62,6 +67,8 @@ def difference_errors(states: Array) -> Array:
 
 
 def grid_warnings(frame: Frame, states: Array, solution: Start, fitted: Array) -> list[FitWarning]:
+    if isinstance(frame, PhasedFrame):
+        return shift_warnings(frame)
     if isinstance(frame, RadauFrame):
         errors, what = polynomial_errors(frame, states, solution), "the course"
         limit = COARSE_POLYNOMIALS * max(relative_misfit(frame, fitted), 10 * LEAST_NOISE)
@@ -87,16 +94,27 @@ def meshes_for(task: Task, parameters: Array, n_stages: int, dt: float | None, e
     They hold the times of known values and the corners of the equations.
     """
     system, meshes = system_of(task.model), []
-    known = [state.known.time for state in task.model.states if state.known]
+    known = task.model.stated_times
     for experiment, slots in zip(task.experiments, task.slots):
         parts = []
         for start, end in segment_spans(task, experiment):
             require_room(task, n_stages * (end - start) / (dt or np.inf), n_stages)
-            corners = system.corners(parameters[slots], experiment.inputs, start, end, sharp=not every_sample)
-            required = np.concatenate([[start, end], corners, [time for time in known if start < time < end]])
+            bends = corners(system, parameters[slots], experiment, start, end, sharp=not every_sample)
+            required = np.concatenate([[start, end], bends, [time for time in known if start < time < end]])
             if every_sample or dt is None:
                 parts.append(mesh_through_samples(experiment, required, n_stages).limited(dt or np.inf))
             else:
                 parts.append(mesh_with_step(experiment, required, dt, n_stages))
         meshes.append(parts)
     return meshes
+
+
+def shift_warnings(frame: PhasedFrame) -> list[FitWarning]:
+    """Warn if a break has moved as far as this Pyomo model can follow it."""
+    for (number, k), (least, most) in frame.shift_limits.items():
+        shift, slack, piece = frame.pyomo.shift[number, k].value, AT_THE_END * (most - least), frame.pieces[number]
+        if abs(shift) > 2 * slack and not least + slack < shift < most - slack:
+            time = frame.mesh(piece).cuts[frame.transcript(piece).breaks[k].after + 1]
+            message = f"the event at t = {time:.6g} has moved as far as the Pyomo model allows, to the next sample"
+            return [FitWarning("grid_too_coarse", f"{message}; start from this result, and formulate again")]
+    return []

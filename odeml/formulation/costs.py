@@ -109,6 +109,10 @@ def with_penalty_cost(frame: Frame, noise_variance: float = 1.0) -> Frame:
             if state.drift:
                 weight = data_share[piece.first] * noise_variance / state.drift**2
                 _add_random_walk(frame, "drift", state.name, weight, piece.points[:-1])
+    for family in frame.timing():
+        frame.add_cost(
+            "model", "timing", (1 - m.alpha) * _weights(frame, "model_weight")[frame.model.states[0].name], family
+        )
     return _complete(frame, data_share, noise_variance)
 
 
@@ -119,4 +123,6 @@ def with_constraints(frame: Frame, noise_variance: float) -> Frame:
     for piece in frame.pieces:
         for defect in frame.defects(piece):
             add_equations(frame.pyomo.equations, defect.name, defect.family)
+    for number, family in enumerate(frame.timing()):
+        add_equations(frame.pyomo.equations, f"time of break {number}", family)
     return _complete(frame, {piece.first: 1.0 for piece in frame.pieces}, noise_variance)

@@ -11,11 +11,12 @@ from pyomo.core.expr import SumExpression
 from odeml.errors import ModelError
 from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.measurements import compare_with_data
-from odeml.formulation.pieces import Piece, make_pieces, segment_spans
+from odeml.formulation.pieces import Piece, make_pieces
 from odeml.formulation.templates import Family, Rows, item
 from odeml.language.expressions import Delayed, Number, Symbol
 from odeml.options.fitting import CostSettings
 from odeml.problem.grids import even_grid, locate, map_grid
+from odeml.problem.intervals import segment_spans
 from odeml.problem.task import Task
 from odeml.vectorized import Array
 

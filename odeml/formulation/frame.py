@@ -110,9 +110,16 @@ class Frame(ABC):
         """Return the N by which the penalty cost divides the data term."""
         return piece.experiment.n_times
 
-    def resample(self, piece: Piece, values: Array, times: Array) -> Array:
-        """Interpolate from rows at the piece's points to rows at `times`."""
+    def resample(self, piece: Piece, values: Array, times: Array, smooth: bool) -> Array:
+        """Interpolate from rows at the piece's points to rows at its report `times`; by lines, unless `smooth`."""
         return np.column_stack([np.interp(times, piece.times, column) for column in values.T])
+
+    def initial_point(self, piece: Piece) -> int:
+        return piece.first
+
+    def timing(self) -> Iterator[Family]:
+        """Yield what ties each moving time to its cause, in the units of the first state's defect."""
+        return iter(())
 
     def report_times(self, piece: Piece) -> Array:
         return piece.times
@@ -194,7 +201,7 @@ class Frame(ABC):
             self._remembered[key] = index, make()
         return self._remembered[key][1]
 
-    def _evaluator(self, piece: Piece, varying: Callable[[Symbol | Delayed], Any]) -> Evaluate:
+    def evaluator_of(self, piece: Piece, varying: Callable[[Symbol | Delayed], Any]) -> Evaluate:
         def leaf(node: Symbol | Delayed) -> Any:
             is_parameter = isinstance(node, Symbol) and node.kind == "parameter"
             return self.parameter(piece, node.name) if is_parameter else varying(node)  # type: ignore[union-attr]
@@ -211,7 +218,7 @@ class Frame(ABC):
                 return self.time_on_grid(point)
             return item(self.pyomo.state if node.kind == "state" else self.pyomo.input, point, node.name)
 
-        return self.once(n, shift, lambda: self._evaluator(piece, partial(leaf, n + shift)))
+        return self.once(n, shift, lambda: self.evaluator_of(piece, partial(leaf, n + shift)))
 
     def at_time(self, piece: Piece, time: float) -> Evaluate:
         """Return an evaluator of expressions that hold no state."""
@@ -219,7 +226,7 @@ class Frame(ABC):
         def leaf(node: Any) -> float:
             return time if node.kind == "time" else float(piece.experiment.inputs[node.name].at(time))
 
-        return self._evaluator(piece, leaf)
+        return self.evaluator_of(piece, leaf)
 
     def at_sample(self, k: Any, interpolated: AtSample, slots: Array) -> Evaluate:
         """Return an evaluator at sample k, with `slots` as the unknowns that stand for the parameters."""

@@ -41,10 +41,12 @@ def add_known_values(frame: Frame) -> None:
             if _has_given_past(frame, piece, state):
                 for point, time in zip(piece.past_points, piece.past.tolist()):
                     _bind(frame, (point, state.name), point, state.name, frame.at_time(piece, time)(state.history))
-            if not state.known or piece.number in bound or piece.times[-1] < state.known.time:
+            if not state.known or piece.number in bound:
+                continue
+            if piece.times[-1] < (time := state.known.time_from(float(piece.times[0]))):
                 continue
             bound.add(piece.number)
-            time, key = state.known.time, (piece.experiment.name, state.name)
+            key = piece.experiment.name, state.name
             value = frame.at_time(piece, time)(state.known.value)
             if (nearest := piece.point_at(time)) is None:
                 frame.pyomo.known[key] = frame.value_at_time(piece, time, state.name) == value

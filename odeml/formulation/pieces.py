@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from odeml.data.dataset import Experiment
-from odeml.errors import OptionError
 from odeml.problem.task import Task
 from odeml.vectorized import Array
 
@@ -43,18 +41,6 @@ class Piece:
         nearest = int(np.abs(self.times - time).argmin())
         slack = 1e-6 * np.diff(self.times[max(nearest - 1, 0) : nearest + 2]).min() + 1e-14 * abs(time)
         return self.first + nearest if abs(self.times[nearest] - time) <= slack else None
-
-
-def segment_spans(task: Task, experiment: Experiment, n_segments: int | None = None) -> list[tuple[float, float]]:
-    """Return the span of the fit, cut at samples into segments with equally many."""
-    n_segments, samples = n_segments or task.options.cuts.segments, np.unique(experiment.times)
-    if n_segments > max(len(samples) // 2, 1):
-        raise OptionError(
-            f"option 'segments': {n_segments} segments need {2 * n_segments} sample times, "
-            f"but '{experiment.name}' has {len(samples)}"
-        )
-    start, end = task.span(experiment)
-    return list(pairwise([start, *samples[np.arange(1, n_segments) * len(samples) // n_segments].tolist(), end]))
 
 
 def make_pieces(task: Task, grids: Sequence[Sequence[tuple[Array, Array]]]) -> list[Piece]:

@@ -48,7 +48,7 @@ class RadauFrame(Frame):
         self._pasts = {piece.first: past for piece, past in zip(pieces, (p for parts in pasts for p in parts))}
         super().__init__(task, settings, pieces, parameters)
         self._add_point_tables()
-        self._add_sample_tables()
+        self.add_sample_tables()
         if self.model.delays:
             self._add_delay_tables()
 
@@ -80,7 +80,7 @@ class RadauFrame(Frame):
     def ease(self, factors: Array) -> None:
         """Multiply each defect in the penalty cost by its factor; shape (n_points, n_states)."""
         self.easing = factors
-        eased = [(name, column) for name, column in zip(self.model.state_names, factors.T) if (column < 1).any()]
+        eased = [(name, column) for name, column in zip(self.model.state_names, factors.T) if (column != 1).any()]
         self.table(
             "easing",
             self.pyomo.points,
@@ -88,13 +88,13 @@ class RadauFrame(Frame):
             values={(n, name): v for name, c in eased for n, v in enumerate(c.tolist())},
         )
 
-    def resample(self, piece: Piece, values: Array, times: Array) -> Array:
-        return self.mesh(piece).interpolate(values, times)
+    def resample(self, piece: Piece, values: Array, times: Array, smooth: bool) -> Array:
+        return self.mesh(piece).interpolate(values, times) if smooth else super().resample(piece, values, times, smooth)
 
     def report_times(self, piece: Piece) -> Array:
         return merged(np.concatenate([piece.sample_times, piece.times[[0, -1]]]), piece.times)
 
-    def _inside(self, piece: Piece) -> Array:
+    def inner_times(self, piece: Piece) -> Array:
         """Return the piece's times, a hair inside their elements: an equation that jumps at a cut is taken from
         before."""
         mesh = self.mesh(piece)
@@ -108,17 +108,20 @@ class RadauFrame(Frame):
     def time_on_grid(self, point: Any) -> Any:
         return item(self.pyomo.inner_time, point)
 
+    def element_lengths(self, piece: Piece) -> Array:
+        return self.mesh(piece).lengths
+
     def _add_point_tables(self) -> None:
         m, n_stages = self.pyomo, self.n_stages
         stages, lengths, inside = np.zeros(len(self.times), int), np.ones(len(self.times)), self.times.copy()
         for piece in self.pieces:
             mesh, rows = self.mesh(piece), slice(piece.first + 1, piece.points.stop)
             stages[rows] = np.tile(np.arange(1, n_stages + 1), len(mesh.lengths))
-            lengths[rows] = np.repeat(mesh.lengths, n_stages)
-            inside[piece.first : piece.points.stop] = self._inside(piece)
+            lengths[rows] = np.repeat(self.element_lengths(piece), n_stages)
+            inside[piece.first : piece.points.stop] = self.inner_times(piece)
         self.column("stage", m.points, stages)
         self.column("element_length", m.points, lengths)
-        if names_in("time", *self.model.signal_expressions):
+        if names_in("time", *self.model.signal_expressions) or self.task.needs_phases:
             self.column("inner_time", m.points, inside)
         m.stages = RangeSet(0, n_stages)
         self.table(
@@ -126,7 +129,7 @@ class RadauFrame(Frame):
         )
         self.table("quadrature", m.stages, values=dict(enumerate(self.scheme.quadrature.tolist(), 1)))
 
-    def _add_sample_tables(self) -> None:
+    def add_sample_tables(self) -> None:
         points, fractions = [], []
         self._on_cuts: dict[int, bool] = {}
         for piece in self.pieces:
@@ -159,13 +162,15 @@ class RadauFrame(Frame):
         return {
             "delay_point": first,
             "delay_distance": piece.times - np.where(is_past, past.cuts[then], mesh.cuts[now]),
-            "delay_length": np.where(is_past, past.lengths[then], mesh.lengths[now]),
+            "delay_length": np.where(
+                is_past, past.lengths[then], np.where(mesh.lengths[now] > 0, mesh.lengths[now], 1.0)
+            ),
         }
 
     def _delayed_input(self, node: Delayed, piece: Piece, lag: float) -> dict[str, Array]:
         # The slope is the mean over the element, so that a jump counts too, in the element that it opens.
         signal, mesh = piece.experiment.inputs[node.symbol.name], self.mesh(piece)
-        slopes = np.diff(signal.at(mesh.cuts - lag, from_left=True)) / mesh.lengths
+        slopes = np.diff(signal.at(mesh.cuts - lag, from_left=True)) / self.element_lengths(piece)
         return {
             "delayed_input": signal.at(piece.times - lag, from_left=True),
             "delayed_slope": np.append(slopes[0], np.repeat(slopes, self.n_stages)),
@@ -201,31 +206,35 @@ class RadauFrame(Frame):
         first = piece.first + element * self.n_stages
         return self._polynomial(piece, first, self.scheme.basis(through), self.symbols[name])
 
+    def share(self, name: str, n: Any) -> Any:
+        # Each element counts by how far it drifts from the equations, be it long or short.
+        m, length = self.pyomo, item(self.pyomo.element_length, n)
+        if m.component("easing") is not None and (0, name) in m.easing._data:
+            length = length * item(m.easing, n, name)
+        return item(m.quadrature, item(m.stage, n)) * length**2 / self._mean_sizes[1]
+
+    def _element(self, n: Any) -> tuple[Any, list[Any]]:
+        stage = item(self.pyomo.stage, n)
+        return n - stage, [item(self.pyomo.slope, stage, i) for i in range(self.n_stages + 1)]
+
+    def change(self, piece: Piece, n: Any, name: str) -> Any:
+        """Give a state's slope at point n, times the length of its element."""
+        first, weights = self.once(n, "element", lambda: self._element(n))
+        return self._polynomial(piece, first, weights, self.symbols[name])
+
     def defects(self, piece: Piece) -> Iterator[Defect]:
         m, n_stages = self.pyomo, self.n_stages
-
-        def element(n: Any) -> tuple[Any, list[Any]]:
-            stage = item(m.stage, n)
-            return n - stage, [item(m.slope, stage, i) for i in range(n_stages + 1)]
 
         def error(stage: int | None, name: str, n: Any) -> Any:
             at, symbol = self.at_point(piece, n), self.symbols[name]
             if stage is None:
-                first, weights = self.once(n, "element", lambda: element(n))
-                change = self._polynomial(piece, first, weights, symbol)
+                change = self.change(piece, n, name)
             else:
                 slopes = enumerate(self.scheme.slopes[stage].tolist(), -stage)
                 change = SumExpression([c * self.at_point(piece, n, shift)(symbol) for shift, c in slopes])
             return change / item(m.element_length, n) - at(self.equations[name])
 
-        def share(name: str, n: Any) -> Any:
-            # Each element counts by how far it drifts from the equations, be it long or short.
-            length = item(m.element_length, n)
-            if m.component("easing") is not None and (0, name) in m.easing._data:
-                length = length * item(m.easing, n, name)
-            return item(m.quadrature, item(m.stage, n)) * length**2 / self._mean_sizes[1]
-
         for stage in range(1, n_stages + 1) if len(self.mesh(piece).lengths) >= MANY_ELEMENTS else [None]:
             rows = Rows(piece.points[stage::n_stages] if stage else piece.points[1:])
             for name in self.equations:
-                yield Defect(name, Family(rows, partial(error, stage, name)), partial(share, name))
+                yield Defect(name, Family(rows, partial(error, stage, name)), partial(self.share, name))

@@ -1,6 +1,7 @@
 """The equations' own solution at a fit's values, by an integration that shares no mesh with the fit."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -13,11 +14,10 @@ from odeml.dynamics.system import system_of
 from odeml.language.rewriting import with_drift_as_input
 from odeml.problem.rows import Reading
 from odeml.problem.scales import scales_of
-from odeml.problem.start import Path, Start
+from odeml.problem.start import Path, Start, with_known_values
 from odeml.problem.task import Task
 from odeml.vectorized import Array
 
-TOLERANCE = 1e-9
 # In time scales: no shorter series is cut, and chaos is looked for over at most this length.
 SHORTEST_CUT, LONGEST_PROBE = 12, 150
 # A solution within this share of the states' variation still follows the fit, so there is no need to cut.
@@ -32,22 +32,22 @@ class _Experiment:
 
     def __init__(self, task: Task, parameters: Array, number: int, fit: Path) -> None:
         self.task, self.fit, self.samples = task, fit, np.unique(task.experiments[number].times)
+        self.number, self.parameters = number, parameters
         self.system, self.p = system_of(with_drift_as_input(task.model)), parameters[task.slots[number]]
         self.n, self.lags = len(self.system.model.states), self.system.lags(self.p)
         courses = zip(task.model.state_names[self.n :], fit.states.T[self.n :])
-        self.inputs = {
-            **task.experiments[number].inputs,
-            **{name: Signal(fit.times, values) for name, values in courses},
-        }
+        inputs = {**task.experiments[number].inputs, **{name: Signal(fit.times, values) for name, values in courses}}
+        self.experiment = replace(task.experiments[number], inputs=inputs)
 
     def _fitted(self, time: float) -> Array:
-        return self.fit.at(np.array([time]))[0, : self.n]
+        return self.fit.before(time)[: self.n]
 
     @cached_property
-    def _past(self) -> Callable[[float], Array]:
+    def _past(self) -> Callable[[Array], Array]:
         from scipy.interpolate import Akima1DInterpolator
 
-        return Akima1DInterpolator(self.fit.times, self.fit.states[:, : self.n], method="makima")
+        times, rows = np.unique(self.fit.times, return_index=True)
+        return Akima1DInterpolator(times, self.fit.states[rows, : self.n], method="makima")
 
     def run(self, start: float, end: float, nudge: Any = 0.0) -> Path:
         marks = self.fit.times if self.task.model.is_map else self.samples
@@ -57,10 +57,10 @@ class _Experiment:
             if start == self.fit.times[0]
             else lambda time: self._past(np.clip(time, *self.fit.times[[0, -1]])) + nudge
         )
-        lags = self.lags if self.system.observes_delays else []
-        times, states = solution_points(
-            self.system, self._fitted(start) + nudge, self.p, self.inputs, times, past, lags, TOLERANCE
-        )
+        first = self._fitted(start) + nudge
+        if past is None and self.task.model.steady:
+            first = with_known_values(self.task, self.number, self.parameters, start, first) + nudge
+        times, states = solution_points(self.system, first, self.p, self.experiment, times, past, past is not None)
         return Path(times, np.hstack([states, self.fit.at(times)[:, self.n :]]))
 
     def first_time(self, start: float) -> float:
@@ -78,7 +78,7 @@ class _Experiment:
     def pieces(self, start: float, end: float) -> list[Path]:
         """Integrate in one piece or, where chaos would make that meaningless, in pieces as long as it allows."""
         scale = scales_of(self.task).time
-        if end - start < SHORTEST_CUT * scale:
+        if end - start < SHORTEST_CUT * scale or self.experiment.rest_time is not None:
             return [self.run(start, end)]
         probe = self.run(start, stop := self._on_grid(min(end, start + LONGEST_PROBE * scale)))
         sizes = self.fit.states.std(axis=0) + 1e-9 * np.abs(self.fit.states).max(axis=0) + 1e-300

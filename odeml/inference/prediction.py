@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from odeml.data.dataset import Dataset, Experiment, Signal
+from odeml.data.dataset import Dataset, Doses, Experiment, Signal
 from odeml.data.reading import read_dataset
-from odeml.dynamics.integrate import trajectory
+from odeml.dynamics.integrate import interpolant, signals_along, solution_points
 from odeml.dynamics.simulation import even_times
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, OptionError, listing
@@ -100,6 +100,11 @@ def _repeats_the_fit(old: Experiment, new: Experiment, end: float) -> bool:
         overlap = times < end
         if not known.issuperset(zip(times[overlap].round(9).tolist(), values[overlap].round(9).tolist())):
             return False
+    if new.doses and old.doses and (given := new.doses.times < end).any():
+        tables = (np.column_stack([doses.times, *doses.columns.values()]).round(9) for doses in (old.doses, new.doses))
+        fitted, found = tables
+        if not np.array_equal(fitted[(old.doses.times >= new.first_time) & (old.doses.times < end)], found[given]):
+            return False
     early = {name: signal.times[signal.times < end] for name, signal in new.inputs.items()}
     return all(np.allclose(new.inputs[name].at(times), old.inputs[name].at(times)) for name, times in early.items())
 
@@ -111,17 +116,26 @@ def _continued(old: Signal, new: Signal | None) -> Signal:
     return Signal(np.append(old.times[before], new.times), np.append(old.values[before], new.values), old.hold)
 
 
+def _all_doses(old: Experiment, new: Experiment | None) -> Doses | None:
+    """Give the doses of the fit up to where the new table starts, and that table's from there on."""
+    if not (new and new.doses and old.doses):
+        return old.doses
+    kept = old.doses.times < new.first_time if len(new.doses.times) else np.ones(len(old.doses.times), bool)
+    columns = {name: np.append(values[kept], new.doses.columns[name]) for name, values in old.doses.columns.items()}
+    return Doses(np.append(old.doses.times[kept], new.doses.times), columns)
+
+
 def predict_experiment(
     result: Result, number: int, until: float | None, dt: float | None, new: Experiment | None
 ) -> Prediction:
     """Predict from the end of the fit or, if `new` is another record of the same times, from the fit's state at its
     start."""
     model, old, track = result.model, result.dataset.experiments[number], result.tracks[number]
-    start = float(old.times[-1])
+    start = float(max(old.times[old.times != old.rest_time], default=track.times[0]))
     if new is not None and not _repeats_the_fit(old, new, start):
-        start = float(track.times[0] if new.times[0] <= old.times[0] else new.times[0])
-        if new.times[0] < start:
-            raise DataError(f"the new data starts at {new.times[0]:g}, before the fit, which starts at {start:g}")
+        start = float(track.times[0] if new.first_time <= old.times[0] else new.first_time)
+        if new.first_time < start:
+            raise DataError(f"the new data starts at {new.first_time:g}, before the fit, which starts at {start:g}")
     if until is None and new is None:
         raise OptionError("a prediction needs the option 'until', or data to predict")
     until = float(new.times[-1]) if until is None and new else until
@@ -139,9 +153,11 @@ def predict_experiment(
         times = np.union1d([start], samples)
     else:
         times = merged(np.concatenate([[start, until], samples]), grid)
-    path = Path(track.times, track.states)
-    x0, p = path.at(np.array([start]))[0], parameters_in(result, number, new)
-    states, signals = trajectory(system_of(model), x0, p, inputs, times, lambda t: path.at(np.array([t]))[0])
+    path, p, system = Path(track.times, track.states), parameters_in(result, number, new), system_of(model)
+    conditions = replace(old, inputs=inputs, doses=_all_doses(old, new), rest_time=new.rest_time if new else None)
+    resumed = start > track.times[0]
+    states_at = interpolant(*solution_points(system, path.before(start), p, conditions, times, path.at, resumed))
+    states, signals = states_at(times), signals_along(system, p, inputs, times, states_at)
     errors = [np.empty(0)]
     if new:
         predicted = np.column_stack([np.interp(new.times, times, signal) for signal in signals.T])

@@ -30,7 +30,7 @@ def _first_states(task: Task, number: int, given: Mapping[str, float]) -> Array:
     experiment, found = task.experiments[number], []
     start, p = task.span(experiment)[0], task.starts[task.slots[number]]
     for state in task.model.states:
-        stated = state.known.value if state.known and state.known.time == start else None
+        stated = state.known.value if state.known and state.known.time_from(start) == start else None
         stated = stated or (state.guess if state.drift else None if state.known else state.history)
         if state.name in given:
             found.append(given[state.name])
@@ -52,8 +52,7 @@ def score_of(task: Task) -> Score:
     given = assign("set", task.options.set, [*model.constants, *(u.name for u in task.unknowns), *model.state_names])
     for number, (experiment, times) in enumerate(zip(task.experiments, sample_grids(task))):
         p, first = task.starts[task.slots[number]], _first_states(task, number, given)
-        lags = system.lags(p) if system.observes_delays else []
-        paths.append(Path(*solution_points(system, first, p, experiment.inputs, times, None, lags)))
+        paths.append(Path(*solution_points(system, first, p, experiment, times)))
     require_possible_noise(reading := Reading.along(task, task.starts, paths), everywhere=True)
     return Score(
         log_likelihood=log_likelihood(reading),

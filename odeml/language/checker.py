@@ -2,15 +2,17 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from odeml.errors import suggestion
-from odeml.functions import FUNCTIONS
+from odeml.functions import FUNCTIONS, LATER_FUNCTIONS
+from odeml.language import equations, events
 from odeml.language.distributions import read_noise, read_prior
-from odeml.language.expressions import Delayed, Expression, Number, Symbol, names_in, walk
+from odeml.language.expressions import Expression, Number, Symbol, names_in, varies, walk
 from odeml.language.model import Input, KnownValue, Model, Observable, Parameter, State
 from odeml.language.parser import Node, parse_chunk
 from odeml.language.scope import AlreadyReported, Context, Definition, Scope, element_name
@@ -19,13 +21,8 @@ from odeml.language.source import KEYWORDS, Chunk, Mistake, Source
 from odeml.likelihood import NORMAL
 
 _RESERVED = {"t", "pi", "inf", "if", "sum", "for", "in"}
-_ABOUT_A_STATE = {
-    "derivative": "an equation",
-    "next": "an equation",
-    "initial": "a known value",
-    "history": "a history",
-    "guess": "a guess",
-}
+_ABOUT_A_STATE = {"initial": "a known value", "history": "a history", "guess": "a guess"}
+_FUNCTION_WORDS = FUNCTIONS.keys() - LATER_FUNCTIONS
 _NAME = re.compile(r"[^\W\d]\w*")
 
 
@@ -33,6 +30,8 @@ class Checker:
     def __init__(self, source: Source, changed_constants: Mapping[str, float]) -> None:
         self.source, self.changed_constants = source, changed_constants
         self.scope = Scope(changed_constants)
+        self.equations, self.events = equations.Equations(self.scope, source), events.Events(self.scope, source)
+        self.right_sides: dict[str, Expression] = {}
         self.name = Path(source.filename).stem.strip("<>")
         self.constants: dict[str, float] = {}
         self.parameters: list[Parameter] = []
@@ -49,14 +48,15 @@ class Checker:
         statements = [node.parts for chunk, node in parsed if chunk.block is None]
         for body, loops in statements:
             self._collect(body, loops)
+        self._define(statements, equations.KINDS, self.equations.note)
         for definition in self.scope.definitions.values():
             with self._reporting():
                 for index in self.scope.elements(definition):
                     self._declare(definition, index)
-        for body, loops in statements:
-            if body.kind in _ABOUT_A_STATE or body.kind == "observe":
-                with self._reporting():
-                    self._define(body, loops)
+        self._work_out_equations()
+        self._define(statements, _ABOUT_A_STATE, self._say_of_state)
+        self._define(statements, ["observe"], self._observe)
+        self._define(statements, events.KINDS, self.events.read)
         for chunk, node in parsed:
             if chunk.block:
                 with self._reporting():
@@ -100,7 +100,7 @@ class Checker:
         for item in [body.parts[0]] if body.kind in ("const", "let", "derive") else body.parts[0].parts:
             name = item.parts[0]
             called = body.kind in ("state", "input")
-            if name.text in _RESERVED or (called and (name.text in FUNCTIONS or name.text in KEYWORDS)):
+            if name.text in _RESERVED or (called and (name.text in _FUNCTION_WORDS or name.text in KEYWORDS)):
                 self.source.report(name.mistake(f"'{name.text}' is a word of the language; choose another name"))
                 self.scope.excused.add(name.text)
                 continue
@@ -135,6 +135,7 @@ class Checker:
                 raise bounds.mistake(f"the lower bound {lower:g} must be below the upper bound {upper:g}")
         if definition.kind == "state":
             self.declared_states[name] = item, lower, upper
+            self.declared_states |= dict.fromkeys(self.equations.higher.get(name, ()), (item, -math.inf, math.inf))
         elif definition.kind == "input":
             self.inputs.append(Input(name, "hold" in modifiers))
         else:
@@ -174,34 +175,40 @@ class Checker:
             raise modifiers["per"].mistake("a drifting parameter has a course of its own in each experiment")
         return Parameter(name, start, lower, upper, log is not None, word == "experiment", drift, column, prior)
 
-    def _define(self, body: Node, loops: Node) -> None:
-        try:
-            for context in self.scope.repeat(loops.parts, Context()):
-                if body.kind == "observe":
-                    self._observe(body, context)
-                else:
-                    self._say_of_state(body, context)
-        except (Mistake, AlreadyReported):
-            self.scope.excused.add(body.parts[0].parts[0].text)
-            raise
+    def _define(
+        self, statements: list[tuple[Any, ...]], kinds: Collection[str], read: Callable[[Node, Context], None]
+    ) -> None:
+        for body, loops in (statement for statement in statements if statement[0].kind in kinds):
+            with self._reporting():
+                try:
+                    for context in self.scope.repeat(loops.parts, Context()):
+                        read(body, context)
+                except (Mistake, AlreadyReported):
+                    self.scope.excused.add(body.word)
+                    raise
+
+    def _work_out_equations(self) -> None:
+        for name in list(self.equations.statements):
+            with self._reporting():
+                self.right_sides[name] = self.equations.of(name)
+        with self._reporting():
+            self.events.algebraic = zeros = self.equations.match_algebraic(self.declared_states)
+            self.right_sides |= zeros
 
     def _say_of_state(self, body: Node, context: Context) -> None:
         target, written = body.parts[0], body.parts[-1]
         what = _ABOUT_A_STATE[body.kind]
-        state = self.scope.expression(target, context)
-        if not isinstance(state, Symbol) or state.kind != "state":
-            raise target.mistake(f"'{target.parts[0].text}' is not a state, so it cannot have {what}")
-        if state.name in self.said[what]:
-            line = self.source.line_of(self.said[what][state.name][0].start)
-            raise target.mistake(f"'{state.name}' already has {what}, on line {line}")
+        name = equations.state_named(target, self.scope, context, what)
+        if name in self.said[what]:
+            line = self.source.line_of(self.said[what][name][0].start)
+            raise target.mistake(f"'{name}' already has {what}, on line {line}")
         value = self.scope.expression(written, Context(context.indices, in_guess=body.kind == "guess"))
         meaning: Any = value
-        varying = any(isinstance(node, Delayed) for node in walk(value)) or names_in("state", value)
-        if body.kind in ("initial", "history") and varying:
+        if body.kind in ("initial", "history") and varies(value):
             raise written.mistake(f"{what} can use parameters, constants and inputs, but no state or delay")
         if body.kind == "initial":
             meaning = KnownValue(self.scope.number(body.parts[1], context), value)
-        self.said[what][state.name] = body, meaning
+        self.said[what][name] = body, meaning
 
     def _observe(self, body: Node, context: Context) -> None:
         target, written, law = body.parts
@@ -213,19 +220,32 @@ class Checker:
         expression = self.scope.expression(written or target, context)
         noise, arguments = (NORMAL, ()) if law is None else read_noise(law, self.scope, context)
         if noise.trials is not None:
-            expression = self.scope.product(body, arguments[noise.trials], expression)
+            expression = self.scope.apply(body, "*", arguments[noise.trials], expression)
         self.observables[column] = Observable(column, expression, self.source.line_of(body.start), noise, arguments)
 
     def _check_equations(self) -> None:
-        equations = self.said["an equation"]
         for name, (item, _, _) in self.declared_states.items():
-            if name not in equations and item.parts[0].text not in self.scope.excused:
+            if name not in self.equations.statements and item.parts[0].text not in self.scope.excused:
                 self.source.report(item.mistake(f"the state '{name}' has no equation: expected {name}' = ..."))
-        bodies = [body for body, _ in equations.values()]
-        if odd := next((body for body in bodies if body.kind != bodies[0].kind), None):
+        bodies = list(self.equations.statements.values())
+        if odd := next((body for body in bodies if (body.kind == "next") != (bodies[0].kind == "next")), None):
             self.source.report(odd.mistake("a model has either derivatives or 'next' equations, not both"))
+        elif bodies and bodies[0].kind == "next" and self.events.statements:
+            self.source.report(
+                self.events.statements[0].mistake("a map cannot have this; use if(...) in its equations")
+            )
+        known = self.said["a known value"].values()
+        if self.events.steady and len({value.time for _, value in known}) > 1:
+            self.source.report(list(known)[-1][0].mistake("before a steady start, all values are stated at one time"))
         if not self.declared_states and not self.source.mistakes:
             self.source.report(Mistake("the model has no state: expected a line such as 'state x'", 0, 1))
+
+    def _known(self, name: str, lower: float, upper: float) -> KnownValue | None:
+        """Give a state's known value. Before a steady start, and for an algebraic state, it is only where to begin."""
+        stated = self.said["a known value"].get(name, (None, None))[1]
+        if name in self.events.algebraic:
+            return KnownValue(None, stated.value if stated else Number(min(max(0.0, lower), upper)))
+        return KnownValue(None, stated.value if stated else Number(0.0)) if self.events.steady else stated
 
     def _check_roles(self, model: Model) -> None:
         for name, (node, value) in self.derived.items():
@@ -235,10 +255,21 @@ class Checker:
                 )
         in_constants = [delay.lag for delay in model.delays] + list(model.derived.values())
         in_constants += [e for state in model.states for e in (state.history, state.known and state.known.value) if e]
-        steady = names_in("parameter", *in_constants)
-        for name in (p.name for p in model.parameters if p.drift and p.name in steady):
-            message = f"'{name}' drifts, so it cannot set a delay, a known value, a history or a derived quantity"
+        in_constants += [e for event in model.events for e in (event.trigger, *event.assignments.values())]
+        in_constants += [e for dose in model.doses for e in dose.expressions]
+        in_constants += [e for pair in model.steady.changes.items() for e in pair] if model.steady else []
+        constant = names_in("parameter", *in_constants)
+        for name in (p.name for p in model.parameters if p.drift and p.name in constant):
+            message = (
+                f"'{name}' drifts, so it cannot set a delay, a known value, a history, an event or a derived quantity"
+            )
             self.source.report(self.scope.definitions[name.partition("[")[0]].statements[0][0].mistake(message))
+        for dose in model.doses:
+            if dose.duration != Number(0.0) and (use := self.equations.in_expressions.get(dose.state)):
+                self.source.report(use.mistake(f"this derivative would lack the infusion on line {dose.line}"))
+        if model.steady and "memory" in model.features:
+            body = next(body for body in self.events.statements if body.kind == "steady")
+            self.source.report(body.mistake("equations with a delay cannot start steady; give them a 'history'"))
         delayed = {delay.symbol.name for delay in model.delays}
         for name, (body, _) in self.said["a history"].items():
             if name not in delayed:
@@ -248,17 +279,20 @@ class Checker:
         def meaning(what: str, name: str) -> Any:
             return self.said[what].get(name, (None, None))[1]
 
-        equations = self.said["an equation"]
+        bodies, steady = self.equations.statements, self.events.steady
+        if steady and (stated := list(self.said["a known value"].values())):
+            steady = replace(steady, time=stated[0][1].time)
         states = tuple(
             State(
                 name,
                 lower,
                 upper,
-                meaning("an equation", name),
-                self.source.line_of(equations[name][0].start),
-                meaning("a known value", name),
+                self.right_sides[name],
+                self.source.line_of(bodies[name].start),
+                self._known(name, lower, upper),
                 meaning("a history", name),
                 meaning("a guess", name),
+                algebraic=name in self.events.algebraic,
             )
             for name, (_, lower, upper) in self.declared_states.items()
         )
@@ -269,11 +303,14 @@ class Checker:
             constants=self.constants,
             parameters=tuple(self.parameters),
             states=states,
-            inputs=tuple(self.inputs),
+            inputs=(*self.inputs, *(Input(name, True, date) for name, date in self.scope.dates.items())),
             observables=tuple(self.observables.values()),
-            is_map=any(body.kind == "next" for body, _ in equations.values()),
+            is_map=any(body.kind == "next" for body in bodies.values()),
             derived={name: value for name, (_, value) in self.derived.items()},
             settings=self.blocks["settings"],
             simulation=self.blocks["simulation"],
             changed_constants=dict(self.changed_constants),
+            events=tuple(self.events.events),
+            doses=tuple(self.events.doses),
+            steady=steady,
         )

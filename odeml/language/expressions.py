@@ -3,13 +3,13 @@
 A `let` that is used twice is one shared node, so every walk remembers the nodes it has seen.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from odeml.functions import OPERATIONS, Primitives
 
-Kind = Literal["state", "parameter", "input", "time", "column"]
+Kind = Literal["state", "parameter", "input", "time", "column", "mode"]
 
 
 @dataclass(frozen=True)
@@ -78,3 +78,20 @@ def walk(*expressions: Expression) -> Iterator[Expression]:
 
 def names_in(kind: Kind, *expressions: Expression) -> list[str]:
     return [node.name for node in walk(*expressions) if isinstance(node, Symbol) and node.kind == kind]
+
+
+def varies(*expressions: Expression) -> bool:
+    """Say whether any holds a state or something delayed."""
+    return any(isinstance(n, Delayed) or (isinstance(n, Symbol) and n.kind == "state") for n in walk(*expressions))
+
+
+def substitution(replacements: Mapping[Expression, Expression]) -> Callable[[Expression], Expression]:
+    """Return a function that makes the replacements in an expression, and keeps shared nodes shared."""
+    done = dict(replacements)
+
+    def visit(node: Expression) -> Expression:
+        if isinstance(node, Apply) and node not in done:
+            done[node] = replace(node, arguments=tuple(map(visit, node.arguments)))
+        return done.get(node, node)
+
+    return visit

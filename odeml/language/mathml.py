@@ -89,6 +89,23 @@ def _math(node: Node) -> str:
             return _words(parts[0].text[1:-1])
         case "reference":
             return _tag("msub", _name(parts[0].text), _math(parts[1])) if parts[1] else _name(parts[0].text)
+        case "primed":
+            return _tag("msup", _math(parts[0]), _sign("\u2032" * len(parts[1:])))
+        case "both" | "either":
+            joint = _words(" and " if node.kind == "both" else " or ")
+            return _row(joint.join(_grouped(part, ("either",)) for part in parts))
+        case "negation":
+            return _row(_words("not "), _fenced(_math(parts[0])))
+        case "assignment":
+            return _row(_math(parts[0]), _sign(parts[1].text), _math(parts[2]))
+        case "change":
+            return _row(_math(parts[0]), _sign("="), _math(parts[1]))
+        case "after" | "over":
+            return _row(_words(f" {node.kind} "), _math(parts[0]))
+        case "side":
+            return _row(_sign("+").join(map(_math, parts[::2])) or _sign("∅"))
+        case "species":
+            return _row(*(_tag("mn", number.text) for number in parts[:1] if number), _math(parts[1]))
         case "signed":
             return _row(_sign(parts[0].text), _grouped(parts[1], _SUMS))
         case "expr" | "comparison":
@@ -106,7 +123,24 @@ def _math(node: Node) -> str:
     return _call(node)
 
 
+def _event_sides(body: Node) -> tuple[str, str] | None:
+    """Give the two cells of a statement that is no equation."""
+    parts, comma = body.parts, _words(",  ")
+    match body.kind:
+        case "at" | "when":
+            return _row(_words(f"{body.kind} "), _math(parts[0])), _sign(":") + comma.join(map(_math, parts[1:]))
+        case "dose":
+            return _row(_words("dose "), _math(parts[0])), _sign("+=") + "".join(map(_math, filter(None, parts[2:])))
+        case "steady":
+            return _words("start steady"), _words(" with ") * bool(parts) + comma.join(map(_math, parts))
+        case "reaction":
+            return _math(parts[0]), _sign("→") + _math(parts[1]) + _words("  at the rate ") + _math(parts[2])
+    return None
+
+
 def _sides(body: Node) -> tuple[str, str] | None:
+    if body.kind == "algebraic":
+        return _tag("mn", "0"), _math(body.parts[1])
     if body.kind not in ("derivative", "next", "initial", "history", "let", "derive", "observe"):
         return None
     target, value = _math(body.parts[0]), body.parts[-1]
@@ -117,8 +151,11 @@ def _sides(body: Node) -> tuple[str, str] | None:
             remark.append(_fenced(_sign(",").join(map(_math, noise.parts[1:]))))
         return _row(_words("measured "), target), _row(_math(written or body.parts[0]), *remark)
     d = '<mi mathvariant="normal">d</mi>'
+    if body.kind == "derivative":
+        state, *primes = body.parts[0].parts
+        above, below = (_tag("msup", x, _tag("mn", str(len(primes)))) if primes[1:] else x for x in (d, _name("t")))
+        target = _tag("mfrac", _row(above, _math(state)), _row(d, below))
     left = {
-        "derivative": _tag("mfrac", _row(d, target), _row(d, _name("t"))),
         "next": _row(_words("next "), target),
         "initial": _row(target, _fenced(_math(body.parts[1]))),
         "history": _row(_words("past "), target),
@@ -130,11 +167,10 @@ def equations_html(text: str) -> str:
     """Return a table with a row for each equation, definition and observable of a model that has no errors."""
     rows = []
     for body, loops in (parse_chunk(chunk).parts for chunk in Source(text, "").chunks() if chunk.block is None):
-        if sides := _sides(body):
+        equation = _sides(body)
+        if sides := (equation[0], _sign("=") + equation[1]) if equation else _event_sides(body):
             ranges = "".join(_words(",   ") + _range(loop) for loop in loops.parts)
-            left, right = (
-                f'<math displaystyle="true">{side}</math>' for side in (sides[0], _sign("=") + sides[1] + ranges)
-            )
+            left, right = (f'<math displaystyle="true">{side}</math>' for side in (sides[0], sides[1] + ranges))
             rows.append(f'<tr><td style="text-align: right">{left}</td><td style="text-align: left">{right}</td></tr>')
     return f'<table class="equations">{"".join(rows)}</table>'
 

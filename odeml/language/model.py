@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from odeml.language.expressions import Apply, Delayed, Expression, Symbol, names_in, walk
+from odeml.language.expressions import Apply, Delayed, Expression, Symbol, names_in, varies, walk
 from odeml.likelihood import NORMAL
 from odeml.likelihood.distribution import Noise
 from odeml.likelihood.normal import Normal
@@ -30,17 +30,21 @@ class Parameter:
 
 @dataclass(frozen=True)
 class KnownValue:
-    """A line `x(time) = value`."""
+    """A line `x(time) = value`. It holds before any event at that time; with no time, at each experiment's start."""
 
-    time: float
+    time: float | None
     value: Expression
+
+    def time_from(self, start: float) -> float:
+        return start if self.time is None else self.time
 
 
 @dataclass(frozen=True)
 class State:
     """`equation` is the derivative or, in a map, the next value; it stands on line `line`.
 
-    A state with a `drift` stands for a drifting parameter, and its equation keeps it constant.
+    A state with a `drift` stands for a drifting parameter, and its equation keeps it constant. That of an
+    `algebraic` one is what must be zero, and its known value only where the search for that zero begins.
     """
 
     name: str
@@ -52,6 +56,41 @@ class State:
     history: Expression | None = None
     guess: Expression | None = None
     drift: float | None = None
+    algebraic: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """States take the values in `assignments` at the time `trigger` or, unless `is_timed`, when it turns true."""
+
+    trigger: Expression
+    is_timed: bool
+    assignments: Mapping[str, Expression]
+    line: int
+
+
+@dataclass(frozen=True, eq=False)
+class Dose:
+    """Each row with an `amount` adds it to a state, `lag` later and spread over `duration`. They may read columns."""
+
+    state: str
+    amount: Expression
+    lag: Expression
+    duration: Expression
+    line: int
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return self.amount, self.lag, self.duration
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyStart:
+    """Experiments start no later than `time`, at the steady state of the equations with these `changes`."""
+
+    time: float
+    changes: Mapping[Expression, Expression]
+    line: int
 
 
 def bounds_of(items: Iterable[State | Parameter]) -> list[tuple[float, float]]:
@@ -60,8 +99,11 @@ def bounds_of(items: Iterable[State | Parameter]) -> list[tuple[float, float]]:
 
 @dataclass(frozen=True)
 class Input:
+    """One with a `date`, in seconds since 1970, is no column: it is that date on each experiment's clock."""
+
     name: str
     hold: bool = False
+    date: float | None = None
 
 
 @dataclass(frozen=True)
@@ -92,7 +134,7 @@ class Observable:
 
     @cached_property
     def noise_follows_states(self) -> bool:
-        return bool(names_in("state", *self.arguments)) or any(isinstance(n, Delayed) for n in walk(*self.arguments))
+        return varies(*self.arguments)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,6 +154,9 @@ class Model:
     settings: Mapping[str, Any] = field(default_factory=dict)
     simulation: Mapping[str, Any] = field(default_factory=dict)
     changed_constants: Mapping[str, float] = field(default_factory=dict)
+    events: tuple[Event, ...] = ()
+    doses: tuple[Dose, ...] = ()
+    steady: SteadyStart | None = None
 
     def __repr__(self) -> str:
         return (
@@ -143,12 +188,32 @@ class Model:
         ]
         return tuple(node for node in walk(*roots) if isinstance(node, Delayed))
 
+    @property
+    def stated_times(self) -> list[float]:
+        """List the times at which the model says what a state is."""
+        times = [state.known.time for state in self.states if state.known and state.known.time is not None]
+        return [*times, self.steady.time] if self.steady else times
+
+    @cached_property
+    def dose_columns(self) -> list[str]:
+        return names_in("column", *(e for dose in self.doses for e in dose.expressions))
+
+    @cached_property
+    def event_times(self) -> list[Expression]:
+        """List what says when the timed events and the doses happen."""
+        return [e.trigger for e in self.events if e.is_timed] + [e for d in self.doses for e in (d.lag, d.duration)]
+
     @cached_property
     def features(self) -> frozenset[str]:
         """Name what the model has of `method_table.FEATURES`."""
         priors = [p for p in self.parameters if p.prior and p.name not in self.noise_parameters]
         has = {
             "delays": self.delays,
+            "memory": any(isinstance(node, Delayed) for node in walk(*(state.equation for state in self.states))),
+            "events": self.events or self.doses,
+            "conditions": any(not event.is_timed for event in self.events),
+            "steady states": self.steady,
+            "algebraic equations": any(state.algebraic for state in self.states),
             "drift": any(state.drift for state in self.states),
             "maps": self.is_map,
             "other noise": any(not isinstance(o.noise, Normal) for o in self.observables),
@@ -163,6 +228,9 @@ class Model:
             *(state.equation for state in self.states),
             *(state.known.value for state in self.states if state.known),
             *(state.history for state in self.states if state.history),
+            *(e for event in self.events for e in (event.trigger, *event.assignments.values())),
+            *(e for dose in self.doses for e in dose.expressions),
+            *(self.steady.changes.values() if self.steady else ()),
         )
 
     @cached_property
@@ -177,7 +245,11 @@ class Model:
     @cached_property
     def read_by_row(self) -> frozenset[str]:
         """Name the inputs and parameters that no state depends on, which may therefore change from row to row."""
-        in_time = {node.name for node in walk(*self.dynamic_expressions, *self.delays) if isinstance(node, Symbol)}
+        in_time = {
+            node.name
+            for node in walk(*self.dynamic_expressions, *self.delays)
+            if isinstance(node, Symbol) and node.kind != "column"
+        }
         return frozenset([*self.parameter_names, *(signal.name for signal in self.inputs)]) - in_time
 
     def columns_using(self, name: str) -> list[str]:
@@ -203,9 +275,11 @@ class Model:
         everything = tuple(Observable(s.name, Symbol("state", s.name), s.line) for s in self.states)
         return self if self.observables else replace(self, observables=everything)
 
-    def place(self, item: State | Observable) -> str:
+    def place(self, item: State | Observable | Event | Dose) -> str:
         """Name an equation or an observable for a message."""
         if isinstance(item, Observable):
             return f"the observable {item.column} ({self.filename}:{item.line})"
-        left = f"next {item.name}" if self.is_map else f"{item.name}'"
+        if not isinstance(item, State):
+            return f"the {'dose' if isinstance(item, Dose) else 'event'} ({self.filename}:{item.line})"
+        left = item.name if item.algebraic else f"next {item.name}" if self.is_map else f"{item.name}'"
         return f"the equation for {left} ({self.filename}:{item.line})"

@@ -14,12 +14,19 @@ from odeml.errors import suggestion
 from odeml.language.source import KEYWORDS, LATER_WORDS, Chunk, Mistake
 
 MAX_NESTING = 60
+LONGEST_ADVISED = 500
 
 _DESCRIPTIONS = {"NAME": "a name", "NUMBER": "a number", "STRING": "a quoted name", "$END": "the end of the line"}
-_OPERATORS = {"PLUS", "MINUS", "STAR", "SLASH", "_POWER"}
+_DESCRIPTIONS |= {"_AFTER": "'after'", "_OVER": "'over'", "_WITH": "'with'"}
+_OPERATORS = {"PLUS", "MINUS", "STAR", "SLASH", "_POWER", "QUOTE", "_AND", "_OR"}
 _NAME = r"[^\W\d]\w*(?:\[[^\]\n]*\])?"
 _LEIBNIZ = re.compile(rf"\s*d\s*(?:\(?\s*({_NAME})\s*\)?\s*/\s*dt|/\s*dt\s*\(?\s*({_NAME})[\s)]*(?<=[\s)]))(?=\s*=)")
 _TWO_WORDS = re.compile(r"\s*(\w+)\s+\w")
+_QUOTED = re.compile(r'"[^"\n]*"')
+_DATE = re.compile(r"(?<![\w.])(19|20)\d\d-(0[1-9]|1[0-2])-[0-3]\d(?![\w.])")
+_LATER = re.compile(r"\s*((at|when)\b[^:]*:|(at|when|dose|start)\s+[\w\".]|0(\.0*)?\s*=(?!=))")
+_SIDES = re.compile(r"\s*([^=<>~]*?)\s*=(?!=)\s*([^=]*?)\s*")
+_FACTOR_OF_DERIVATIVE = re.compile(rf"(.+?)\s*\*\s*({_NAME}'+)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +42,16 @@ class Node:
     def mistake(self, message: str) -> Mistake:
         return Mistake(message, self.start, self.end)
 
+    @property
+    def word(self) -> str:
+        """Give the first token, such as the name in `x[i]'`."""
+        return self.parts[0].word if self.parts else self.text
+
 
 @cache
 def _lark() -> Lark:
     grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", start=["statement", "setting"], propagate_positions=True)
+    return Lark(grammar, parser="lalr", start=["statement", "later", "chemical", "setting"], propagate_positions=True)
 
 
 def parse_chunk(chunk: Chunk) -> Node:
@@ -49,8 +61,13 @@ def parse_chunk(chunk: Chunk) -> Node:
     if (depth := max(accumulate((c in "([") - (c in ")]") for c in chunk.text), default=0)) > MAX_NESTING:
         message = f"these brackets are nested {depth} deep; the limit is {MAX_NESTING}"
         raise Mistake(message, chunk.offset, chunk.offset + len(chunk.text))
+    code = _QUOTED.sub(lambda quoted: '"' * len(quoted[0]), chunk.text)
+    if date := _DATE.search(code):
+        message = f'this would be a subtraction; for the date write "{date[0]}", in quotes'
+        raise Mistake(message, chunk.offset + date.start(), chunk.offset + date.end())
+    rule = "chemical" if "->" in code else "later" if _LATER.match(code) else "statement"
     try:
-        tree = _lark().parse(chunk.text, start="statement" if chunk.block is None else "setting")
+        tree = _lark().parse(chunk.text, start=rule if chunk.block is None else "setting")
     except UnexpectedCharacters as error:
         start = chunk.offset + (error.pos_in_stream or 0)
         problem = "a quote that is never closed" if error.char == '"' else f"{error.char!r}, which has no meaning here"
@@ -85,11 +102,27 @@ def _unexpected(chunk: Chunk, error: UnexpectedToken) -> Mistake:
     if token.type == "$END":
         start, end, found = end, end + 1, _DESCRIPTIONS["$END"]
     message = f"found {found}, expected {_describe(accepted)}"
-    if "QUOTE" in accepted and token.type == "EQUAL":
+    if chunk.block is None and (advice := _equation_advice(chunk.text, start)):
+        message = advice
+    elif "QUOTE" in accepted and "STAR" not in accepted and "ADD" not in accepted and token.type == "EQUAL":
         message = "found '=', expected \"'\" or '(': write x' = for a derivative, x(0) = for a value, or let x ="
     elif token.type == "NAME":
         message += suggestion(str(token), (name.lower() for name in accepted if _spelling(name).isalpha()))
     return Mistake(message, chunk.offset + start, chunk.offset + end)
+
+
+def _equation_advice(text: str, failed_at: int) -> str | None:
+    """Say how to write an equation whose left side is a formula."""
+    sides = _SIDES.fullmatch(text) if len(text) < LONGEST_ADVISED else None
+    if not sides or failed_at >= sides.end(1) or _TWO_WORDS.match(text) or not set(sides[1]) & set("+-*/^"):
+        return None
+    left, right = sides.groups()
+    if (product := _FACTOR_OF_DERIVATIVE.fullmatch(left)) and not set(product[1]) & set("+-'"):
+        factor = product[1] if product[1].isidentifier() else f"({product[1]})"
+        return f"a derivative stands alone on the left: write {product[2]} = ({right}) / {factor}"
+    if "'" in left:
+        return "a derivative stands alone on the left: solve this equation for the highest one"
+    return f"an algebraic equation has 0 on the left: write 0 = {left} - ({right})"
 
 
 def _spelling(terminal: str) -> str:

@@ -4,20 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
-from odeml.language.expressions import Apply, Expression, Number, Symbol
+from odeml.language.expressions import TIME, Expression, Number, Symbol, substitution
 from odeml.language.model import Input, Model, Observable, State
 from odeml.likelihood import NORMAL
 from odeml.likelihood.normal import Normal, RootNormal
 
 
 def _substituted(model: Model, replacements: Mapping[Expression, Expression]) -> Model:
-    done = dict(replacements)
-
-    def visit(node: Expression) -> Expression:
-        if isinstance(node, Apply) and node not in done:
-            done[node] = replace(node, arguments=tuple(map(visit, node.arguments)))
-        return done.get(node, node)
-
+    visit = substitution(replacements)
     return replace(
         model,
         parameters=tuple(p for p in model.parameters if Symbol("parameter", p.name) not in replacements),
@@ -26,6 +20,24 @@ def _substituted(model: Model, replacements: Mapping[Expression, Expression]) ->
             replace(o, expression=visit(o.expression), arguments=tuple(map(visit, o.arguments)))
             for o in model.observables
         ),
+    )
+
+
+@lru_cache(maxsize=8)
+def before_the_start(model: Model) -> Model:
+    """Give the equations whose steady state an experiment starts at. Time stands still there, as the last input."""
+    assert model.steady
+    clock = Symbol("input", TIME.name)
+    stopped = substitution({TIME: clock})
+    visit = substitution({TIME: clock, **{name: stopped(value) for name, value in model.steady.changes.items()}})
+    return replace(
+        model,
+        states=tuple(replace(state, equation=visit(state.equation)) for state in model.states),
+        inputs=tuple(Input(name, hold=True) for name in (*(signal.name for signal in model.inputs), clock.name)),
+        observables=(),
+        events=tuple(replace(e, trigger=visit(e.trigger), assignments={}) for e in model.events if not e.is_timed),
+        doses=(),
+        steady=None,
     )
 
 
@@ -63,7 +75,8 @@ def without_known_values(model: Model) -> Model:
     """Drop the known values and the history, for a stretch of time that starts after them."""
     if not any(state.known or state.history for state in model.states):
         return model
-    return replace(model, states=tuple(replace(state, known=None, history=None) for state in model.states))
+    states = tuple(replace(s, known=s.known if s.algebraic else None, history=None) for s in model.states)
+    return replace(model, states=states, steady=None)
 
 
 @lru_cache(maxsize=8)

@@ -4,12 +4,15 @@ Statements come in any order, so a name is worked out when it is first needed.
 """
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from datetime import datetime
+from itertools import pairwise
 
 from odeml.errors import suggestion
-from odeml.functions import FUNCTIONS, OPERATIONS, float_primitives
+from odeml.functions import FUNCTIONS, LATER_FUNCTIONS, OPERATIONS, float_primitives
 from odeml.language.expressions import TIME, Apply, Delayed, Expression, Kind, Number, Symbol, names_in, walk
 from odeml.language.parser import Node
 from odeml.language.source import Mistake
@@ -17,6 +20,7 @@ from odeml.language.source import Mistake
 MAX_ARRAY_LENGTH = 10_000
 MAX_DEPTH = 150
 MAX_WORK = 1_000_000
+_DATE = re.compile(r'"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?"')
 
 
 class AlreadyReported(Exception):
@@ -25,11 +29,15 @@ class AlreadyReported(Exception):
 
 @dataclass(frozen=True)
 class Context:
-    """The loop indices in force; in a `guess`, names that are not constants are data columns."""
+    """The loop indices in force; in a `guess`, names that are not constants are data columns.
+
+    In a `dose`, so are those that the model does not declare.
+    """
 
     indices: Mapping[str, int] = field(default_factory=dict)
     in_guess: bool = False
     in_bounds: bool = False
+    in_dose: bool = False
 
 
 @dataclass
@@ -56,6 +64,8 @@ class Scope:
         self._values: dict[str, Expression] = {}
         self._in_progress: list[str] = []
         self._work = self._depth = 0
+        self.dates: dict[str, float] = {}  # seconds since 1970, by the name of the input that stands for each
+        self.derivative: Callable[[Node, str], Expression]  # of the state with that name; `Equations` supplies it
 
     def repeat(self, loops: Sequence[Node], context: Context) -> Iterator[Context]:
         if not loops:
@@ -66,7 +76,7 @@ class Scope:
             raise name.mistake(f"the index '{name.text}' hides another name; choose a new one")
         for index in self._span(span, context):
             self._count_work(span)
-            inner = Context({**context.indices, name.text: index}, context.in_guess, context.in_bounds)
+            inner = Context({**context.indices, name.text: index}, context.in_guess, context.in_bounds, context.in_dose)
             yield from self.repeat(loops[1:], inner) if len(loops) > 1 else (inner,)
 
     def elements(self, definition: Definition) -> dict[int | None, tuple[Node, Node, Context]]:
@@ -94,6 +104,8 @@ class Scope:
         """Return a data column's name. Only its index is looked up, since columns are a namespace of their own."""
         if node.kind == "text":
             return node.parts[0].text[1:-1]
+        if node.kind == "primed":
+            return self.column(node.parts[0], context) + "'" * len(node.parts[1:])
         name, index = node.parts
         definition = self.definitions.get(name.text)
         if index is not None and definition and definition.cyclic:
@@ -127,8 +139,31 @@ class Scope:
                     self._values[name] = Number(self.number(body.parts[1], context))
         return self._values[name]
 
-    def product(self, node: Node, first: Expression, second: Expression) -> Expression:
-        return self._apply(node, "*", first, second)
+    def once(self, name: str, node: Node, work_out: Callable[[], Expression]) -> Expression:
+        """Work out the value of something that is no definition, and notice if it rests on itself."""
+        if name not in self._values:
+            with self._working_on(name, node):
+                self._values[name] = work_out()
+        return self._values[name]
+
+    def condition(self, node: Node, context: Context) -> Expression:
+        if node.kind == "negation":
+            return self.apply(node, "not", self.condition(node.parts[0], context))
+        if node.kind == "comparison":
+            sides = [self.expression(part, context) for part in node.parts[::2]]
+            tests = (self.apply(node, sign.text, *pair) for sign, pair in zip(node.parts[1::2], pairwise(sides)))
+        elif node.kind in ("both", "either"):
+            tests = (self.condition(part, context) for part in node.parts)
+        else:
+            raise node.mistake("expected a comparison, as in if(a < b, x, y)")
+        operation, found = "or" if node.kind == "either" else "and", next(tests)
+        # What a constant settles is not read on, since it may not exist, as in `i > 1 and x[i-1] > 0`.
+        while found != Number(float(operation == "or")) and (test := next(tests, None)) is not None:
+            if isinstance(found, Number) or test == Number(float(operation == "or")):
+                found = test
+            elif not isinstance(test, Number):
+                found = self.apply(node, operation, found, test)
+        return found
 
     @contextmanager
     def _working_on(self, name: str, node: Node) -> Iterator[None]:
@@ -198,7 +233,7 @@ class Scope:
             return wrapped
         raise written.mistake(f"there is no {name}[{index}]: the index of '{name}' runs from {first} to {last}")
 
-    def _apply(self, node: Node, operation: str, *arguments: Expression) -> Expression:
+    def apply(self, node: Node, operation: str, *arguments: Expression) -> Expression:
         if operation == "if" and isinstance(arguments[0], Number):
             return arguments[1 if arguments[0].value else 2]
         numbers = [argument.value for argument in arguments if isinstance(argument, Number)]
@@ -223,37 +258,56 @@ class Scope:
     def _sum(self, node: Node, terms: list[Expression]) -> Expression:
         if len(terms) < 2:
             return terms[0] if terms else Number(0.0)
-        return self._finite(node, self._apply(node, "+", *terms))
+        return self._finite(node, self.apply(node, "+", *terms))
 
     def _on_number(self, node: Node, context: Context) -> Expression:
         return self._finite(node, Number(float(node.parts[0].text)))
 
     def _on_signed(self, node: Node, context: Context) -> Expression:
         value = self.expression(node.parts[1], context)
-        return self._apply(node, "negate", value) if node.parts[0].text == "-" else value
+        return self.apply(node, "negate", value) if node.parts[0].text == "-" else value
 
     def _on_expr(self, node: Node, context: Context) -> Expression:
         terms = [self.expression(node.parts[0], context)]
         for sign, part in zip(node.parts[1::2], node.parts[2::2]):
             term = self.expression(part, context)
-            terms.append(self._apply(node, "negate", term) if sign.text == "-" else term)
+            terms.append(self.apply(node, "negate", term) if sign.text == "-" else term)
         return self._sum(node, terms)
 
     def _on_term(self, node: Node, context: Context) -> Expression:
         value = self.expression(node.parts[0], context)
         for operator, part in zip(node.parts[1::2], node.parts[2::2]):
-            value = self._finite(node, self._apply(node, operator.text, value, self.expression(part, context)))
+            value = self._finite(node, self.apply(node, operator.text, value, self.expression(part, context)))
         return value
 
     def _on_power(self, node: Node, context: Context) -> Expression:
-        return self._apply(node, "^", *(self.expression(part, context) for part in node.parts))
+        return self.apply(node, "^", *(self.expression(part, context) for part in node.parts))
 
     def _on_comparison(self, node: Node, context: Context) -> Expression:
-        raise node.mistake("a comparison can only be the first argument of if(...)")
+        raise node.mistake("a comparison can only be the first argument of if(...), or follow 'when'")
+
+    _on_both = _on_either = _on_negation = _on_comparison
+
+    def _on_primed(self, node: Node, context: Context) -> Expression:
+        value = self.expression(node.parts[0], replace(context, in_dose=False))
+        for _ in node.parts[1:]:
+            if not isinstance(value, Symbol) or value.kind != "state":
+                raise node.mistake("only a state has a derivative here")
+            value = self.derivative(node, value.name)
+        return value
 
     def _on_text(self, node: Node, context: Context) -> Expression:
-        if not context.in_guess:
-            raise node.mistake("a quoted name is a data column, which only 'observe' and 'guess' can name")
+        if _DATE.fullmatch(quoted := node.parts[0].text) and not context.in_guess:
+            try:
+                self.dates[quoted] = (datetime.fromisoformat(quoted[1:-1]) - datetime(1970, 1, 1)).total_seconds()
+            except ValueError as error:
+                raise node.mistake(f"this is no date: {error}") from None
+            return Symbol("input", quoted)
+        if not (context.in_guess or context.in_dose):
+            raise node.mistake(
+                "a quoted name is a data column, which only 'observe', 'guess' and 'dose' can name; "
+                'a date is written "2020-03-16"'
+            )
         return Symbol("column", self.column(node, context))
 
     def _on_reference(self, node: Node, context: Context) -> Expression:
@@ -268,8 +322,10 @@ class Scope:
                 if not context.in_bounds:
                     raise node.mistake("'inf' can only be a bound")
                 return Number(math.inf)
-        if context.in_guess and not (definition and definition.kind == "const"):
-            return Symbol("column", self.column(node, replace(context, in_guess=False)))
+        if (context.in_guess and not (definition and definition.kind == "const")) or (
+            context.in_dose and not definition
+        ):
+            return Symbol("column", self.column(node, Context(context.indices)))
         if definition:
             return self.value_of(definition, self._index(node, definition, context))
         if name in self.excused:
@@ -289,22 +345,21 @@ class Scope:
         name = callee.parts[0].text
         if name == "sum":
             raise node.mistake("expected a sum over a range, as in sum(x[j] for j in 1..3)")
-        if name not in FUNCTIONS or callee.parts[1] is not None:
+        is_signal = name in self.definitions and self.definitions[name].kind in ("state", "input")
+        is_column = context.in_guess and name in LATER_FUNCTIONS and len(arguments) == 1
+        if name not in FUNCTIONS or is_signal or is_column or callee.parts[1] is not None:
             return self._delayed(node, context)
         expected = FUNCTIONS[name].n_arguments
         if len(arguments) != (expected or max(2, len(arguments))):
             wanted = {1: "1 argument", None: "2 or more arguments"}.get(expected, f"{expected} arguments")
             raise node.mistake(f"{name} takes {wanted}, found {len(arguments)}")
         if name != "if":
-            return self._apply(node, name, *(self.expression(argument, context) for argument in arguments))
-        if arguments[0].kind != "comparison":
-            raise arguments[0].mistake("expected a comparison, as in if(a < b, x, y)")
-        left, compare, right = arguments[0].parts
-        condition = self._apply(node, compare.text, self.expression(left, context), self.expression(right, context))
+            return self.apply(node, name, *(self.expression(argument, context) for argument in arguments))
+        condition = self.condition(arguments[0], context)
         if isinstance(condition, Number):
             # The other branch may not exist, as in if(i > 1, x[i-1], 0).
             return self.expression(arguments[1 if condition.value else 2], context)
-        return self._apply(node, "if", condition, *(self.expression(part, context) for part in arguments[1:]))
+        return self.apply(node, "if", condition, *(self.expression(part, context) for part in arguments[1:]))
 
     def _delayed(self, node: Node, context: Context) -> Expression:
         callee, *arguments = node.parts
@@ -323,7 +378,7 @@ class Scope:
                 f"expected {name}(t - delay), with a delay made of constants and parameters; "
                 f"to multiply, write {name} * (...)"
             )
-        lag = _negated(self._sum(node, shift)) or self._apply(node, "negate", self._sum(node, shift))
+        lag = _negated(self._sum(node, shift)) or self.apply(node, "negate", self._sum(node, shift))
         if isinstance(lag, Number) and lag.value < 0 and not context.in_guess:
             raise arguments[0].mistake(f"this looks {-lag.value:g} into the future; a delay cannot be negative")
         return symbol if lag == Number(0) else Delayed(symbol, lag)

@@ -8,7 +8,7 @@ from odeml.errors import ModelError
 
 KEYWORDS = ("model", "const", "param", "state", "input", "let", "next", "history", "observe", "guess")
 # These open statements too, but may also be names.
-LATER_WORDS = ("derive",)
+LATER_WORDS = ("derive", "at", "when", "dose", "start")
 MOST_ERRORS_SHOWN = 20
 
 _LINE_ENDS = re.compile(r"\r\n?|[\x85\u2028\u2029]")

@@ -14,6 +14,7 @@ from odeml.methods.penalty import PenaltyProblem
 from odeml.problem.solution import Solution
 from odeml.problem.task import Task
 from odeml.search.driver import Search
+from odeml.search.shots import best_shot
 from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
 
 # Flat directions are sought if the correlations have an eigenvalue below this, or an error is this share of its value.
@@ -33,7 +34,9 @@ def _fit_by_filter(task: Task, run: Run) -> Solution:
     if first and not (doubtful and is_automatic(task) and run.may_search):
         return first
     stages, run.stages = run.stages, []
-    second = fit_by_filter(task, Search(task, run).find()[0].last.start, run, trusted=True)
+    with run.aside("searching"):
+        start = best_shot(task, run).as_start if task.needs_phases else Search(task, run).find()[0].last.start
+    second = fit_by_filter(task, start, run, trusted=True)
     if first and not second.cost < first.cost:
         second, run.stages = first, stages
     return second

@@ -15,9 +15,11 @@ from odeml.estimators.resolution import grid_warnings
 from odeml.estimators.run import Run
 from odeml.estimators.weights import settings_of
 from odeml.formulation.frame import Frame
+from odeml.formulation.phases import PhasedFrame
 from odeml.formulation.radau import RadauFrame
 from odeml.inference.verdict import judge
 from odeml.methods.helpers.penalty_settings import automatic_frame
+from odeml.methods.helpers.phases import phased_penalty_frame
 from odeml.methods.helpers.segments import with_alpha_from_segments
 from odeml.options.fitting import CostSettings
 from odeml.problem.grids import data_step, even_grid
@@ -42,6 +44,10 @@ class PenaltyProblem:
         self.run, self.asked = run, task
         self._warnings: list[FitWarning] = []
         self._checks_start = False
+        self._leading: tuple[float, ...]
+        if phased := phased_penalty_frame(task, run):
+            self.frame, self._leading = phased, ()
+            return
         if task.options.cost.alpha is None:
             self.frame, self._warnings = automatic_frame(task, run)
             self._leading = self.frame.settings.alpha[-2:-1] if task.options.solving.solver == "ipopt" else ()
@@ -88,6 +94,7 @@ class PenaltyProblem:
             or self.asked.options.cost.alpha is None
             or self.asked.is_delay.any()
             or not self.asked.is_plain
+            or isinstance(self.frame, PhasedFrame)
         )
         return fit.finish(x, self.frame.settings.alpha[-1], warm)
 

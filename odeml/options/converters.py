@@ -26,6 +26,12 @@ def number_that(expected: str = "a number", accepts: Callable[[float], bool] = l
 
 as_finite = number_that()
 
+
+def as_time(value: Any) -> float:
+    """Take a finite number, or `inf` for the steady state."""
+    return math.inf if str(value).strip().lower() == "inf" else as_finite(value)
+
+
 as_positive = number_that("a positive number", lambda x: x > 0)
 
 as_non_negative = number_that("a number that is not negative", lambda x: x >= 0)

@@ -14,6 +14,7 @@ from odeml.options.converters import (
     as_positive,
     as_schedule,
     as_table,
+    as_time,
     as_weights,
     number_that,
     one_of,
@@ -112,7 +113,7 @@ class PredictOptions(Options):
 class SimulateOptions(Options):
     dt: float | None = option(as_positive)
     until: float | None = option(as_finite)
-    times: tuple[float, ...] | None = option(several(as_finite))
+    times: tuple[float, ...] | None = option(several(as_time))
     transient: float = option(as_non_negative, 0.0)
     noise: Weights = option(as_weights, named=True)
     snr: float | None = option(number_that("decibels between -300 and 300", lambda x: abs(x) <= 300))

@@ -66,10 +66,16 @@ class Mesh:
         return np.concatenate([self.cuts[:1], inner.ravel()])
 
     def locate(self, times: Array) -> tuple[Array, Array]:
-        """Give for each time its element (at a cut, the earlier) and how far through it lies."""
-        slack = 1e-7 * self.lengths.min()
-        elements = (np.searchsorted(self.cuts, times - slack) - 1).clip(0, len(self.lengths) - 1)
-        return elements, (times - self.cuts[elements]) / self.lengths[elements]
+        """Give for each time its element and how far through it lies.
+
+        At a cut that is the earlier element or, in a mesh with jumps, which are elements of no length, the later.
+        """
+        if (shortest := self.lengths.min()) > 0:
+            elements = (np.searchsorted(self.cuts, times - 1e-7 * shortest) - 1).clip(0, len(self.lengths) - 1)
+            return elements, (times - self.cuts[elements]) / self.lengths[elements]
+        elements = (np.searchsorted(self.cuts, times, side="right") - 1).clip(0, len(self.lengths) - 1)
+        lengths = self.lengths[elements]
+        return elements, np.divide(times - self.cuts[elements], lengths, out=np.ones(len(times)), where=lengths > 0)
 
     def interpolate(self, values: Array, times: Array) -> Array:
         """Interpolate from rows at the points to rows at `times`; constant beyond the ends."""

@@ -36,6 +36,12 @@ class Path:
             states[before] = past[0].interpolate(self.states, times[before])
         return states
 
+    def before(self, time: float) -> Array:
+        """Give the states before any jump at that time. A path has such a time twice."""
+        first = int(np.searchsorted(self.times, time))
+        is_jump = np.array_equal(self.times[first : first + 2], [time, time])
+        return self.states[first] if is_jump else self.at(np.array([time]))[0]
+
     def joined(self, later: "Path", time: float) -> "Path":
         """Take this path before `time`, and `later` from then on."""
         before, after = self.times < time, later.times >= time
@@ -124,7 +130,7 @@ def from_data(task: Task, grids: list[Array], parameters: Array) -> Start:
             if state.guess is not None:
                 states[:, k] = _guessed(task, experiment, state, times)
             elif state.known and state.name not in given:
-                states[:, k] = system.value(state.known.value, p, experiment.inputs, state.known.time)
+                states[:, k] = system.value(state.known.value, p, experiment.inputs, state.known.time_from(times[0]))
             elif state.history is not None and state.name not in given:
                 states[:, k] = system.value(state.history, p, experiment.inputs, times[0])
             else:
@@ -148,3 +154,12 @@ def random_parameters(task: Task, rng: np.random.Generator) -> Array:
         else:
             values[k] = np.clip((unknown.start or rng.choice([-1, 1])) * 10 ** rng.uniform(-1, 1), lower, upper)
     return values
+
+
+def with_known_values(task: Task, number: int, parameters: Array, time: float, states: Array) -> Array:
+    """Give the states with those in place that the model states for this time."""
+    system, experiment, found = system_of(task.model), task.experiments[number], states.copy()
+    for k, state in enumerate(task.model.states):
+        if state.known and state.known.time_from(task.span(experiment)[0]) == time:
+            found[k] = system.value(state.known.value, parameters[task.slots[number]], experiment.inputs, time)
+    return found

@@ -1,19 +1,21 @@
 """What is to be fitted: a model, its data, and the parameters that the two together make unknown."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from odeml.data.dataset import Dataset, Experiment
+from odeml.data.dosing import Dosing
 from odeml.data.reading import Wanted, read_dataset
 from odeml.errors import DataError, ModelError, OptionError
 from odeml.language import configure
-from odeml.language.expressions import Expression, Symbol, evaluator, names_in
+from odeml.language.expressions import Delayed, Expression, Symbol, evaluator, names_in, walk
 from odeml.language.model import Model, Observable
 from odeml.language.rewriting import tracking, with_unstated_noise, without_known_values
+from odeml.language.switches import smooth_form
 from odeml.likelihood.normal import Normal
 from odeml.likelihood.prior import Prior
 from odeml.options.fitting import FitOptions
@@ -26,6 +28,12 @@ def _is_named(name: str, keys: Iterable[str]) -> bool:
     return any(elements(key, [name]) for key in keys)
 
 
+def _amounts(model: Model, columns: Mapping[str, Array]) -> list[Any]:
+    """Give each dose's amounts for some values of the parameters and inputs, which tells the rows that have one."""
+    evaluate = evaluator(lambda s: columns[s.name] if s.kind == "column" else np.float64(0.37), numpy_primitives)  # type: ignore[union-attr]
+    return [evaluate(dose.amount) for dose in model.doses]
+
+
 def wanted_columns(model: Model) -> Wanted:
     guessed_from = names_in("column", *(state.guess for state in model.states if state.guess))
     labels: dict[str, list[str]] = {}
@@ -34,12 +42,14 @@ def wanted_columns(model: Model) -> Wanted:
             labels.setdefault(parameter.per, []).extend(model.columns_using(parameter.name))
     return Wanted(
         measured=model.columns,
-        inputs={signal.name: signal.hold for signal in model.inputs},
+        inputs={signal.name: signal.hold for signal in model.inputs if signal.date is None},
         extras=[name for name in guessed_from if name not in model.columns],
         positive=[observable.column for observable in model.observables if observable.noise.needs_positive_values],
         counts=[observable.column for observable in model.observables if observable.noise.is_count],
         by_row=model.read_by_row,
         labels=labels,
+        dosing=Dosing(model.dose_columns, partial(_amounts, model)),
+        dates={signal.name: signal.date for signal in model.inputs if signal.date is not None},
     )
 
 
@@ -58,6 +68,7 @@ class Task:
     slots: Array
     approximate: bool = False
     unit_variance: float | None = None
+    is_later_window: bool = False
 
     @classmethod
     def read(cls, model: Model, data: Any, options: FitOptions) -> "Task":
@@ -67,6 +78,11 @@ class Task:
             name = model.states[0].name
             raise ModelError(f"{model.filename}: nothing is observed; add a line such as `observe {name}`")
         task = cls.of(model, read_dataset(data, wanted_columns(model), options.tables, options.group), options)
+        if "memory" in task.features and task.needs_phases:
+            raise ModelError(
+                f"{model.filename}: with events, doses, steady states or algebraic equations, only observables can "
+                "be delayed, and what they see before the start needs a 'history'; for the lag of a dose write 'after'"
+            )
         for experiment in task.experiments:
             start, end = task.span(experiment)
             if start == end:
@@ -134,8 +150,38 @@ class Task:
         by_row |= any(p.per for p in self.model.parameters) and any(
             np.ptp(slots, axis=0).any() for slots in self.dataset.by_experiment(self.row_unknowns(*signals))
         )
-        has = {"censoring": self.dataset.is_censored, "row values": by_row}
+        searched = {unknown.parameter.name for unknown, free in zip(self.unknowns, self.is_searched) if free}
+        margins = [switch.margin for switch in smooth_form(self.model).in_equations]
+        has = {
+            "censoring": self.dataset.is_censored,
+            "row values": by_row,
+            "steady states": any(experiment.rest_time is not None for experiment in self.experiments),
+            "estimated times": not searched.isdisjoint(names_in("parameter", *self.model.event_times)),
+            "moving switches": bool(names_in("state", *margins) or searched & set(names_in("parameter", *margins))),
+            "memory": self._looks_into_an_unknown_past,
+        }
         return self.model.features | {name for name, present in has.items() if present}
+
+    @property
+    def _looks_into_an_unknown_past(self) -> bool:
+        """Say whether an observable looks back to before the start, at a state that has no history."""
+        given = {state.name for state in self.model.states if state.history is not None}
+        open_ = [k for k, d in enumerate(self.model.delays) if d.symbol.kind == "state" and d.symbol.name not in given]
+        for experiment, lags in (
+            zip(self.experiments, self.lags(self.starts)) if open_ and not self.model.steady else ()
+        ):
+            looking = [
+                o.column for o in self.model.observables if any(isinstance(n, Delayed) for n in walk(o.expression))
+            ]
+            first = min((t for column in looking for t in experiment.samples(column)[0][:1]), default=np.inf)
+            if first - lags[open_].max() < self.span(experiment)[0]:
+                return True
+        return False
+
+    @property
+    def needs_phases(self) -> bool:
+        """Say whether the states can only be followed from break to break, and not on one smooth grid."""
+        return not self.features.isdisjoint(("events", "steady states", "algebraic equations"))
 
     def knows_noise(self, observable: Observable) -> bool:
         """Say whether the model states a column's noise and leaves nothing of it to be estimated."""
@@ -181,8 +227,10 @@ class Task:
         return lags
 
     def span(self, experiment: Experiment) -> tuple[float, float]:
-        """Return the first and last time of the fit: those of the data, and of the known values."""
-        times = [*experiment.times[[0, -1]], *(state.known.time for state in self.model.states if state.known)]
+        """Return the first and last time of the fit: those of the data, the doses and the known values."""
+        times = [experiment.first_time, experiment.times[-1], *self.model.stated_times]
+        if self.is_later_window:
+            times = [experiment.times[0], experiment.times[-1]]
         return float(min(times)), float(max(times))
 
     def with_options(self, **changes: Any) -> "Task":
@@ -205,4 +253,5 @@ class Task:
             dataset=replace(self.dataset, experiments=(part,)),
             options=self.options.changed(segments=1),
             slots=self.slots[[number]],
+            is_later_window=not at_start,
         )

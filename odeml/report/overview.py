@@ -29,11 +29,18 @@ def _parameter_row(parameter: Parameter) -> list[str]:
 def describe_model(model: Model) -> str:
     seen = set(names_in("state", *(observable.expression for observable in model.observables)))
     kind = "an iterated map" if model.is_map else "delay equations" if model.delays else "differential equations"
+    further = {
+        "algebraic": [state.name for state in model.states if state.algebraic],
+        "events": [f"{len(model.events)}"] * bool(model.events),
+        "doses into": [dose.state for dose in model.doses],
+        "start": ["steady"] * bool(model.steady),
+    }
     rows = [
         [f"states ({len(model.states)})", listing(model.state_names)],
         ["hidden", listing(name for name in model.state_names if name not in seen)],
         [f"observables ({len(model.observables)})", listing(model.columns)],
-        ["inputs", listing(signal.name for signal in model.inputs)],
+        ["inputs", listing(signal.name for signal in model.inputs if signal.date is None)],
+        *([title, listing(names)] for title, names in further.items() if names),
         ["constants", listing(f"{name} = {value:g}" for name, value in model.constants.items())],
         [f"parameters ({len(model.parameters)})", ""],
         *map(_parameter_row, model.parameters),
@@ -42,7 +49,9 @@ def describe_model(model: Model) -> str:
 
 
 def describe_data(model: Model, dataset: "Dataset") -> str:
-    times = dataset.times
+    import numpy as np
+
+    times = np.concatenate([experiment.as_written(experiment.times) for experiment in dataset.experiments])
     rows = [
         ["column", "role", ""],
         [dataset.time_label, "time", f"{len(times)} rows, {times.min():g} to {times.max():g}"],
@@ -55,7 +64,9 @@ def describe_data(model: Model, dataset: "Dataset") -> str:
         rows.append(
             [name, "observable", f"{len(values)} values, {min(values):g} to {max(values):g}{missing}{censored}"]
         )
-    for signal in model.inputs:
+    n_doses = sum(len(experiment.doses.times) for experiment in dataset.experiments if experiment.doses)
+    rows += [[name, "dose", f"{n_doses} doses, with repeats"] for name in model.dose_columns]
+    for signal in (signal for signal in model.inputs if signal.date is None):
         between = "held" if signal.hold else "linear between samples"
         rows.append([signal.name, "input", "read row by row" if signal.name in model.read_by_row else between])
     for name in dataset.experiments[0].labels:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from odeml.data.dataset import Dataset, Experiment, Signal
+from odeml.data.dataset import Dataset, Doses, Experiment, Signal
 from odeml.errors import DataError
 from odeml.inference.assessment import Assessment
 from odeml.inference.intervals import Quantity
@@ -103,6 +103,10 @@ def _arrays(result: Result) -> dict[str, Any]:
         for j, declared in enumerate(result.model.inputs):
             signal = experiment.inputs[declared.name]
             arrays[f"{k}.input.{j}"] = np.array([signal.times, signal.values])
+        if doses := experiment.doses:
+            arrays[f"{k}.doses"] = np.array([doses.times, *(doses.columns[n] for n in result.model.dose_columns)])
+        if experiment.rest_time is not None:
+            arrays[f"{k}.rest_time"] = np.array(experiment.rest_time)
         for part, names in _row_parts(result.model).items():
             found = getattr(experiment, part)
             arrays |= {f"{k}.{part}.{j}": found[name] for j, name in enumerate(names) if name in found}
@@ -176,6 +180,11 @@ def _restore(record: dict[str, Any], text: str, arrays: Any) -> dict[str, Any]:
             part: {own: arrays[f"{k}.{part}.{j}"] for j, own in enumerate(names) if f"{k}.{part}.{j}" in arrays}
             for part, names in _row_parts(model).items()
         }
+        if f"{k}.doses" in arrays:
+            times, *columns = arrays[f"{k}.doses"]
+            parts["doses"] = Doses(times, dict(zip(model.dose_columns, columns)))
+        if f"{k}.rest_time" in arrays:
+            parts["rest_time"] = float(arrays[f"{k}.rest_time"])
         experiments.append(
             Experiment(name, arrays[f"{k}.sample_times"], measured, inputs, extras, data["origins"][k], **parts)
         )

@@ -26,6 +26,11 @@ def time_frame(experiments: list[str], times: list[Array], parts: list[Array], c
 def track_frame(result: Result, field: str) -> pd.DataFrame:
     experiments, tracks = result.dataset.experiments, result.tracks
     times = [(experiment if field == "fitted" else track).times for experiment, track in zip(experiments, tracks)]
+    # The last row of a track is the steady state, and the one before it the states on the way there.
+    times = [
+        e.as_written(t) if field == "fitted" else np.append(t[:-1], e.as_written(t[-1:]))
+        for e, t in zip(experiments, times)
+    ]
     columns = result.model.columns if field in ("fitted", "signals") else result.model.state_names
     parts = [getattr(track, field) for track in tracks]
     parts = [np.full((len(t), len(columns)), np.nan) if part is None else part for t, part in zip(times, parts)]

@@ -7,6 +7,7 @@ import numpy as np
 
 from odeml.data.tables import read_table
 from odeml.dynamics.integrate import integrate
+from odeml.dynamics.integration import Accuracy
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, OptionError, listing, suggestion
 from odeml.estimators.run import Run
@@ -15,11 +16,11 @@ from odeml.options.fitting import STARTS
 from odeml.options.tables import TableOptions
 from odeml.problem.grids import sample_grids
 from odeml.problem.scales import scales_of
-from odeml.problem.start import Path, Start, from_data, random_parameters
+from odeml.problem.start import Path, Start, from_data, random_parameters, with_known_values
 from odeml.problem.task import Task
 from odeml.result import Result
 from odeml.search.filtering import filter_start
-from odeml.search.tuning import START_POINTS
+from odeml.search.tuning import START_POINTS, START_TOLERANCE
 from odeml.vectorized import Array
 
 
@@ -34,13 +35,11 @@ def from_box(task: Task, grids: list[Array], rng: np.random.Generator) -> Start:
 
 def from_simulation(task: Task, grids: list[Array], parameters: Array, most_steps: int = 200_000) -> Start:
     """Return the model's own solution, from the known values or else the first values of the data start."""
-    system, paths = system_of(task.model), []
-    for experiment, slots, path in zip(task.experiments, task.slots, from_data(task, grids, parameters).paths):
-        times, p, x0 = path.times, parameters[slots], path.states[0].copy()
-        for k, state in enumerate(task.model.states):
-            if state.known and state.known.time == times[0]:
-                x0[k] = system.value(state.known.value, p, experiment.inputs, times[0])
-        paths.append(Path(times, integrate(system, x0, p, experiment.inputs, times, 1e-7, most_steps)))
+    system, paths, accuracy = system_of(task.model), [], Accuracy(START_TOLERANCE, most_steps)
+    for number, (experiment, path) in enumerate(zip(task.experiments, from_data(task, grids, parameters).paths)):
+        x0 = with_known_values(task, number, parameters, path.times[0], path.states[0])
+        states = integrate(system, x0, parameters[task.slots[number]], experiment, path.times, accuracy)
+        paths.append(Path(path.times, states))
     return Start(parameters, paths)
 
 

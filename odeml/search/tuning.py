@@ -157,3 +157,20 @@ SCAN_STIFFNESSES, SCAN_DAMPING, SCAN_TOLERANCE, SCAN_ITERATIONS = (SOFTEST, 3.0)
 SPANS_PER_DELAY = 3
 # Starting other processes takes about this long, in seconds.
 WORTH_PARALLEL = 4.0
+
+
+# A simulation that is only a start has this relative error.
+START_TOLERANCE = 1e-5
+
+# Where the states jump or switch, the search shoots. It makes at least and at most so many attempts; between the two it
+# stops when so many have found the best minimum, to this share of its cost.
+FEWEST_SHOTS, MOST_SHOTS, TIMES_SHOT, SAME_SHOT = 8, 40, 3, 1e-3
+# An attempt has so many iterations, and steps for each sample beside these. Every so many start near the best so far,
+# with this share of the parameters drawn anew.
+SHOT_ITERATIONS, SHOT_STEPS, SHOT_STEPS_PER_SAMPLE, NEAR_BEST_EVERY, REDRAWN = 40, 20_000, 100, 3, 0.4
+# The attempts together may take so many rough seconds, once two have been made.
+SHOT_EFFORT = 20.0
+
+
+# An attempt whose intervals are further apart than this share of the states' sizes has failed.
+MOST_SHOT_GAP = 1e-4

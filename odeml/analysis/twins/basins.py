@@ -1,5 +1,6 @@
 """How often a fit finds the truth: the 2015 paper's success rates, and the 2006 paper's convergence diagrams."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -10,8 +11,9 @@ from odeml.analysis.comparison import state_error
 from odeml.analysis.findings import Findings
 from odeml.analysis.study.running import Record, Study, failure_notes
 from odeml.analysis.twins.twin import Twin, observing
-from odeml.data.dataset import Signal
+from odeml.data.dataset import Doses, Experiment, Signal
 from odeml.dynamics.integrate import integrate
+from odeml.dynamics.integration import Accuracy
 from odeml.dynamics.simulation import run_simulation, start_time
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError, OptionError, listing
@@ -39,8 +41,13 @@ PARAMETER_LIMIT = 0.03  # relative
 class Setup:
     model: Model
     simulation: SimulateOptions
-    inputs: dict[str, Signal]
+    inputs: Mapping[str, Signal]
     fitting: FitOptions
+    doses: Doses | None = None
+
+    @property
+    def conditions(self) -> Experiment:
+        return Experiment("", np.empty(0), {}, self.inputs, doses=self.doses)
 
     def twin(self, trajectory: int, longer: bool) -> tuple[Twin, float]:
         """Simulate a twin, and say when its fit ends.
@@ -52,7 +59,7 @@ class Setup:
             until = max(options.times or [np.inf])
         elif longer:
             options = replace(options, until=until + HORIZON * (until - start_time(self.model)))
-        return Twin.simulate(self.model, options, self.inputs), until + 1e-9 * abs(until)
+        return Twin.simulate(self.model, options, self.conditions), until + 1e-9 * abs(until)
 
     def task(self, twin: Twin, names: list[str], until: float, **changes: object) -> Task:
         model = observing(self.model, names)
@@ -69,7 +76,7 @@ def _guess(setup: Setup, task: Task, twin: Twin, way: str, rng: np.random.Genera
         widths = np.array([state.upper - state.lower for state in task.model.states])
         return Start(parameters, [Path(times, truth + TUBE * widths * rng.uniform(-1, 1, truth.shape))])
     other = run_simulation(
-        setup.model, replace(setup.simulation, seed=int(rng.integers(2**31, 2**32))), setup.inputs, Signal
+        setup.model, replace(setup.simulation, seed=int(rng.integers(2**31, 2**32))), setup.conditions
     )
     first, experiment = np.array([values[0] for values in other.states.values()]), task.experiments[0]
     return Start(
@@ -77,7 +84,7 @@ def _guess(setup: Setup, task: Task, twin: Twin, way: str, rng: np.random.Genera
         [
             Path(
                 times,
-                integrate(system_of(task.model), first, parameters[task.slots[0]], experiment.inputs, times, 1e-6),
+                integrate(system_of(task.model), first, parameters[task.slots[0]], experiment, times, Accuracy(1e-6)),
             )
         ],
     )
@@ -110,8 +117,8 @@ def _one_fit(setup: Setup, case: tuple[str, list[str], int, int]) -> Record:
         predicted = np.inf
     p = [twin.parameters.get(name, np.nan) for name in task.model.parameter_names]
     u, delayed = (
-        system.inputs_at(setup.inputs, times := experiment.times),
-        system.delayed_at(p, setup.inputs, times, twin.truth.at),
+        system.inputs_at(twin.experiment.inputs, times := experiment.times),
+        system.delayed_at(p, twin.experiment.inputs, times, twin.truth.at),
     )
     clean = zip(task.model.observables, system.signal_at(twin.truth.at(times).T, p, u, times, delayed))
     pairs = np.array(

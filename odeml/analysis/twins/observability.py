@@ -138,11 +138,15 @@ def observability_of(
         raise OptionError(
             "observability needs a model without delays, inputs or drift; fit simulated data and use `odeml diagnose`"
         )
+    if model.features & {"events", "algebraic equations"}:
+        raise OptionError(
+            "observability needs smooth differential equations; fit simulated data and use `odeml diagnose`"
+        )
     sets = _sets(model, given, options.size)
     model = observing(model, [name for names in sets for name in names])
     if simulation.until is not None and not model.is_map:
         simulation = replace(simulation, dt=(simulation.until - start_time(model)) / 2000)
-    twin = Twin.simulate(model, replace(simulation, noise={EVERY: 0.0}, snr=None), {})
+    twin = Twin.simulate(model, replace(simulation, noise={EVERY: 0.0}, snr=None), None)
     time_scale = scales_of(Task.of(model, twin.dataset(model.columns), FitOptions())).time
     delays = np.array(options.delays) if options.delays else _usual_delays(time_scale, model.is_map)
     free = _free_parameters(model, options.fix)

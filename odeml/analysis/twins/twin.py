@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from odeml.data.dataset import Dataset, Experiment, Signal
+from odeml.data.dataset import Dataset, Experiment, with_time_of_rest
 from odeml.dynamics.simulation import run_simulation, true_values
 from odeml.errors import OptionError, listing, suggestion
 from odeml.language.expressions import Symbol
@@ -36,14 +36,14 @@ class Twin:
     parameters: dict[str, float]
 
     @classmethod
-    def simulate(cls, model: Model, options: SimulateOptions, inputs: dict[str, Signal]) -> "Twin":
-        simulation = run_simulation(model, options, inputs, Signal)
-        experiment = Experiment(
-            "1", simulation.times, {column: simulation.data[column] for column in model.columns}, inputs
-        )
+    def simulate(cls, model: Model, options: SimulateOptions, conditions: Experiment | None) -> "Twin":
+        simulation = run_simulation(model, options, conditions)
+        measured = {column: simulation.data[column] for column in model.columns}
+        inputs, doses = (conditions.inputs, conditions.doses) if conditions else ({}, None)
+        experiment = with_time_of_rest(Experiment("1", simulation.times, measured, inputs, doses=doses))
         values = true_values(model, options)
         parameters = {name: values[name] for name in model.parameter_names if name in values}
-        return cls(experiment, Path(simulation.times, np.column_stack(list(simulation.states.values()))), parameters)
+        return cls(experiment, Path(experiment.times, np.column_stack(list(simulation.states.values()))), parameters)
 
     def dataset(self, columns: Sequence[str], until: float = np.inf) -> Dataset:
         experiment = self.experiment.rows(self.experiment.times <= until)

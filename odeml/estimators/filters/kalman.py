@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -9,8 +10,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from odeml.dynamics.flow import Flow, Mapped, TooManySteps
+from odeml.dynamics.schedule import Action
 from odeml.errors import NumericalError
 from odeml.estimators.filters.space import Space
+from odeml.language.model import Dose
 from odeml.vectorized import Array
 
 # Sigma points lie this many standard deviations out, which matches a normal distribution's fourth moment.
@@ -25,13 +28,14 @@ class Kalman(ABC):
     """
 
     mean: Array
+    _rhs: ca.SX
     _flow: Flow
     _observe: Mapped
 
     def __init__(self, space: Space) -> None:
         self.space, self.diffusion = space, np.zeros(space.n)
         self.steps: list[tuple[Array, ...]] = []
-        self.misfit = 0.0
+        self.misfit, self._flows = 0.0, dict[tuple[object, ...], Flow]()
 
     def start(self, mean: Array, root: Array) -> None:
         """Begin again, with the covariance root' root."""
@@ -48,7 +52,22 @@ class Kalman(ABC):
     def update(self, time: float, u: Array, values: Array, noise: Array, which: Any) -> None:
         """Take in the `values` of the observables `which` (an index), whose standard deviations are `noise`."""
 
-    def predict(self, start: float, end: float, u0: Array, u1: Array) -> None:
+    @abstractmethod
+    def _flow_of(self, rhs: ca.SX, is_map: bool) -> Flow: ...
+
+    def _flow_for(self, actions: Sequence[Action]) -> Flow:
+        """Give the map of an event or a bolus, or else the flow with these infusions."""
+        if (key := tuple(action.effect for action in actions)) not in self._flows:
+            space = self.space
+            if actions and actions[0].kind != "start":
+                self._flows[key] = self._flow_of(space.jump(actions[0].assignments), True)
+            else:
+                rates = [(action.source.state, action.rate) for action in actions if isinstance(action.source, Dose)]
+                self._flows[key] = self._flow_of(self._rhs + space.feed(rates), space.model.is_map)
+        return self._flows[key]
+
+    def predict(self, start: float, end: float, u0: Array, u1: Array, actions: Sequence[Action] = ()) -> None:
+        self._flow = self._flow_for(actions)
         try:
             self._predict(start, end, u0, u1)
         except TooManySteps:
@@ -56,7 +75,9 @@ class Kalman(ABC):
 
     def spent(self) -> float:
         """Return the effort, in rough seconds, since it was last asked."""
-        effort, self._flow.effort = self._flow.effort, 0.0
+        effort = sum(flow.effort for flow in self._flows.values())
+        for flow in self._flows.values():
+            flow.effort = 0.0
         return effort
 
     def _lost(self, time: float, why: str) -> NumericalError:
@@ -163,12 +184,15 @@ class Unscented(SquareRoot):
         centred = np.column_stack([-np.ones(2 * space.n), np.eye(2 * space.n)])
         mean = np.eye(n_members)[0] + centred.sum(axis=0) / (2 * REACH**2)
         self._weights = np.vstack([mean, centred / (np.sqrt(2) * REACH)])
-        rhs, is_map, allowed = space.bounded_rhs, space.model.is_map, self._allowed(scale, tolerance)
-        self._flow = Flow(space.z, space.u, space.t, rhs, is_map=is_map, n_members=n_members, allowed=allowed)
+        self._rhs, self._errors = space.bounded_rhs, self._allowed(scale, tolerance)
         if space.read_off is None:
             self._observe = Mapped(
                 space.z, ca.vertcat(space.t, space.u), [space.within_bounds(space.signal)], n_members
             )
+
+    def _flow_of(self, rhs: ca.SX, is_map: bool) -> Flow:
+        space = self.space
+        return Flow(space.z, space.u, space.t, rhs, is_map=is_map, n_members=len(self._pattern), allowed=self._errors)
 
     def _members(self) -> tuple[Array, Array]:
         return self.mean + self._pattern.dot(self._root), self._halves.dot(self._root)
@@ -184,12 +208,17 @@ class Extended(SquareRoot):
     def __init__(self, space: Space, scale: Array, tolerance: float) -> None:
         super().__init__(space, space.n)
         self._halves = np.eye(space.n)
-        row = ca.SX.sym("row", space.n)
-        member, allowed = ca.vertcat(space.z, row), self._allowed(scale, tolerance)
-        rhs, signal = (ca.vertcat(f, ca.jtimes(f, space.z, row)) for f in (space.rhs, space.signal))
-        allowed = ca.vertcat(allowed, allowed + tolerance * ca.fabs(row))
-        self._flow = Flow(member, space.u, space.t, rhs, is_map=space.model.is_map, n_members=space.n, allowed=allowed)
-        self._observe = Mapped(member, ca.vertcat(space.t, space.u), [signal], space.n)
+        self._rhs, self._row, allowed = space.rhs, ca.SX.sym("row", space.n), self._allowed(scale, tolerance)
+        self._member = ca.vertcat(space.z, self._row)
+        self._errors = ca.vertcat(allowed, allowed + tolerance * ca.fabs(self._row))
+        self._observe = Mapped(self._member, ca.vertcat(space.t, space.u), [self._with_row(space.signal)], space.n)
+
+    def _with_row(self, f: ca.SX) -> ca.SX:
+        return ca.vertcat(f, ca.jtimes(f, self.space.z, self._row))
+
+    def _flow_of(self, rhs: ca.SX, is_map: bool) -> Flow:
+        space, rhs = self.space, self._with_row(rhs)
+        return Flow(self._member, space.u, space.t, rhs, is_map=is_map, n_members=space.n, allowed=self._errors)
 
     def _members(self) -> tuple[Array, Array]:
         return np.hstack([np.broadcast_to(self.mean, self._root.shape), self._root]), self._root
@@ -209,7 +238,7 @@ class Relinearised(SquareRoot):
     def __init__(self, source: SquareRoot, means: Array, covariances: Array, scale: Array) -> None:
         space = source.space
         super().__init__(space, space.n + len(source._halves))
-        self._source, self._flow, self._means = source, source._flow, means
+        self._source, self._means, self._rhs, self._flows = source, means, source._rhs, source._flows
         if space.read_off is None:
             self._observe = source._observe
         # A slope needs some width in every direction, even of what is known exactly.
@@ -220,6 +249,9 @@ class Relinearised(SquareRoot):
         self._inverses = axes / lengths[:, None] / sizes[:, :, None]
         self._padding = np.zeros((len(source._halves), space.n))
         self._limits = np.full(space.n, -np.inf), np.full(space.n, np.inf)
+
+    def _flow_of(self, rhs: ca.SX, is_map: bool) -> Flow:
+        return self._source._flow_of(rhs, is_map)
 
     def _members(self) -> tuple[Array, Array]:
         self._source.mean, self._source._root = self._means[len(self.steps)], self._roots[len(self.steps)]
@@ -241,17 +273,13 @@ class Ensemble(Kalman):
         super().__init__(space)
         self.rng, self.members = rng, np.empty((n_members, space.n))
         self._average = np.full(n_members, 1 / n_members)
-        options: dict[str, Any] = {
-            "is_map": space.model.is_map,
-            "n_members": n_members,
-            "outliers": 0.1,
-            "most_steps": 400,
-        }
-        self._flow = Flow(
-            space.z, space.u, space.t, space.bounded_rhs, allowed=self._allowed(scale, tolerance), **options
-        )
+        self._rhs, self._errors = space.bounded_rhs, self._allowed(scale, tolerance)
         self._observe = Mapped(space.z, ca.vertcat(space.t, space.u), [space.signal], n_members)
         self._limits = space.lower.clip(-1e6 * scale), space.upper.clip(max=1e6 * scale)
+
+    def _flow_of(self, rhs: ca.SX, is_map: bool) -> Flow:
+        space, options = self.space, dict[str, Any](is_map=is_map, outliers=0.1, most_steps=400)
+        return Flow(space.z, space.u, space.t, rhs, n_members=len(self._average), allowed=self._errors, **options)
 
     def start(self, mean: Array, root: Array) -> None:
         super().start(mean, root)
@@ -303,7 +331,7 @@ class Ensemble(Kalman):
 
     def run_freely(self, step: float, n_steps: int) -> tuple[Array, Array]:
         """Run without data, inputs or noise, and give the members and their observables after each step."""
-        members, signals, none = [], [], np.empty(0)
+        members, signals, none, self._flow = [], [], np.empty(0), self._flow_for(())
         for k in range(n_steps):
             try:
                 self._replace_lost(0.0, moved := self._flow.advance(self.members, k * step, (k + 1) * step, none, none))

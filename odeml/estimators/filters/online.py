@@ -47,6 +47,8 @@ class Filter:
             raise OptionError(f"option 'method': expected one of {listing(FILTERS)}, found {method!r}")
         model = model if isinstance(model, Model) else load(model)
         require_features(method, model.features, "a filter")
+        if "events" in model.features:
+            raise OptionError("a filter that takes a sample at a time cannot take events or doses; fit with its method")
         given = {"set": set, "fix": fix, "process_noise": process_noise, "members": members, "seed": seed}
         options = FitOptions.combine({}, given)
         fixed = assign("fix", options.fix, model.parameter_names)
@@ -63,6 +65,7 @@ class Filter:
         self._values = [float(starts[name]) for name in model.parameter_names]
         places = [free.index(p) if p in free else value for p, value in zip(model.parameters, self._values)]
         space = Space(model, free, places)
+        space.require_nothing_known_after(time)
         mean = space.to_internal(np.array([starts[name] for name in self._names]))
         widths = np.where(np.isfinite(space.upper - space.lower), (space.upper - space.lower) / 4, np.abs(mean).clip(1))
         widths = np.array(

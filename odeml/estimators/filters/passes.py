@@ -1,9 +1,12 @@
 """Running a filter through the samples of a task."""
 
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from odeml.dynamics.integrate import corners
+from odeml.dynamics.schedule import Action, actions_of, on_nearest, running
 from odeml.dynamics.system import system_of
 from odeml.estimators.filters.kalman import Kalman
 from odeml.estimators.filters.space import Space
@@ -35,11 +38,28 @@ def noise_by_row(task: Task, parameters: Array, by_column: Array) -> Array:
     )
 
 
+def _with_actions(grid: Array, actions: list[Action]) -> tuple[Array, dict[int, tuple[Action, ...]]]:
+    """Stop at each action, and once more for each jump. Give the stops, and what the step to each of them holds."""
+    waiting, infusions = deque(on_nearest(action, grid) for action in actions), list[Action]()
+    times, steps = list[float](), {}
+    for time in np.union1d(grid, [a.time for a in waiting if grid[0] < a.time < grid[-1]]).tolist() if actions else ():
+        steps[len(times)] = tuple(infusions)
+        times.append(time)
+        while waiting and waiting[0].time <= time:
+            if (action := waiting.popleft()).kind in ("start", "stop"):
+                infusions = running(infusions, action)
+            elif action.time == time:
+                steps[len(times)] = (action,)
+                times.append(time)
+    return np.array(times) if actions else grid, steps
+
+
 @dataclass
 class Schedule:
     """The times at which a filter stops in one experiment, with the inputs `before` and `after` each.
 
-    The samples `values[j]`, whose noise is `noise[j]`, are taken in at the stop `stops[j]`.
+    The samples `values[j]`, whose noise is `noise[j]`, are taken in at the stop `stops[j]`. The step to stop k is
+    the event or the bolus in `actions[k]`, which repeats a time, or has the infusions that are there.
     """
 
     times: Array
@@ -48,16 +68,19 @@ class Schedule:
     stops: Array
     values: Array
     noise: Array
+    actions: dict[int, tuple[Action, ...]]
 
     @classmethod
     def of(cls, task: Task, number: int, grid: Array, parameters: Array, noise: Array) -> "Schedule":
         """Schedule each sample at the nearest time of `grid`; `noise` is by row, or as for `noise_by_row`."""
         experiment, system, model = task.experiments[number], system_of(task.model), task.model
+        p = parameters[task.slots[number]]
         if not model.is_map:
-            grid = merged(grid, system.corners(parameters[task.slots[number]], experiment.inputs, grid[0], grid[-1]))
+            grid = merged(grid, corners(system, p, experiment, grid[0], grid[-1]))
+        grid, actions = _with_actions(grid, actions_of(model, p, experiment))
         n = len(model.states) + task.is_searched.sum()
         require_bytes(len(grid) * (800 + 48 * n**2), "the filter's smoother", "fit a shorter stretch of the data")
-        inputs = (
+        before, after = (
             np.reshape(system.inputs_at(experiment.inputs, grid, side), (-1, len(grid))).T for side in (True, False)
         )
         first = sum(len(earlier.times) for earlier in task.experiments[:number])
@@ -66,7 +89,7 @@ class Schedule:
         ]
         values = [on_noise_scale(o, experiment.measured[o.column]) for o in model.observables]
         stops = np.interp(experiment.times, grid, np.arange(len(grid))).round().astype(int)
-        return cls(grid, *inputs, stops, np.array(values).T, sizes)  # type: ignore[call-arg]
+        return cls(grid, before, after, stops, np.array(values).T, sizes, actions)
 
     def pooled(self) -> "Schedule":
         """Pool the samples of each stop into their weighted mean."""
@@ -74,7 +97,7 @@ class Schedule:
         weights = np.where(np.isnan(self.values), 0.0, self.noise**-2.0)
         totals, sums = np.add.reduceat(weights, first), np.add.reduceat(weights * np.nan_to_num(self.values), first)
         with np.errstate(all="ignore"):
-            return Schedule(self.times, self.before, self.after, stops, sums / totals, totals**-0.5)
+            return replace(self, stops=stops, values=sums / totals, noise=totals**-0.5)
 
     @np.errstate(all="ignore")
     def run(self, kalman: Kalman, run: Run) -> bool:
@@ -85,7 +108,7 @@ class Schedule:
         run.effort += len(times) * 3e-4 + kalman.spent()
         for k, time in enumerate(times):
             if k:
-                kalman.predict(times[k - 1], time, self.after[k - 1], self.before[k])
+                kalman.predict(times[k - 1], time, self.after[k - 1], self.before[k], self.actions.get(k, ()))
             if (j := rows.get(k)) is not None and (complete[j] or present[j].any()):
                 which = everything if complete[j] else present[j]
                 kalman.update(time, self.after[k], self.values[j, which], self.noise[j, which], which)

@@ -1,6 +1,6 @@
 """A model as a state space: one vector z of the states, then the free parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import casadi as ca
@@ -82,6 +82,26 @@ class Space:
             entries = np.broadcast_arrays(times, *self._signal_jacobian([*z.T, *u.T, times]))[1:]
         return np.stack(entries, axis=1).reshape(len(times), -1, self.n)
 
+    def require_nothing_known_after(self, time: float) -> None:
+        for state in self.model.states:
+            if state.known and state.known.time_from(time) > time:
+                raise OptionError(
+                    f"a filter cannot use the value of {state.name}({state.known.time:g}), which lies after its start; "
+                    "use the method 'penalty', 'constrained' or 'shooting'"
+                )
+
+    def jump(self, assignments: Mapping[str, Expression]) -> ca.SX:
+        """Give z after an event."""
+        values = [assignments.get(name, Symbol("state", name)) for name in self.model.state_names]
+        return ca.vertcat(self.symbolic(values), self.z[self.n_states :, 0])
+
+    def feed(self, rates: Sequence[tuple[str, Expression]]) -> ca.SX:
+        """Give what infusions into these states add to z'."""
+        found = ca.SX.zeros(self.n)
+        for name, rate in rates:
+            found[self.model.state_names.index(name)] += self.symbolic([rate])
+        return found
+
     def with_known_values(
         self, mean: Array, root: Array, time: float, u: Array, around: Array | None = None
     ) -> tuple[Array, Array]:
@@ -91,11 +111,6 @@ class Space:
         """
         mean, root = mean.copy(), root.copy()
         for k, state in enumerate(self.model.states):
-            if state.known and state.known.time > time:
-                raise OptionError(
-                    f"a filter cannot use the value of {state.name}({state.known.time:g}), which lies after its start; "
-                    "use the method 'penalty', 'constrained' or 'shooting'"
-                )
             if state.known and state.known.time == time:
                 value = self.symbolic([state.known.value])
                 function = ca.Function("known", [self.z, self.u, self.t], [value, ca.gradient(value, self.z)])

@@ -63,7 +63,8 @@ class Sweeper:
         self.spaces = spaces_of(task, self.parameters)
         space, n = self.spaces[0], self.n
         self.grids = sample_grids(task, self.scales.fast_time / 4)
-        self.firsts = [path.at(grid[:1])[0] for path, grid in zip(start.paths, self.grids)]
+        space.require_nothing_known_after(min(grid[0] for grid in self.grids))
+        self.firsts = [path.before(grid[0]) for path, grid in zip(start.paths, self.grids)]
         self.mean = space.to_internal(np.append(self.firsts[0], self.parameters[task.is_searched]))[n:]
         own = np.where(space.is_log[n:], 1.5, np.where(self.mean != 0, np.abs(self.mean), np.inf))
         given = [unknown.start_given or trusted for unknown, free in zip(task.unknowns, task.is_searched) if free]

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from odeml.dynamics.integrate import integrate
+from odeml.dynamics.integrate import interpolant
+from odeml.dynamics.integration import Accuracy
+from odeml.dynamics.past import stated_past
 from odeml.errors import NumericalError
 from odeml.estimators.compiled import COST_TERMS
 from odeml.estimators.noise import NoiseLevels, adjustable_columns, minimise_with_noise, needs_unit_variance
@@ -27,16 +29,22 @@ from odeml.vectorized import Array
 
 # The weights of the gaps between intervals, before they are closed exactly.
 OPENING_WEIGHTS = [0.03, 0.3, 3.0, 100.0]
+# A trial step may lead to equations that are hopeless, so an interval is given up after this many steps.
+FINAL_ACCURACY = Accuracy(1e-8, 300_000)
 
 
 class Shooting(ShootingProblem):
-    def __init__(self, task: Task, run: Run, start: Start) -> None:
-        super().__init__(task, start)
+    def __init__(self, task: Task, run: Run, start: Start, accuracy: Accuracy = FINAL_ACCURACY) -> None:
+        super().__init__(task, start, accuracy)
         self.run, self.taken, self.always_held = run, dict[str, float](), self.held
         self.adjustable, self.needs_unit_variance = adjustable_columns(task), needs_unit_variance(task)
         self.constrains_noise = False
         self._latest: tuple[Array, Samples] | None = None
-        firsts = {interval.number: node for node, interval in reversed(list(enumerate(self.intervals)))}
+        firsts = {
+            interval.number: node
+            for node, interval in reversed(list(enumerate(self.intervals)))
+            if not interval.prepares
+        }
         initial = [self.columns(firsts[number])[: self.n_states] for number in sorted(firsts)]
         self.reported = np.concatenate([np.arange(self.n_nodal, len(self.first)), *initial])
 
@@ -51,7 +59,8 @@ class Shooting(ShootingProblem):
             self._latest = signal, self.samples
         samples = replace(self._latest[1], parameters=self.parameters(x))
         paths = map(Path, (e.times for e in self.task.experiments), self.task.dataset.by_experiment(samples.states))
-        return Reading(self.task, samples.parameters, self.measurements.fitted(samples), list(paths))
+        delayed: dict[Any, Array] = {node: own.values for node, own in zip(self.task.model.delays, samples.delayed)}
+        return Reading(self.task, samples.parameters, self.measurements.fitted(samples), list(paths), delayed)
 
     def cost(self, x: Array) -> float:
         return at.cost * self.unit**2 if (at := self.evaluate(x)) else np.inf
@@ -79,27 +88,18 @@ class Shooting(ShootingProblem):
             return replace(outcome, cost=outcome.cost * self.unit**2)
 
         outcome = self.run.stage("gauss-newton", None, solve)
+        self.run.effort, self.effort = self.run.effort + self.effort, 0.0
         self.run.note_parameters(self.task, self.parameters(outcome.x))
         return outcome
 
     def _failure(self) -> NumericalError:
-        advice = "at the start of the fit; change the start, use more nodes, or use the method 'constrained'"
-        if self.failed is None:
-            return NumericalError(
-                f"an observable, its noise or a known value is NaN, or cannot give the data, {advice}"
-            )
-        (interval, values), n = self.failed, self.n_states
-        inputs, times = self.task.experiments[interval.number].inputs, np.array([interval.start, interval.end])
-        try:
-            integrate(self.system, values[:n], values[n:], inputs, times, 1e-6, 20_000)
-        except NumericalError as error:
-            return NumericalError(f"{error}, {advice}")
-        model = self.task.model
-        slopes = self.system.on_arrays(self.system.rhs_jacobian)(
-            values[:n], values[n:], self.system.inputs_at(inputs, times[0]), times[0]
+        cause = self.failed or "an observable, its noise or a known value is NaN, or cannot give the data"
+        advice = (
+            "change the start"
+            if self.task.needs_phases
+            else "change the start, use more nodes, or use the method 'constrained'"
         )
-        steepest = model.states[int(np.nan_to_num(np.abs(slopes), nan=np.inf).argmax()) % n]
-        return NumericalError(f"{model.place(steepest)} has no finite derivative after t = {times[0]:.6g}, {advice}")
+        return NumericalError(f"{cause}, at the start of the fit; {advice}")
 
     def _uncertainty(self, x: Array, held: Array) -> tuple[Uncertainty, Array] | None:
         """Give the uncertainty, and a root of the covariance of x."""
@@ -121,32 +121,45 @@ class Shooting(ShootingProblem):
         )
         return uncertainty, np.where(found.undetermined[:, None], np.nan, found.low_rank @ bands.root)
 
-    def _tracks(self, x: Array, low_rank: Array | None) -> tuple[list[Track], list[dict[str, object]]]:
-        task, natural, tracks, jumps = self.task, self.to_natural(x), [], []
-        for number, (grid, fitted) in enumerate(
-            zip(sample_grids(task, scales_of(task).fast_time / 8), task.dataset.by_experiment(self.reading(x).fitted))
+    def _course(self, natural: Array, node: int, grid: Array) -> tuple[Array, Array]:
+        """Follow an interval through the grid's times. The time of a jump comes twice: before it, and after."""
+        interval = self.intervals[node]
+        times = np.union1d(grid[(grid > interval.start) & (grid < interval.end)], [interval.start, interval.end])
+        states, jumps = self.follow(natural, node, times)
+        befores = {time: before for time, before, _ in reversed(jumps)}
+        afters = {time: after for time, _, after in jumps} | dict(zip(times.tolist(), states))
+        rows = sorted([*((time, 0) for time in befores), *((time, 1) for time in afters)])
+        return np.array([time for time, _ in rows]), np.array([(befores, afters)[side][time] for time, side in rows])
+
+    def tracks(self, x: Array, low_rank: Array | None = None) -> tuple[list[Track], list[dict[str, object]]]:
+        """Give the tracks, and the jumps between segments."""
+        task, natural, system, tracks, jumps = self.task, self.to_natural(x), self.system, [], []
+        reading, grids = self.reading(x), sample_grids(task, scales_of(task).fast_time / 8)
+        for number, (experiment, fitted) in enumerate(
+            zip(task.experiments, task.dataset.by_experiment(reading.fitted))
         ):
-            parts, nodes = [], [node for node, interval in enumerate(self.intervals) if interval.number == number]
-            for node in nodes:
-                interval = self.intervals[node]
-                times = np.union1d(
-                    grid[(grid > interval.start) & (grid < interval.end)], [interval.start, interval.end]
-                )
-                if (states := self.follow(natural, node, times)) is None:
-                    raise NumericalError(f"the fitted equations cannot be integrated from t = {interval.start:.6g}")
-                columns, u = self.columns(node), self.system.inputs_at(task.experiments[number].inputs, times)
-                signals = self.system.signal_at(states[:, 0].T, natural[columns[self.n_states :]], u, times).T
+            p, parts = reading.parameters[task.slots[number]], []
+            grid = np.concatenate([grids[number], *(experiment.times - lag for lag in system.lags(p))])
+            nodes = [node for node, i in enumerate(self.intervals) if i.number == number and not i.prepares]
+            for node, following in zip(nodes, [*nodes[1:], None]):
+                times, states = self._course(natural, node, grid)
                 errors = np.full_like(states[:, 0], np.nan)
                 if low_rank is not None:
-                    errors = np.linalg.norm(states[:, 1:].mT @ low_rank[columns], axis=2)
-                kept = slice(None if node == nodes[-1] else -1)
-                parts.append((times[kept], states[kept, 0], signals[kept], errors[kept]))
-                if not interval.joined and node != nodes[-1]:
-                    after = natural[self.columns(node + 1)[: self.n_states]]
-                    jumps.append(jump_record(task, number, interval.end, states[-1, 0], after))
-            times, states, signals, errors = map(np.concatenate, zip(*parts))
-            tracks.append(Track(times, states, signals, fitted, errors))
+                    errors = np.linalg.norm(states[:, 1:].mT @ low_rank[self.columns(node)], axis=2)
+                kept = slice(None if following is None else -1)
+                parts.append((times[kept], states[kept, 0], errors[kept]))
+                if following is not None and not self.intervals[node].joined:
+                    after = natural[self.columns(following)[: self.n_states]]
+                    jumps.append(jump_record(task, number, times[-1], states[-1, 0], after))
+            times, states, errors = map(np.concatenate, zip(*parts))
+            tracks.append(Track(times, states, self._signals(number, p, times, states), fitted, errors))
         return tracks, jumps
+
+    def _signals(self, number: int, p: Array, times: Array, states: Array) -> Array:
+        system, inputs = self.system, self.task.experiments[number].inputs
+        past, present = stated_past(system, states[0], p, inputs), interpolant(times, states)
+        delayed = system.delayed_at(p, inputs, times, lambda t: np.where((t < times[0])[:, None], past(t), present(t)))
+        return system.signal_at(states.T, p, system.inputs_at(inputs, times), times, delayed).T
 
     def _on_bound(self, x: Array) -> Array:
         unbounded = np.full(len(self.task.unknowns), np.inf)
@@ -168,7 +181,7 @@ class Shooting(ShootingProblem):
         uncertainty, low_rank = self._uncertainty(x, self._held_for_errors(x)) or (None, None)
         if uncertainty and on_bound.any() and (released := self._uncertainty(x, self.held)):
             uncertainty.released = released[0]
-        tracks, jumps = self._tracks(x, low_rank)
+        tracks, jumps = self.tracks(x, low_rank)
         terms = dict.fromkeys(COST_TERMS, 0.0) | {"data": outcome.cost}
         if task.priors:
             self.evaluate(x)
@@ -178,7 +191,10 @@ class Shooting(ShootingProblem):
             "nodes": task.options.cuts.nodes,
             "data_weight": self.levels.weights,
         }
-        fixed, details = fixed_marks(task, self.held[self.reported]), dict[str, Any](nodes=len(self.intervals))
+        fixed, details = (
+            fixed_marks(task, self.held[self.reported]),
+            dict[str, Any](nodes=sum(not i.prepares for i in self.intervals)),
+        )
         details |= {"jumps": jumps} if jumps else {}
         details |= {"unit_variance": self.levels.unit_variance} if self.needs_unit_variance else {}
         return Solution(

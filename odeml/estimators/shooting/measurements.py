@@ -11,6 +11,7 @@ from scipy import sparse
 
 from odeml.dynamics.system import CASADI, system_of
 from odeml.estimators.noise import NoiseLevels
+from odeml.estimators.shooting.delays import DelayedValues
 from odeml.inference.uncertainty import DataRows
 from odeml.likelihood.terms import Term, prior_term
 from odeml.problem.noise_parts import noise_parts
@@ -52,6 +53,7 @@ class Samples:
     parameters: Array
     units: Array
     first_parameter: int
+    delayed: list[DelayedValues]
 
 
 class Measurements:
@@ -60,7 +62,7 @@ class Measurements:
     def __init__(self, task: Task) -> None:
         self.task, self.system = task, system_of(task.model)
         system, (y, variance, for_errors) = self.system, ca.SX.sym("c", 3).elements()
-        moving, inputs = ca.vertcat(system.x, system.p), ca.vertcat(system.arguments, y, variance, for_errors)
+        moving, inputs = ca.vertcat(system.x, system.p, system.d), ca.vertcat(system.arguments, y, variance, for_errors)
         self._kinds, kernels = [], {}
         for part in noise_parts(task):
             observable, sides = part.observable, task.dataset.sides(part.observable.column)
@@ -79,7 +81,8 @@ class Measurements:
 
     def fitted(self, samples: Samples) -> Array:
         parameters = samples.parameters[self.task.row_slots]
-        return self.system.signal_at(samples.states.T, parameters.T, self.inputs, self.task.dataset.times).T
+        delayed = [own.values for own in samples.delayed]
+        return self.system.signal_at(samples.states.T, parameters.T, self.inputs, self.task.dataset.times, delayed).T
 
     def _pieces(self, samples: Samples, levels: NoiseLevels, for_errors: float) -> Iterator[tuple[Any, ...]]:
         """Yield (part's name, weight, is it a square, values, slopes by x, the columns of x that these are by)."""
@@ -89,14 +92,23 @@ class Measurements:
             given = [
                 *(u[rows] for u in self.inputs),
                 times[rows],
+                *(own.values[rows] for own in samples.delayed),
                 y,
                 np.divide(levels.unit_variance, weight),
                 np.float64(for_errors),
             ]
             values, slopes = kernel([*samples.states[rows].T, *samples.parameters[slots].T, *given], len(rows))
             through_states = np.einsum("ksr,rcs->krc", slopes[:, :n], samples.slopes[rows])
-            entries = np.concatenate([through_states, slopes[:, n:].transpose(0, 2, 1) * samples.units[slots]], axis=2)
-            columns = np.hstack([samples.columns[rows], samples.first_parameter + slots])
+            direct, by_delayed = np.split(slopes[:, n:].transpose(0, 2, 1), [slots.shape[1]], axis=2)
+            through_delays = (by_delayed[:, :, [d]] * own.slopes[rows] for d, own in enumerate(samples.delayed))
+            entries = np.concatenate([through_states, direct * samples.units[slots], *through_delays], axis=2)
+            columns = np.hstack(
+                [
+                    samples.columns[rows],
+                    samples.first_parameter + slots,
+                    *(own.columns[rows] for own in samples.delayed),
+                ]
+            )
             yield part.name, weight, kernel.is_square, values, entries, columns
         for k, kernel in self._priors.items():
             values, slopes = kernel([samples.parameters[[k]], np.float64(for_errors)], 1)

@@ -1,23 +1,21 @@
 """Multiple shooting as a least-squares problem: the unknowns are the states at the nodes, and the parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import pairwise
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from odeml.dynamics.sensitivities import Sensitivities
+from odeml.dynamics.integration import Accuracy, Integration
 from odeml.dynamics.system import system_of
-from odeml.errors import OptionError
+from odeml.errors import NumericalError
 from odeml.estimators.noise import NoiseLevels
+from odeml.estimators.shooting.delays import Lookback
 from odeml.estimators.shooting.measurements import Measurements, Samples
-from odeml.formulation.pieces import segment_spans
 from odeml.language.model import bounds_of
 from odeml.options.names import weights_by_name
 from odeml.problem.floor import signal_size
-from odeml.problem.mesh import merged
+from odeml.problem.intervals import intervals_of
 from odeml.problem.rows import stated_sizes
 from odeml.problem.scales import scales_of
 from odeml.problem.start import Start
@@ -25,53 +23,19 @@ from odeml.problem.task import Task
 from odeml.solvers.gauss_newton import Evaluation
 from odeml.vectorized import Array
 
-
-@dataclass(frozen=True)
-class Interval:
-    """From one node to the next, in the experiment `number`. It accounts for the samples `rows` of the dataset, and
-    must end on the next node if it is `joined`."""
-
-    number: int
-    start: float
-    end: float
-    rows: range
-    joined: bool
-
-
-def _intervals(task: Task) -> list[Interval]:
-    intervals, first_row = [], 0
-    known = [state.known.time for state in task.model.states if state.known]
-    for number, experiment in enumerate(task.experiments):
-        spans = segment_spans(task, experiment)
-        for start, end in spans:
-            samples = np.unique(
-                np.append(experiment.times[(experiment.times > start) & (experiment.times < end)], start)
-            )
-            n_nodes = task.options.cuts.nodes or int(
-                np.clip((end - start) / scales_of(task).time, 1, (len(samples) + 1) // 2)
-            )
-            if n_nodes > len(samples):
-                raise OptionError(f"option 'nodes': {n_nodes} are more than the {len(samples)} times to put them at")
-            nodes = np.union1d(
-                samples[np.arange(n_nodes) * len(samples) // n_nodes], [t for t in known if start <= t <= end]
-            )
-            for a, b in pairwise([*nodes.tolist(), end]):
-                is_last = a == nodes[-1]
-                stop = np.searchsorted(experiment.times, b, side="right" if is_last and end == spans[-1][1] else "left")
-                rows = range(first_row + int(np.searchsorted(experiment.times, a)), first_row + int(stop))
-                intervals.append(Interval(number, a, b, rows, not is_last))
-        first_row += len(experiment.times)
-    return intervals
+# Measured seconds: for an interval with its share of a solver's step, and for an integrator's step and each slope in
+# it.
+PER_INTERVAL, PER_STEP, PER_ENTRY = 1.5e-3, 5e-6, 4e-7
 
 
 class ShootingProblem:
     """Everything is in units that make it of order one: x is the unknowns over `scale`, or their logarithms."""
 
-    def __init__(self, task: Task, start: Start) -> None:
+    def __init__(self, task: Task, start: Start, accuracy: Accuracy) -> None:
         self.task, self.system, model = task, system_of(task.model), task.model
-        self.intervals, self.n_states = _intervals(task), len(model.states)
+        self.intervals, self.n_states = intervals_of(task), len(model.states)
         self.n_nodal = len(self.intervals) * self.n_states
-        nodal = np.vstack([start.paths[i.number].at(np.array([i.start])) for i in self.intervals])
+        nodal = np.vstack([start.paths[i.number].before(i.start) for i in self.intervals])
         self.sizes = np.maximum(scales_of(task).with_sizes_from(start).sizes, 0.01 * np.abs(nodal).max(axis=0))
         self.is_log = np.append(np.zeros(self.n_nodal, bool), [u.parameter.log for u in task.unknowns]).astype(bool)
         bounds = bounds_of(model.states) * len(nodal) + bounds_of(unknown.parameter for unknown in task.unknowns)
@@ -83,13 +47,14 @@ class ShootingProblem:
         self.lower, self.upper = self.to_internal(lower), self.to_internal(upper)
         self.held = np.append(np.zeros(self.n_nodal, bool), ~task.is_free)
         self.first = self.to_internal(np.append(nodal, start.parameters))
-        self._flow = Sensitivities(self.system, self.sizes)
+        self.effort = 0.0  # in rough seconds, as a Run counts it
+        self._accuracy, self._lookback = accuracy, Lookback(task, self.intervals)
         self._bind_known_values(start.parameters)
         self.first = np.where(self.held, self.first, self.first.clip(self.lower, self.upper))
         self._times, self.measurements = task.dataset.times, Measurements(task)
         weights = weights_by_name("data_weight", task.options.cost.data_weight, dict.fromkeys(model.columns, 1.0))
         self.levels = NoiseLevels(start.parameters, weights, task.unit_variance or 1.0)
-        self.failed: tuple[Interval, Array] | None = None
+        self.failed: NumericalError | None = None
         self.set_unit()
 
     def set_unit(self) -> None:
@@ -114,21 +79,24 @@ class ShootingProblem:
     def _bind_known_values(self, parameters: Array) -> None:
         """Bind the known values: a number holds its unknown, and a formula in the parameters is a constraint."""
         self._formulas = []
+        for node in (node for node, interval in enumerate(self.intervals) if interval.prepares):
+            self.held[self.columns(node)[: self.n_states]] = [state.algebraic for state in self.task.model.states]
         for k, state in enumerate(self.task.model.states):
+            if not state.known:
+                continue
+            spans = [self.task.span(experiment) for experiment in self.task.experiments]
             nodes = {
                 i.number: j
                 for j, i in reversed(list(enumerate(self.intervals)))
-                if state.known and i.start == state.known.time
+                if i.start == state.known.time_from(spans[i.number][0])
             }
-            if not state.known:
-                continue
             value = self.system.symbolic([state.known.value])
             formula = self.system.on_arrays(ca.vertcat(value, ca.gradient(value, self.system.p)))
             for node in nodes.values():
                 at = node * self.n_states + k
                 self.lower[at], self.upper[at] = -np.inf, np.inf
                 self.first[at] = self._known(formula, node, parameters)[0] / self.scale[at]
-                if ca.depends_on(value, self.system.p):
+                if ca.depends_on(value, self.system.p) and not state.algebraic:
                     self._formulas.append((at, node, formula))
                 else:
                     self.held[at] = True
@@ -143,22 +111,23 @@ class ShootingProblem:
         slots = self.task.slots[self.intervals[node].number]
         return np.append(node * self.n_states + np.arange(self.n_states), self.n_nodal + slots)
 
-    def follow(self, natural: Array, node: int, times: Array) -> Array | None:
-        """Give the states at `times`, which end with the interval, and along axis 1 their slopes by `columns(node)`."""
+    def follow(self, natural: Array, node: int, times: Array) -> tuple[Array, list[tuple[float, Array, Array]]]:
+        """Integrate an interval to `times`, which span it, and list its jumps as (time, before, after).
+
+        Axis 1 has the states, then their slopes by `columns(node)`. Raises NumericalError.
+        """
         interval, columns, n = self.intervals[node], self.columns(node), self.n_states
-        inputs, p = self.task.experiments[interval.number].inputs, natural[columns[n:]]
-        units = np.where(self.is_log[columns[n:]], p, self.scale[columns[n:]])
-        corners = self.system.corners(p, inputs, interval.start, interval.end)
-        edges = np.unique(np.concatenate([[interval.start], corners, [interval.end]]))
-        snapped = merged(np.append(times, interval.start), edges) if len(corners) else edges
-        edges = (
-            np.unique(snapped[np.interp(edges, snapped, np.arange(len(snapped))).round().astype(int)])
-            if len(corners)
-            else edges
-        )
-        if (found := self._flow.along(natural[columns[:n]], p, units, inputs, edges, times)) is None:
-            return None
-        return found * self.sizes
+        experiment, p = self.task.experiments[interval.number], natural[columns[n:]]
+        units = np.where(self.is_log[columns], natural[columns], self.scale[columns])
+        first = np.column_stack([natural[columns[:n]], np.eye(n, len(columns))])
+        integration = Integration(self.task.model, p, experiment, first, self._accuracy, units)
+        is_first = interval.prepares and interval.start == self.task.span(experiment)[0]
+        is_last = interval.end == self.task.span(experiment)[1] and not interval.joined
+        try:
+            found, units = integration.run(times, resumed=not is_first, closed=is_last), np.append(1.0, units)
+        finally:
+            self.effort += PER_INTERVAL + integration.n_steps * (PER_STEP + PER_ENTRY * first.size)
+        return (found * units).mT, [(time, (a * units).T, (b * units).T) for time, a, b in integration.jumps]
 
     @np.errstate(all="ignore")
     def evaluate(self, x: Array, for_errors: bool = False) -> Evaluation | None:
@@ -166,13 +135,22 @@ class ShootingProblem:
         n_columns = n + len(self.task.model.parameters)
         at_rows, places = np.empty((len(self._times), 1 + n_columns, n)), np.empty((len(self._times), n_columns), int)
         gaps: list[tuple[Array, Array, Array]] = []
+        units = np.where(self.is_log, natural, self.scale)[self.n_nodal :]
+        try:
+            self._lookback.plan(natural[self.n_nodal :])
+        except NumericalError as error:
+            self.failed = error
+            return None
         for node, interval in enumerate(self.intervals):
             rows = slice(interval.rows.start, interval.rows.stop)
-            times, which = np.unique(np.append(self._times[rows], interval.end), return_inverse=True)
-            if (states := self.follow(natural, node, times)) is None:
-                self.failed = interval, natural[self.columns(node)]
+            times = np.unique([interval.start, *self._times[rows], *self._lookback.times_in(node), interval.end])
+            try:
+                states = self.follow(natural, node, times)[0]
+            except NumericalError as error:
+                self.failed = error
                 return None
-            at_rows[rows], places[rows] = states[which[:-1]], self.columns(node)
+            at_rows[rows], places[rows] = states[np.searchsorted(times, self._times[rows])], self.columns(node)
+            self._lookback.take(node, times, states, self.columns(node))
             for k in range(n * interval.joined):
                 end, following = states[-1, :, k] / self.sizes[k], (node + 1) * n + k
                 gaps.append((end[0] - x[following], np.append(self.columns(node), following), np.append(end[1:], -1.0)))
@@ -183,8 +161,10 @@ class ShootingProblem:
             )
             units = np.where(self.is_log[columns], natural[columns], self.scale[columns])
             gaps.append((value[0] - x[at], np.append(columns, at), np.append(value[1:] * units, -1.0)))
-        units = np.where(self.is_log, natural, self.scale)[self.n_nodal :]
-        self.samples = Samples(at_rows[:, 0], at_rows[:, 1:], places, natural[self.n_nodal :], units, self.n_nodal)
+        delayed = self._lookback.delayed(units)
+        self.samples = Samples(
+            at_rows[:, 0], at_rows[:, 1:], places, natural[self.n_nodal :], units, self.n_nodal, delayed
+        )
         residuals, jacobian, scored, gradient = self.measurements.evaluate(
             self.samples, self.levels, self.unit**-2, for_errors
         )

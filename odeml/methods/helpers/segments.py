@@ -10,7 +10,7 @@ from odeml.estimators.penalty.cost import alpha_of, automatic_settings, penalty_
 from odeml.estimators.penalty.fit import PenaltyFit
 from odeml.estimators.readout import jump_record, on_bounds
 from odeml.estimators.run import Run
-from odeml.formulation.pieces import segment_spans
+from odeml.problem.intervals import segment_spans
 from odeml.problem.solution import Solution, Track, Uncertainty
 from odeml.problem.start import Start
 from odeml.problem.task import Task
@@ -102,6 +102,8 @@ def with_alpha_from_segments(task: Task, run: Run) -> Task:
         else min(USUAL_SEGMENTS, max(min(e.n_times for e in task.experiments) // FEWEST_SAMPLES_IN_SEGMENT, 2))
     )
     task = task.with_options(alpha=None, segments=1)
+    if task.needs_phases:
+        raise OptionError("alpha 'segments' cannot follow events, doses, steady states or algebraic equations")
     if not task.is_searched.any():
         raise OptionError("alpha 'segments' compares parameters, but the model has none to estimate")
     whole = Search(task, run, replace(task.options.cost, data_weight={}, model_weight={})).find()[0].last

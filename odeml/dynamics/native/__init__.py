@@ -1,0 +1,1 @@
+"""A Radau IIA stepper and a model's kernels, as machine code that needs no compiler to be installed."""

@@ -1,0 +1,40 @@
+"""What Python and the native stepper share: one record of sizes, times and the addresses of arrays."""
+
+import ctypes
+
+import numpy as np
+
+N_STAGES = 5
+# The stepper ends at the end of the stretch, at a switch, with its history full, or in one of three failures.
+DONE, SWITCHED, FULL, NOT_FINITE, STUCK, TOO_MANY_STEPS = range(6)
+# The switches are looked at this many times in a step.
+N_SCANNED = 17
+
+
+def _radau_nodes() -> np.ndarray:
+    roots = np.polynomial.legendre.legroots([0] * (N_STAGES - 1) + [-1, 1]).real
+    return np.concatenate([[0.0], (roots[:-1] + 1) / 2, [1.0]])
+
+
+NODES = _radau_nodes()
+
+# `y` has a row for each of n states and `width` columns: the state, then its slopes, the parameters' last.
+_SIZES = "n width n_parameters n_entries band n_switches n_delays n_outputs next_output steps_left culprit"
+# A kernel's arguments are the states, the parameters, the signals (inputs, time, delayed values) and the modes.
+_SLOTS = "first_signal time_slot first_mode"
+# With `lands`, steps end at the outputs. A `fresh` start follows a switch. The history keeps each step, if it has room.
+_MARKS = "lands fresh n_history history_room"
+_KERNELS = "rhs_kernel slope_kernel switch_kernel"
+_ARRAYS = (
+    "arguments base rate y z feed mass rows columns place entries residuals point slopes factors pivots work "
+    "weights basis largest depth floor least switched margins outputs out history lags delayed"
+)
+# Time is counted from the start of the stretch, so that a fast transient late in a run keeps its digits.
+_TIMES = "start end elapsed step longest tolerance"
+
+
+class Workspace(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_int64) for name in f"{_SIZES} {_SLOTS} {_MARKS} {_KERNELS} {_ARRAYS}".split()),
+        *((name, ctypes.c_double) for name in _TIMES.split()),
+    ]

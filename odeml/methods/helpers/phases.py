@@ -1,0 +1,48 @@
+"""What `penalty` and `constrained` share where states jump or switch: a start by shooting, and its mesh."""
+
+from odeml.errors import NumericalError, OptionError
+from odeml.estimators.penalty.cost import alpha_of, automatic_settings
+from odeml.estimators.phases import phased_penalty
+from odeml.estimators.run import Run
+from odeml.formulation.frame import Frame
+from odeml.inference.verdict import verdict_on
+from odeml.problem.mesh import FEW_SAMPLES
+from odeml.problem.scales import scales_of
+from odeml.problem.solution import Solution
+from odeml.problem.task import Task
+from odeml.search.shots import best_shot, is_shot
+from odeml.search.tuning import AMPLY_STIFF
+
+
+def shot_start(task: Task, run: Run) -> Solution | None:
+    """Give the fit by shooting that the Pyomo model is to be written around, or None if a smooth grid is to be used.
+
+    That is so for a model with no breaks; and for one with only switches, if these chatter or a long series shows it
+    to be wrong.
+    """
+    if not is_shot(task):
+        return None
+    try:
+        with run.aside("searching"):
+            found = best_shot(task, run)
+    except NumericalError:
+        if task.needs_phases:
+            raise
+        return None
+    is_long = max(experiment.n_times for experiment in task.experiments) > FEW_SAMPLES
+    return None if is_long and not task.needs_phases and verdict_on(found).poor else found
+
+
+def phased_penalty_frame(task: Task, run: Run) -> Frame | None:
+    """Write the penalty cost on the mesh of an integration, unless a smooth grid is to be used."""
+    asked = task.options.cost
+    is_even = asked.grid != "radau" and bool(asked.grid or asked.hermite or asked.smooth_weight)
+    if task.needs_phases and is_even:
+        raise OptionError("an even grid cannot follow events, doses, steady states or algebraic equations; use 'radau'")
+    if not task.needs_phases and (is_even or (asked.grid != "radau" and (asked.alpha or asked.dt))):
+        return None
+    if (shot := shot_start(task, run)) is None:
+        return None
+    start, alphas = shot.as_start, asked.alpha or (alpha_of(AMPLY_STIFF),)
+    settings = automatic_settings(task, asked, scales_of(task).with_sizes_from(start), None, alphas[-1:])
+    return phased_penalty(task, settings, start, shot.task.options.cuts.nodes)
