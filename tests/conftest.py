@@ -3,12 +3,19 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from odeml.cli import main
+from odeml.dynamics.native.library import native_advance
 
 matplotlib.use("agg")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_integrator():
+    """Keeps the word on the one-time compilation out of whichever test comes first."""
+    native_advance()
 
 
 @pytest.fixture

@@ -91,7 +91,7 @@ class Collocation(CompiledFrame):
         normals = program.active_normals(x, scale, with_definitions=True)
         arguments = program.n_band, held, scale, reported_positions(self), self.data_rows.all_locations
         return constrained_covariance(
-            program.squares.jacobian(x), normals, *arguments, partial(program.others_curvature, x)
+            program.squares.jacobian(x), normals, *arguments, partial(program.others_curvature, x), self.shift_positions
         )
 
     def disagreement(self, x: Array, tolerance: float) -> list[Array]:

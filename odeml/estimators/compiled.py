@@ -14,7 +14,6 @@ from odeml.compiler.program import Program
 from odeml.errors import DataError, NumericalError
 from odeml.estimators.noise import NoiseLevels, adjustable_columns, minimise_with_noise, needs_unit_variance
 from odeml.formulation.frame import Frame
-from odeml.formulation.phases import PhasedFrame
 from odeml.formulation.pieces import Piece
 from odeml.formulation.radau import RadauFrame
 from odeml.formulation.templates import Family
@@ -45,6 +44,7 @@ class CompiledFrame:
         first = variables.position(frame.state_variables[0])
         self.state_positions = first + np.arange(len(frame.state_variables)).reshape(len(frame.times), -1)
         self.parameter_positions = np.array([variables.position(var) for var in frame.pyomo.param.values()], int)
+        self.shift_positions = [variables.position(var) for var in getattr(frame.pyomo, "shift", {}).values()]
         self._given = variables.read()
         self._take_over_changes()
         # The noise stays as it is, but for `minimise_with_noise`.
@@ -243,8 +243,9 @@ class CompiledFrame:
         """Return a typical size for each unknown: its own size or, where that is zero, its range."""
         scale = np.where(self.variables.is_log, 1.0, np.abs(x))
         scale[self.state_positions] = np.abs(x[self.state_positions]).max(axis=0)
-        for key, (least, most) in self.frame.shift_limits.items() if isinstance(self.frame, PhasedFrame) else ():
-            scale[self.variables.position(self.frame.pyomo.shift[key])] = most - least
+        scale[self.shift_positions] = (
+            self.variables.upper[self.shift_positions] - self.variables.lower[self.shift_positions]
+        )
         ranges = np.full(len(x), np.inf)
         ranges[self.state_positions] = [state.upper - state.lower for state in self.task.model.states]
         ranges[self.parameter_positions] = [u.parameter.upper - u.parameter.lower for u in self.task.unknowns]

@@ -22,9 +22,8 @@ from odeml.vectorized import Array
 
 # The error of the polynomials. At the ends of the elements, where the samples are, it is far smaller.
 MESH_ACCURACY = Accuracy(1e-6, 300_000)
-# A break's time is held so many times as firmly as the states. On a log scale a state's defect counts by its own
-# size, down to this share of its usual one.
-TIMING_FIRMNESS, LEAST_LOG_SIZE = 10.0, 1e-4
+# On a log scale a state's defect counts by its own size, down to this share of its usual one.
+LEAST_LOG_SIZE = 1e-4
 
 
 def _transcribed(task: Task, start: Start, intervals: list[Interval]) -> tuple[Transcript, Array]:
@@ -56,7 +55,7 @@ def phased_frame(task: Task, settings: CostSettings, start: Start, nodes: int | 
                 values.append(states_in(transcript, first))
                 piece = []
     scales = scales_of(task).with_sizes_from(start)
-    frame = PhasedFrame(task, settings, courses, start.parameters, TIMING_FIRMNESS * scales.sizes[0] / scales.fast_time)
+    frame = PhasedFrame(task, settings, courses, start.parameters, scales)
     system, rows = system_of(task.model), []
     for part, states in zip(frame.pieces, values):
         p, initial = start.parameters[task.slots[part.number]], states[frame.initial_point(part) - part.first]

@@ -7,7 +7,7 @@ break whose time depends on the unknowns has a variable `shift`, which stretches
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, cast
 
@@ -27,6 +27,7 @@ from odeml.language.model import Dose
 from odeml.language.switches import smooth_form
 from odeml.options.fitting import CostSettings
 from odeml.problem.mesh import Mesh
+from odeml.problem.scales import Scales
 from odeml.problem.task import Task
 from odeml.vectorized import Array
 
@@ -34,6 +35,8 @@ from odeml.vectorized import Array
 LEAST_LENGTH = 1e-3
 # A break may pass a fixed time by this share of the piece, so that one which lies on it has room.
 ROOM = 1e-9
+# A break's time is held so many times as firmly as the states.
+TIMING_FIRMNESS = 10.0
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ def states_in(transcript: Transcript, first: Array) -> Array:
 class PhasedFrame(RadauFrame):
     """`courses` has a list for each experiment, with the start, the end and the transcript of each piece.
 
-    A time that is off by one unit counts as much as a first state that is off by `speed`.
+    The defects are weighed so that the stiffness is how many times more precisely the equations hold than the data do.
     """
 
     def __init__(
@@ -82,14 +85,22 @@ class PhasedFrame(RadauFrame):
         settings: CostSettings,
         courses: Sequence[Sequence[tuple[float, float, Transcript]]],
         parameters: Array,
-        speed: float,
+        scales: Scales,
     ) -> None:
-        self._transcripts, self._speed = [transcript for parts in courses for *_, transcript in parts], speed
+        self._transcripts, self._scales = [transcript for parts in courses for *_, transcript in parts], scales
         self._stretches = [_stretches(transcript.elements) for transcript in self._transcripts]
         self._numbers: dict[int, int] = {}
         super().__init__(task, settings, [[_mesh_of(t, a, b) for a, b, t in parts] for parts in courses], parameters)
         self._add_element_tables()
         self._add_shifts()
+
+    @cached_property
+    def _mean_sizes(self) -> tuple[float, float]:
+        n_times, n_elements = (
+            [e.n_times for e in self.task.experiments],
+            sum(len(t.elements) for t in self._transcripts),
+        )
+        return float(np.mean(n_times)), self._scales.time**2 * sum(n_times) / n_elements
 
     def _number(self, piece: Piece) -> int:
         self._numbers = self._numbers or {other.first: k for k, other in enumerate(self.pieces)}
@@ -213,9 +224,10 @@ class PhasedFrame(RadauFrame):
         def gap(piece: Piece, k: int, expression: Expression, factor: float, n: int) -> Any:
             return factor * self._at(piece, k, n, n)(expression)
 
+        speed = TIMING_FIRMNESS * self._scales.sizes[0] / self._scales.fast_time
         for piece, transcript in zip(self.pieces, self._transcripts):
             for moving in transcript.breaks:
-                point, factor = piece.first + N_STAGES * (moving.after + 1), self._speed / abs(moving.rate)
+                point, factor = piece.first + N_STAGES * (moving.after + 1), speed / abs(moving.rate)
                 rule = partial(gap, piece, moving.after, moving.gap, factor / self._mean_sizes[1] ** 0.5)
                 yield Family(Rows([point]), rule)
 

@@ -12,6 +12,8 @@ from odeml.estimators.run import Run
 from odeml.estimators.shooting.fit import OPENING_WEIGHTS, Shooting
 from odeml.estimators.weights import weights_for
 from odeml.inference.verdict import judge
+from odeml.language.expressions import Apply
+from odeml.language.switches import smooth_form
 from odeml.problem.scales import scales_of
 from odeml.problem.solution import Solution
 from odeml.problem.start import Path, Start, from_data, random_parameters
@@ -63,6 +65,9 @@ class _Shots:
         self._grids, self._rng = start_grids(task), np.random.default_rng(task.options.seed)
         self._accuracy = Accuracy(START_TOLERANCE / 10, SHOT_STEPS + SHOT_STEPS_PER_SAMPLE * len(task.dataset.times))
         self._is_long = max(np.ptp(task.span(e)) for e in task.experiments) > LONG_SERIES * scales_of(task).time
+        # The state at a node is right only to rounding, which a test for equality would not forgive.
+        tests = (switch.value for switch in smooth_form(task.model).switches)
+        self._is_long &= not any(isinstance(test, Apply) and test.operation == "==" for test in tests)
 
     def shoot(self, name: str, start: Start, nodes: int | None, warm: bool = False) -> None:
         log, nodes = self.run.details.setdefault("search", []), self.task.options.cuts.nodes or nodes

@@ -4,7 +4,7 @@ When the equations hold exactly, only the parameters and a few initial values ar
 small rank, and no inverse of the size of the problem is needed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,15 +66,17 @@ def constrained_covariance(
     chosen: Array,
     data_rows: Array,
     other_curvature: Callable[[Array], Array | None] = lambda _: None,
+    following: Sequence[int] = (),
 ) -> Covariance | None:
     """Work from the sparse Jacobians of the residuals and of the constraints.
 
-    The first `n_inner` unknowns are states.
+    The first `n_inner` unknowns are states, and the constraints settle those `following` too.
     """
-    free = np.flatnonzero(~held)
+    is_inner = (np.arange(len(held)) < n_inner) | np.isin(np.arange(len(held)), following)
+    free = np.append(np.flatnonzero(~held & is_inner), np.flatnonzero(~held & ~is_inner))
     in_units = sparse.csr_array((scale[free], (free, np.arange(len(free)))), shape=(len(held), len(free)))
     try:
-        allowed = allowed_directions(constraints @ in_units, int((free < n_inner).sum()))
+        allowed = allowed_directions(constraints @ in_units, int(is_inner[free].sum()))
     except (RuntimeError, np.linalg.LinAlgError):
         return None
     if allowed is None:

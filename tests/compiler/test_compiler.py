@@ -27,6 +27,7 @@ UNARY = [
     lambda a: pyo.asin(pyo.sin(a) / 2) + pyo.acos(pyo.cos(a) / 3),
     lambda a: pyo.tan(pyo.sin(a)) + pyo.sinh(pyo.cos(a)) * pyo.cosh(pyo.sin(a)),
     lambda a: abs(pyo.sin(a) - 2),
+    lambda a: a * pyo.floor(2.5 + pyo.sin(a) / 3) / pyo.ceil(2.5 + pyo.cos(a) / 3),
 ]
 BINARY = [
     lambda a, b: a + b,

@@ -40,7 +40,9 @@ N_SYSTEMS, SHIFTS = len(_kept), _values[_kept]
 TO_SYSTEMS = np.ascontiguousarray(np.linalg.inv(_vectors)[_kept])
 FROM_SYSTEMS = np.ascontiguousarray(_vectors[:, _kept] * np.where(np.arange(N_SYSTEMS), 2, 1))
 
-MOST_ITERATIONS, SETTLED, ROUNDING = 12, 3e-3, 0.1
+# Newton's method ends at this share of the allowed error or, if it stalls, at the next.
+MOST_ITERATIONS, SETTLED, STALLED = 12, 3e-3, 0.1
+LAST_DIGITS = 1e-14
 LEAST_FACTOR, MOST_FACTOR, SAFETY = 0.1, 5.0, 0.85
 # Slopes may be this many times less accurate than states. A step passes at most so many outputs.
 SLOPE_SLACK, MOST_OUTPUTS_PASSED = 30.0, 3
@@ -258,6 +260,21 @@ def residual(w: Any, point: int, h: float, first: int, last: int) -> bool:
 
 
 @jit
+def set_rounding(w: Any, h: float) -> None:
+    """Work out how far the rounding of its terms moves each state in a step. No error can be held below that."""
+    rounding, damping, entries = reals(w.rounding), reals(w.slopes), reals(w.entries + 8 * AT_START * w.n_entries)
+    for i in range(w.n):
+        rounding[i], damping[i] = 0.0, reals(w.mass)[i] / h
+    for e in range(w.n_entries):
+        row, column = integers(w.rows)[e], integers(w.columns)[e]
+        if column < w.n:
+            rounding[row] += abs(entries[e] * reals(w.y)[column * w.width])
+            damping[row] += abs(entries[e]) if row == column else 0.0
+    for i in range(w.n):
+        rounding[i] *= LAST_DIGITS / damping[i] if damping[i] > 0 else 0.0
+
+
+@jit
 def set_weights(w: Any, first: int, last: int) -> None:
     """Give each entry of y one over its allowed error. A column of slopes is judged as a whole."""
     n, width, y, weights, largest = w.n, w.width, reals(w.y), reals(w.weights), reals(w.largest)
@@ -266,11 +283,11 @@ def set_weights(w: Any, first: int, last: int) -> None:
         norm = reals(w.least)[c]
         for i in range(n):
             k = i * width + c
-            size = max(abs(y[k]), abs(y[k] + ends[k]))
+            size, least = max(abs(y[k]), abs(y[k] + ends[k])), reals(w.floor)[i] + reals(w.rounding)[i] / w.tolerance
             if c == 0:
-                weights[k] = 1 / (w.tolerance * (size + reals(w.depth)[i] * largest[i] + reals(w.floor)[i]))
+                weights[k] = 1 / (w.tolerance * (size + reals(w.depth)[i] * largest[i] + least))
             else:
-                weights[k] = 1 / (max(largest[i], abs(y[i * width] + ends[i * width])) + reals(w.floor)[i])
+                weights[k] = 1 / (max(largest[i], abs(y[i * width] + ends[i * width])) + least)
                 norm = max(norm, size * weights[k])
         for i in range(n if c else 0):
             weights[i * width + c] /= SLOPE_SLACK * w.tolerance * norm
@@ -321,7 +338,7 @@ def attempt(w: Any, h: float, first: int, last: int) -> float:
         if norm < SETTLED or norm * norm < SETTLED * (previous - norm):
             break
         if iteration > 1 and norm > 0.8 * previous:
-            if norm > ROUNDING:
+            if norm > STALLED:
                 return np.inf
             break
         previous = norm
@@ -463,8 +480,9 @@ def advance(w: Any) -> int:
         if w.steps_left < 0:
             return TOO_MANY_STEPS
         predict(w, offset, h * guessed if h * guessed < 2 * MOST_FACTOR else 0.0)
-        set_weights(w, zero, one)
         linearise(w, np.int64(AT_START), h)
+        set_rounding(w, h)
+        set_weights(w, zero, one)
         for system in range(N_SYSTEMS):
             factor(w, system, h)
         error = attempt(w, h, zero, one)

@@ -75,6 +75,7 @@ class Stepper:
             "residuals": n_points * size,
             "entries": n_points * len(kernels.rows),
             "point": size,
+            "rounding": n,
             "weights": size,
             "work": 2 * n_systems * size,
             "factors": 2 * n_systems * n * (3 * kernels.band + 1),

@@ -27,7 +27,7 @@ _MARKS = "lands fresh n_history history_room"
 _KERNELS = "rhs_kernel slope_kernel switch_kernel"
 _ARRAYS = (
     "arguments base rate y z feed mass rows columns place entries residuals point slopes factors pivots work "
-    "weights basis largest depth floor least switched margins outputs out history lags delayed"
+    "weights basis largest depth floor rounding least switched margins outputs out history lags delayed"
 )
 # Time is counted from the start of the stretch, so that a fast transient late in a run keeps its digits.
 _TIMES = "start end elapsed step longest tolerance"

@@ -36,7 +36,9 @@ class ShootingProblem:
         self.intervals, self.n_states = intervals_of(task), len(model.states)
         self.n_nodal = len(self.intervals) * self.n_states
         nodal = np.vstack([start.paths[i.number].before(i.start) for i in self.intervals])
-        self.sizes = np.maximum(scales_of(task).with_sizes_from(start).sizes, 0.01 * np.abs(nodal).max(axis=0))
+        sizes = np.maximum(scales_of(task).with_sizes_from(start).sizes, 0.01 * np.abs(nodal).max(axis=0))
+        # Powers of two leave a state's digits alone, so that a test such as `valve == 1` holds.
+        self.sizes = 2.0 ** np.log2(sizes).round()
         self.is_log = np.append(np.zeros(self.n_nodal, bool), [u.parameter.log for u in task.unknowns]).astype(bool)
         bounds = bounds_of(model.states) * len(nodal) + bounds_of(unknown.parameter for unknown in task.unknowns)
         lower, upper = np.array(bounds).T
@@ -104,7 +106,8 @@ class ShootingProblem:
     def _known(self, formula: Callable[..., Array], node: int, parameters: Array) -> Array:
         interval = self.intervals[node]
         u = self.system.inputs_at(self.task.experiments[interval.number].inputs, interval.start)
-        return formula(np.zeros(self.n_states), parameters[self.task.slots[interval.number]], u, interval.start)
+        p, delayed = parameters[self.task.slots[interval.number]], np.zeros(len(self.task.model.delays))
+        return formula(np.zeros(self.n_states), p, u, interval.start, delayed)
 
     def columns(self, node: int) -> Array:
         """Return the unknowns that an interval depends on: its node, then its experiment's parameters."""
