@@ -8,7 +8,8 @@ from odeml.errors import OptionError
 # What a model or its data may have that not every method can handle, with the words for it.
 FEATURES = {
     "delays": "take delays",
-    "memory": "take delays in the equations, or a past that no 'history' gives",
+    # In the equations, or into a past that no `history` gives; those of observables are the others.
+    "memory": "take delays",
     "conditions": "take a 'when'",
     "estimated times": "estimate the time of an event or a dose",
     "steady states": "take a steady state",

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from odeml.estimators.compiled import CompiledFrame
+from odeml.formulation.phases import PhasedFrame
 from odeml.formulation.pieces import Piece
 from odeml.inference.uncertainty import scaled_uncertainty
 from odeml.language.expressions import Number
-from odeml.problem.solution import Solution, Track, Uncertainty
+from odeml.language.switches import smooth_form
+from odeml.problem.solution import FitWarning, Solution, Track, Uncertainty
 from odeml.problem.task import Task
 from odeml.solvers.covariance import Covariance
 from odeml.solvers.monitor import Outcome
@@ -49,6 +51,8 @@ def _tracks(compiled: CompiledFrame, x: Array, fitted: Array, stderr: Array | No
     task, frame = compiled.task, compiled.frame
     signals = compiled.on_grid(x, (frame.on_grid(observable.expression) for observable in task.model.observables))
     errors = compiled.on_grid(x, frame.model_errors.values()) if any(frame.model_errors.values()) else None
+    if errors is not None and isinstance(frame, PhasedFrame):
+        errors[frame.is_instant] = 0.0  # a jump has no rate that could be wrong
     samples = task.dataset.by_experiment(fitted)
     tracks = []
     for pieces, part in zip(frame.pieces_by_experiment, samples):
@@ -109,6 +113,12 @@ def read_solution(
     solution = Solution(
         task, parameters, tracks, outcome.cost, terms, outcome.reason, settings, fixed, on_bound, uncertainty
     )
+    if "moving switches" in task.features and not isinstance(frame, PhasedFrame):
+        owner = task.model.place(smooth_form(task.model).in_equations[0].owner)
+        message = f"this grid does not follow the switch in {owner}, so the fit and its error bars may be off"
+        solution.warnings.append(
+            FitWarning("grid_too_coarse", f"{message}; use the method 'shooting', or a steep tanh")
+        )
     if compiled.needs_unit_variance:
         solution.details["unit_variance"] = frame.pyomo.unit_variance.value
     states = x[compiled.state_positions]

@@ -148,6 +148,7 @@ class PhasedFrame(RadauFrame):
                 element = transcript.elements[(n - piece.first - 1) // N_STAGES]
                 modes |= {(n, str(k)): mode for k, mode in enumerate(element.modes.tolist())}
                 rates |= {(n, s.name): rate for s, rate in zip(self.model.inputs, element.rates.tolist())}
+        self.is_instant = columns[0] == 0
         for name, values in zip(("duration", "stretch", "way"), columns):
             self.column(name, m.points, values)
         self.table("mode", AnyValue, values=modes)

@@ -22,6 +22,8 @@ from odeml.vectorized import Array
 SHORTEST_CUT, LONGEST_PROBE = 12, 150
 # A solution within this share of the states' variation still follows the fit, so there is no need to cut.
 FOLLOWING = 0.01
+# One that is this far from it at any time has strayed.
+STRAYING = 0.1
 # The equations are chaotic if a nudge of this relative size grows by the first factor. A piece then lasts until the
 # second.
 NUDGE, CHAOTIC_GROWTH, PIECE_GROWTH = 1e-6, 100.0, 20.0
@@ -87,15 +89,27 @@ class _Experiment:
             and (np.sqrt(np.mean((probe.states - self.fit.at(probe.times)) ** 2, axis=0)) < FOLLOWING * sizes).all()
         ):
             return [probe]
-        # Relative to a small first value, so that the growth of an epidemic is not taken for chaos.
-        first = np.abs(self._fitted(start))
-        nudge = NUDGE * np.where(first > 0, np.minimum(first, sizes[: self.n]), 1e-3 * sizes[: self.n])
-        growth = (np.abs(self.run(start, stop, nudge).states - probe.states) / sizes).max(axis=1) / NUDGE
+        growth = self._growth(probe, start, sizes)
         if growth.max() < CHAOTIC_GROWTH:
             return [probe if stop >= end else self.run(start, end)]
         length = max(probe.times[(growth > PIECE_GROWTH).argmax()] - start, scale)
-        cuts = np.unique([*map(self._on_grid, np.arange(start, end, length)), end])
-        return [self.run(a, b) for a, b in pairwise(cuts)]
+        found = []
+        while start < end:
+            piece = self.run(start, min(self._on_grid(start + length), end))
+            # Errors grow faster in some parts of an attractor, so a piece that has lost the fit is probed itself.
+            strays = (np.abs(piece.states - self.fit.at(piece.times)) > STRAYING * sizes).any()
+            if strays and (grown := self._growth(piece, start, sizes) > PIECE_GROWTH).any():
+                piece = self.run(start, min(self._on_grid(max(piece.times[grown.argmax()], start + scale)), end))
+            found.append(piece)
+            start = piece.times[-1]
+        return found
+
+    def _growth(self, piece: Path, start: float, sizes: Array) -> Array:
+        """Give the factor by which a nudge at the start of a piece has grown at each of its times."""
+        # Relative to a small first value, so that the growth of an epidemic is not taken for chaos.
+        first = np.abs(self._fitted(start))
+        nudge = NUDGE * np.where(first > 0, np.minimum(first, sizes[: self.n]), 1e-3 * sizes[: self.n])
+        return (np.abs(self.run(start, piece.times[-1], nudge).states - piece.states) / sizes).max(axis=1) / NUDGE
 
 
 def _joined(paths: list[Path], starts: list[float]) -> Path:

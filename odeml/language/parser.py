@@ -45,7 +45,7 @@ class Node:
     @property
     def word(self) -> str:
         """Give the first token, such as the name in `x[i]'`."""
-        return self.parts[0].word if self.parts else self.text
+        return next((part.word for part in self.parts if part), self.text)
 
 
 @cache

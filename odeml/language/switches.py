@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, partial
 
 from odeml.functions import COMPARISONS
 from odeml.language.expressions import Apply, Delayed, Expression, Number, Symbol, names_in, varies, walk
@@ -41,8 +41,10 @@ def _minus(first: Expression, second: Expression) -> Apply:
     return _of("+", first, _of("negate", second))
 
 
-def _either(comparison: str, first: Expression, second: Expression) -> Expression:
-    return _of("if", _of(comparison, first, second), first, second)
+def _extreme(comparison: str, first: Expression, *others: Expression) -> Expression:
+    for other in others:
+        first = _of("if", _of(comparison, first, other), first, other)
+    return first
 
 
 # The functions that hold a switch, written with comparisons and `floor`.
@@ -55,8 +57,8 @@ _JUMPS: dict[str, Callable[..., Expression]] = {
 # A kink in a state shows in the integrator's error, but one in time alone may hide a whole pulse.
 _KINKS: dict[str, Callable[..., Expression]] = {
     "abs": lambda x: _of("if", _of(">=", x, ZERO), x, _of("negate", x)),
-    "min": lambda *values: reduce(partial(_either, "<="), values),
-    "max": lambda *values: reduce(partial(_either, ">="), values),
+    "min": partial(_extreme, "<="),
+    "max": partial(_extreme, ">="),
 }
 
 
