@@ -44,7 +44,7 @@ MODELS = {
     "HIRES": (HIRES, [1, 0, 0, 0, 0, 0, 0, 0.0057], np.linspace(16, 320, 20)),
     "Oregonator": (OREGONATOR, [1, 2, 3], np.linspace(18, 360, 20)),
 }
-TOLERANCES = 10.0 ** -np.arange(4, 12)
+TOLERANCES = 10.0 ** -np.arange(4, 12, 0.5)
 
 
 def cvodes(model: odeml.Model, first: np.ndarray, times: np.ndarray, sizes: np.ndarray, tolerance: float):

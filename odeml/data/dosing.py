@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from odeml.data.cells import is_value
 from odeml.data.dataset import Doses, Experiment
 from odeml.data.tables import Table
 from odeml.errors import DataError, listing
@@ -33,6 +34,14 @@ def place_of(table: Table, name: str, declared: Collection[str]) -> int | None:
     return next((k for k, title in enumerate(table.header) if title.strip().upper() == name), None)
 
 
+def has_this_format(table: Table, dosing: Dosing, declared: Collection[str]) -> bool:
+    """Say whether the columns are meant as NONMEM's. For a model without doses, their names must leave no doubt."""
+    places = [place for name in ("AMT", "EVID") if (place := place_of(table, name, declared)) is not None]
+    is_clear = len(places) == 2 or any(table.header[place].strip().isupper() for place in places)
+    numeric = all(table.is_missing(cell) or is_value(str(cell)) for place in places for cell in table.cells[place])
+    return bool(dosing.columns) or (is_clear and numeric)
+
+
 class DoseRows:
     """Which rows of a table `give` a dose, and which are `unmeasured`. The model reads `declared` for other ends."""
 
@@ -40,6 +49,7 @@ class DoseRows:
         """With `has_doses`, this is the table that the model's doses come from."""
         self._table, self._declared, self.used = table, declared, list[int]()
         self._zeros = np.zeros(len(table.cells[0]))
+        self._applies = has_this_format(table, dosing, declared)
         amount, event = self._column("AMT"), self._column("EVID")
         if not dosing.columns and (amount != 0).all() and not event.any():
             amount = self._zeros  # in every row, it is a property of the experiment
@@ -60,9 +70,14 @@ class DoseRows:
         self._refuse("ADDL", (self._repeats > 0) & (self._interval <= 0), "needs a positive interval in the column II")
 
     def _column(self, name: str) -> NDArray[Any]:
-        if (place := place_of(self._table, name, self._declared)) is None:
+        if not self._applies or (place := place_of(self._table, name, self._declared)) is None:
             return self._zeros
         self.used.append(place)
+        if name == "CMT":  # which may hold names
+            cells = [
+                "" if self._table.is_missing(c) else str(c).strip().removesuffix(".0") for c in self._table.cells[place]
+            ]
+            return np.array(cells)
         return np.nan_to_num(self._table.numbers(place))
 
     def _refuse(self, name: str, wrong: NDArray[Any], why: str) -> None:
@@ -93,23 +108,42 @@ class DoseRows:
             self._refuse("RATE", rate > 0, "is an infusion, but no dose has 'over AMT / RATE'")
         self._refuse("RATE", rate < 0, "leaves the rate to the model; drop the column, and write 'over' a parameter")
         if "CMT" not in read and len(dosed := np.unique(compartment[self.give])) > 1:
-            why = f"is one of {listing(f'{c:g}' for c in dosed)}, but no dose reads it; write += if(CMT == 1, AMT, 0)"
+            why = f"is one of {listing(dosed.tolist())}, but no dose reads it; write += if(CMT == 1, AMT, 0)"
             self._refuse("CMT", self.give & (compartment == dosed[1]), why)
 
     def require_one_compartment(self, values: NDArray[Any], column: str) -> None:
         """Refuse a column that holds measurements of several compartments."""
-        measured, compartment = ~np.isnan(values), self._column("CMT") * self.is_dosing
+        measured, compartment = ~np.isnan(values) & self.is_dosing, self._column("CMT")
+        measured &= compartment != ""
         if len(found := np.unique(compartment[measured])) > 1:
             why = f"differs from other rows of '{column}'; declare 'input CMT hold', and observe if(CMT == 1, ...)"
             self._refuse("CMT", measured & (compartment == found[1]), why)
+
+    def _require_one_subject(self, times: NDArray[Any], rows: NDArray[Any]) -> None:
+        """Refuse rows in which the clock starts again with a dose, since their doses would be added up."""
+        own, given = times[rows], self.give[rows]
+        latest_dose = np.maximum.accumulate(np.where(given, own, -np.inf))
+        again = given[1:] & ~given[:-1] & (own[1:] < own[:-1]) & (own[1:] <= latest_dose[:-1])
+        if again.any():
+            raise DataError(
+                f"{self._table.place(rows[1 + again.argmax()])}: the time starts again with a dose; give each subject "
+                "an ID of its own, or name their column with --group"
+            )
 
     def doses(self, times: NDArray[Any], rows: NDArray[Any]) -> Doses | None:
         """Give the doses among these rows, with their repeats still as the columns of `with_repeats`."""
         if not self.columns:
             return None
+        self._require_one_subject(times, np.sort(rows))
         rows = rows[self.give[rows]]
         own = {" repeats": self._repeats[rows], " interval": self._interval[rows], " row": rows}
         return Doses(times[rows], {name: values[rows] for name, values in self.columns.items()} | own)
+
+
+def has_durations(doses: Doses | None) -> bool:
+    """Say whether the rows hold a length of time, or a rate, which are in the unit of the time."""
+    columns = doses.columns.items() if doses else ()
+    return any(name.upper() in (" INTERVAL", "RATE") and values.any() for name, values in columns)
 
 
 def with_repeats(experiment: Experiment, sample_rows: NDArray[Any] | None) -> Experiment:

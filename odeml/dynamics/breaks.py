@@ -141,7 +141,7 @@ class Crossing:
             return
         guesses = [self._y[which, 0], *(np.full(len(which), guess) for guess in OTHER_GUESSES)]
         if not any(map(self._solve_from, guesses)):
-            state, time = self._model.states[which[0]], self._stepper.arguments[self._stepper.w.time_slot]
+            state, time = self._model.states[which[0]], self._stepper.time
             raise NumericalError(
                 f"{self._model.place(state)} cannot be solved at t = {time:.6g}: it has no solution there, or the "
                 f"system has an index above 1; a line {state.name}(0) = ... says where to look for one"

@@ -66,7 +66,7 @@ class Recorder:
     def here(self) -> Element:
         """Give an element without duration at the place where the stepper stands."""
         stepper, w = self._stepper, self._stepper.w
-        time, inputs = float(stepper.arguments[w.time_slot]), slice(w.first_signal, w.time_slot)
+        time, inputs = stepper.time, slice(w.first_signal, w.time_slot)
         signals = stepper.modes.copy(), stepper.arguments[inputs].copy(), stepper.rate[inputs].copy()
         states = np.tile(stepper.y[:, 0], (N_STAGES + 1, 1))
         return Element(self._model, time, time, states, *signals, tuple(self._infusions))

@@ -47,6 +47,9 @@ class CompiledFrame:
         self.shift_positions = [variables.position(var) for var in getattr(frame.pyomo, "shift", {}).values()]
         self._given = variables.read()
         self._take_over_changes()
+        # A parameter of an event that does not happen stands nowhere in the cost. It is undetermined, and not known.
+        searched = self.parameter_positions[self.task.is_searched]
+        self.program.held[searched] = variables.fixed[searched]
         # The noise stays as it is, but for `minimise_with_noise`.
         self.always_held, self.taken = self.program.held.copy(), dict[str, float]()
         self.hold_noise(self.task.is_noise)

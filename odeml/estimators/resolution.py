@@ -115,6 +115,6 @@ def shift_warnings(frame: PhasedFrame) -> list[FitWarning]:
         shift, slack, piece = frame.pyomo.shift[number, k].value, AT_THE_END * (most - least), frame.pieces[number]
         if abs(shift) > 2 * slack and not least + slack < shift < most - slack:
             time = frame.mesh(piece).cuts[frame.transcript(piece).breaks[k].after + 1]
-            message = f"the event at t = {time:.6g} has moved as far as the Pyomo model allows, to the next sample"
-            return [FitWarning("grid_too_coarse", f"{message}; start from this result, and formulate again")]
+            message = f"the event at t = {time:.6g} would move past a sample, which this mesh cannot follow"
+            return [FitWarning("grid_too_coarse", f"{message}; fit again with this result as the start")]
     return []

@@ -82,7 +82,7 @@ def new_experiments(result: Result, data: Any, options: TableOptions, group: str
     names, by_name = [e.name for e in result.dataset.experiments], {e.name: e for e in found}
     if set(names) <= set(by_name):
         return [by_name[name] for name in names]
-    if len(found) != len(names):
+    if len(found) != len(names) or any(e.name != name and e.name in names for e, name in zip(found, names)):
         raise DataError(
             f"the fit has the experiments {listing(names)}, but the new data has {listing(by_name)}; "
             "use the option 'group', or give a table for each"

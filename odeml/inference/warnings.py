@@ -39,7 +39,7 @@ def _shared_warnings(solution: Solution) -> list[FitWarning]:
     if task.model.unused:
         found.append(FitWarning("unused", f"nothing in the model depends on {listing(task.model.unused)}"))
     if n := task.dataset.n_unused_doses:
-        message = f"the data has {n} dose row{'s' * (n > 1)}, but the model has no 'dose', so nothing is given there"
+        message = f"the data has {n} dose row{'s' * (n > 1)}, but the model has no 'dose', so such rows are left out"
         found.append(FitWarning("unused", f"{message}; add a line such as 'dose {task.model.state_names[0]} += AMT'"))
     given = {warning.code for warning in solution.warnings}
     checks = verdict_on(solution).warnings + identifiability_warnings(solution)

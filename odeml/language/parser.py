@@ -25,6 +25,7 @@ _TWO_WORDS = re.compile(r"\s*(\w+)\s+\w")
 _QUOTED = re.compile(r'"[^"\n]*"')
 _DATE = re.compile(r"(?<![\w.])(19|20)\d\d-(0[1-9]|1[0-2])-[0-3]\d(?![\w.])")
 _LATER = re.compile(r"\s*((at|when)\b[^:]*:|(at|when|dose|start)\s+[\w\".]|0(\.0*)?\s*=(?!=))")
+_FOREIGN_SIGNS = {"<->": "write each direction as a reaction of its own", "-=": "write += with a negative amount"}
 _SIDES = re.compile(r"\s*([^=<>~]*?)\s*=(?!=)\s*([^=]*?)\s*")
 _FACTOR_OF_DERIVATIVE = re.compile(rf"(.+?)\s*\*\s*({_NAME}'+)")
 
@@ -65,6 +66,9 @@ def parse_chunk(chunk: Chunk) -> Node:
     if date := _DATE.search(code):
         message = f'this would be a subtraction; for the date write "{date[0]}", in quotes'
         raise Mistake(message, chunk.offset + date.start(), chunk.offset + date.end())
+    for sign, advice in _FOREIGN_SIGNS.items():
+        if (place := code.find(sign)) >= 0:
+            raise Mistake(f"found '{sign}'; {advice}", chunk.offset + place, chunk.offset + place + len(sign))
     rule = "chemical" if "->" in code else "later" if _LATER.match(code) else "statement"
     try:
         tree = _lark().parse(chunk.text, start=rule if chunk.block is None else "setting")

@@ -9,7 +9,8 @@ import numpy as np
 
 from odeml.data.dataset import Dataset, Experiment
 from odeml.data.dosing import Dosing
-from odeml.data.reading import Wanted, read_dataset
+from odeml.data.reading import read_dataset
+from odeml.data.timed import Wanted
 from odeml.errors import DataError, ModelError, OptionError
 from odeml.language import configure
 from odeml.language.expressions import Delayed, Expression, Symbol, evaluator, names_in, walk
@@ -32,6 +33,17 @@ def _amounts(model: Model, columns: Mapping[str, Array]) -> list[Any]:
     """Give each dose's amounts for some values of the parameters and inputs, which tells the rows that have one."""
     evaluate = evaluator(lambda s: columns[s.name] if s.kind == "column" else np.float64(0.37), numpy_primitives)  # type: ignore[union-attr]
     return [evaluate(dose.amount) for dose in model.doses]
+
+
+def _require_doses_after_first_values(model: Model, experiment: Experiment) -> None:
+    """Refuse a dose that a later stated value would cancel."""
+    dosed, first = {dose.state for dose in model.doses}, experiment.doses.times[:1] if experiment.doses else np.empty(0)
+    for state in (state for state in model.states if state.name in dosed):
+        if state.known and state.known.time is not None and any(time < state.known.time for time in first):
+            raise DataError(
+                f"'{experiment.name}' has a dose at t = {first[0]:g}, before the value of "
+                f"{state.name}({state.known.time:g}); state the first values at that time or earlier"
+            )
 
 
 def wanted_columns(model: Model) -> Wanted:
@@ -85,6 +97,7 @@ class Task:
             )
         for experiment in task.experiments:
             start, end = task.span(experiment)
+            _require_doses_after_first_values(model, experiment)
             if start == end:
                 raise DataError(f"all samples of '{experiment.name}' are at time {start:g}; a fit needs two times")
         return task

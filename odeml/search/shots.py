@@ -21,7 +21,9 @@ from odeml.problem.task import Task
 from odeml.search.driver import Search
 from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
 from odeml.search.tuning import (
+    FEWEST_IN_HORIZON,
     FEWEST_SHOTS,
+    HORIZONS,
     LONG_SERIES,
     MOST_SAMPLES_FOR_DIRECT,
     MOST_SHOT_GAP,
@@ -87,6 +89,20 @@ class _Shots:
         log.append({"start": name, "cost": shot.cost, "passed": not shot.poor})
         self.found = sorted([*self.found, shot], key=lambda other: other.cost)
 
+    def _by_growing_horizon(self, start: Start) -> Start:
+        """Fit ever longer beginnings of the data, since over a short one the events cannot drift out of step."""
+        task = self.task
+        for share in HORIZONS:
+            parts = tuple(e.rows(slice(max(int(share * len(e.times)), FEWEST_IN_HORIZON))) for e in task.experiments)
+            if all(part.times[-1] > max([part.times[0], *task.model.stated_times]) for part in parts):
+                short = replace(task, dataset=replace(task.dataset, experiments=parts)).with_options(
+                    nodes=1, segments=1
+                )
+                with suppress(NumericalError), self.run.aside("searching"):
+                    shooting = Shooting(short, self.run, start, self._accuracy)
+                    start = replace(start, parameters=shooting.parameters(shooting.minimise(shooting.first, []).x))
+        return start
+
     @property
     def is_sound(self) -> bool:
         return bool(self.found) and not self.found[0].poor
@@ -98,6 +114,9 @@ class _Shots:
                 best, changed = self.found[0], self._rng.random(len(drawn)) < REDRAWN
                 changed[self._rng.choice(np.flatnonzero(self.task.is_searched))] = True
                 yield "hop", replace(best.start, parameters=np.where(changed, drawn, best.start.parameters)), best.nodes
+            elif "conditions" in self.task.features and nodes and number % 2:
+                first = from_data(self.task, self._grids, drawn if number > 1 else self.task.starts)
+                yield "growing horizon", self._by_growing_horizon(first), 1
             else:
                 yield "random simulation", from_data(self.task, self._grids, drawn), nodes
 

@@ -174,3 +174,7 @@ SHOT_EFFORT = 20.0
 
 # An attempt whose intervals are further apart than this share of the states' sizes has failed.
 MOST_SHOT_GAP = 1e-4
+
+
+# Where a `when` fires, some attempts first fit these shares of each experiment, with at least so many rows.
+HORIZONS, FEWEST_IN_HORIZON = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2), 6

@@ -73,3 +73,34 @@ def test_simulated_doses_come_back_as_rows():
 def test_what_would_change_the_meaning_is_refused(columns, cells, message):
     with pytest.raises(odeml.DataError, match=message):
         score(BOLUS, f"TIME AMT DV {columns}\n0 1 . {int(columns == 'EVID')}\n1 1 . {cells}\n2 . 2 0")
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("TIME AMT DV\n-6 1 .\n2 . 2", r"dose at t = -6, before the value of x\(0\)"),
+        ("SUBJ TIME AMT DV\na 0 1 .\na 2 . 1\nb 0 1 .\nb 2 . 1", "row 3: the time starts again with a dose"),
+        ("TIME AMT II ADDL DV\n2024-01-01 1 24 2 .\n2024-01-09 . . . 3", "give it with --time-unit"),
+        ("TIME AMT DV\n0 1 1\n2 1 2", "every row has an amount"),
+    ],
+)
+def test_a_table_that_would_be_misread_is_refused(table, message):
+    with pytest.raises(odeml.DataError, match=message):
+        score(BOLUS, table)
+
+
+def test_doses_of_a_table_of_their_own_go_to_their_subject_alone():
+    table, doses = "ID TIME DV\n1 1 5\n2 1 7", {"ID": [1, 2], "TIME": [0, 0], "AMT": [5, 7]}
+    assert score(BOLUS, table, input=doses).rss == pytest.approx(0, abs=1e-12)
+    with pytest.raises(odeml.DataError, match="no rows for ID 2"):
+        score(BOLUS, table, input={name: values[:1] for name, values in doses.items()})
+
+
+def test_a_subject_without_samples_is_left_out_and_compartments_may_have_names():
+    assert score(BOLUS, "ID TIME AMT CMT DV\n1 0 5 gut .\n2 0 4 gut .\n2 1 . blood 4").n_data == 1
+
+
+def test_other_tables_may_have_columns_of_these_names():
+    text = BOLUS.replace("dose x += AMT\n", "")
+    assert score(text, "TIME DV amt mdv SS cmt\n0 0 1 1 yes a\n1 0 0 1 no b").n_data == 2
+    assert score(text, "TIME DV AMT\n0 0 5mg\n1 0 0").n_data == 2

@@ -195,3 +195,29 @@ def test_many_states_in_a_ring():
 def test_what_cannot_be_integrated_is_named(text, message):
     with pytest.raises(odeml.NumericalError, match=message):
         last(text, times=[10])
+
+
+def test_an_input_that_no_equation_uses_costs_no_step():
+    model, times = odeml.parse("input u hold\nstate x\nx' = -x\nobserve y = u * x"), np.arange(1000) / 1000
+    conditions = Experiment("", times, {}, {"u": Signal(times, np.sin(times), hold=True)})
+    integration = Integration(model, np.empty(0), conditions, np.ones((1, 1)), Accuracy())
+    assert integration.run(np.array([0.0, 1.0]))[-1, 0, 0] == pytest.approx(np.exp(-1))
+    assert integration.n_steps < 20
+
+
+def test_observability_at_a_power_of_zero():
+    text = "param n = 2\nstate x, y\nx' = 1 - x\ny' = x^n - y\nx(0) = 0\ny(0) = 0\nobserve x\nobserve y"
+    table = odeml.observability(odeml.parse(text), until=3, dt=0.1, points=5).table
+    assert np.isfinite(table["its nu"]).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "rest"),
+    [
+        ("state x\nx' = if(t > 5000, 2, 1) - x\nx(0) = 0", 2),
+        ("state x, y\nx' = y - x\ny' = 0\nx(0) = 0\ny(0) = 1\nwhen t > 5000: y = 3", 3),
+        ("state x, y\nx' = 1e-4 * (4 - x)\ny' = 1e6 * (x - y)\nx(0) = 1\ny(0) = 0", 4),
+    ],
+)
+def test_a_lull_is_not_taken_for_the_steady_state(text, rest):
+    assert last(text, times=[1, np.inf])["x"] == pytest.approx(rest, rel=1e-6)

@@ -241,3 +241,24 @@ def test_published_cases(name, method):
     for parameter, (value, error) in expected.items():
         assert result.parameters["value"][parameter] == pytest.approx(value, rel=5e-4)
         assert error is None or result.parameters["stderr"][parameter] == pytest.approx(error, rel=0.03)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("condition", ["u > 0.5", "t >= 2"])
+def test_an_event_on_a_node_fires_once(condition, method):
+    text = (
+        f"input u hold\nparam k, a in [0.1, 3]\nstate x\nx' = -k * x\nx(0) = 1\nwhen {condition}: x += a * u\nobserve x"
+    )
+    t = np.arange(9) / 2
+    data = {"t": t, "u": 1.0 * (t >= 2), "x": np.exp(-t) + 2 * (t >= 2) * np.exp(2 - t)}
+    result = odeml.fit(odeml.parse(text), data, method=method, nodes=2, set={"k": 0.8, "a": 1.5})
+    assert result.parameters["value"].tolist() == pytest.approx([1, 2], rel=1e-5)
+    assert result.check["agrees"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_size_of_an_event_that_never_happens_is_undetermined(method):
+    model, data, _, _ = problem("bolus")
+    result = odeml.fit(odeml.parse(model.text + "\nparam late in [1, 9]\nat 100: x += late"), data, method=method)
+    assert [warning.code for warning in result.warnings] == ["unidentifiable"]
+    assert result.parameters["stderr"].isna().tolist() == [False, False, True]

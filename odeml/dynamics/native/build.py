@@ -7,8 +7,9 @@ import llvmlite.binding as llvm
 import numpy as np
 from numba import cfunc, from_dtype, types
 
+from odeml.dynamics.native.advance import advance
 from odeml.dynamics.native.library import ENTRY, target_machine
-from odeml.dynamics.native.radau import OPTIONS, advance
+from odeml.dynamics.native.primitives import OPTIONS
 from odeml.dynamics.native.workspace import Workspace
 
 # All that the code may call, since any process has these.

@@ -34,7 +34,7 @@ def target_machine(level: int) -> Any:
 
 def _cache_files() -> Iterator[Path]:
     """Yield the places for the code, which is good only for this source, this LLVM and this processor."""
-    sources = b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("radau", "workspace", "build"))
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     machine = [llvmlite.__version__, llvm.get_process_triple(), llvm.get_host_cpu_name()]
     with suppress(RuntimeError):
         machine.append(llvm.get_host_cpu_features().flatten())
@@ -83,7 +83,7 @@ def _compile() -> bytes:
 
 @cache
 def native_advance() -> Callable[[int], int]:
-    """Give `radau.advance` as a function of the address of a Workspace."""
+    """Give `advance.advance` as a function of the address of a Workspace."""
     if (code := _cached()) is None:
         _store(code := _compile())
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(0))

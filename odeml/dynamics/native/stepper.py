@@ -19,6 +19,8 @@ USUAL_DEPTH = 1e-3
 # A state that starts at zero is taken to be at least this share of the largest: an algebraic one more, since it may be
 # a difference of others. If all start at zero, the last is its size.
 LEAST_SHARE, LEAST_ALGEBRAIC_SHARE, LEAST_SIZE = 1e-6, 1e-4, 1e-9
+# Slopes are not followed below this, in units of the typical sizes.
+LEAST_SLOPE = 1e-5
 
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 
@@ -79,7 +81,8 @@ class Stepper:
             "weights": size,
             "work": 2 * n_systems * size,
             "factors": 2 * n_systems * n * (3 * kernels.band + 1),
-            "pivots": n_systems * n,
+            "coupled": N_STAGES * n * 3 * N_STAGES * (kernels.band + 1) * (width > 1),
+            "pivots": (n_systems + N_STAGES) * n,
             "basis": N_STAGES,
             "margins": N_SCANNED * kernels.n_switches,
         }
@@ -93,9 +96,17 @@ class Stepper:
             for name in ("arguments", "base", "rate")
         )
         self.largest, self.floor, self._slopes = (self.share(k, np.zeros(n)) for k in ("largest", "floor", "slopes"))
-        self.depth, self.least = self.share("depth", np.full(n, USUAL_DEPTH)), self.share("least", np.full(width, 1e-3))
+        self.depth, self.least = (
+            self.share("depth", np.full(n, USUAL_DEPTH)),
+            self.share("least", np.full(width, LEAST_SLOPE)),
+        )
+        self.typical = self.share("typical", np.zeros(n))
         self._switched, self.modes = self.share("switched", np.zeros(3 * w.n_switches)), self.arguments[w.first_mode :]
         self.rate[w.time_slot], self.history = 1.0, np.empty((0, 2 + (N_STAGES + 1) * n))
+
+    @property
+    def time(self) -> float:
+        return float(self.arguments[self.w.time_slot])
 
     def share(self, name: str, array: Array) -> Array:
         """Hand an array to the native code, and keep it alive."""
@@ -143,3 +154,8 @@ class Stepper:
         self.arguments[: self.w.n] = self.y[:, 0]
         _Kernel(self.w.switch_kernel)(self.w.arguments, self.w.switched)
         return self._switched[self.w.n_switches : 2 * self.w.n_switches]
+
+    def distances(self) -> Array:
+        """Give how far each switch's margin is from zero."""
+        self.modes_due()
+        return np.abs(self._switched[: self.w.n_switches])

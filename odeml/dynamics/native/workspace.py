@@ -26,8 +26,8 @@ _SLOTS = "first_signal time_slot first_mode"
 _MARKS = "lands fresh n_history history_room"
 _KERNELS = "rhs_kernel slope_kernel switch_kernel"
 _ARRAYS = (
-    "arguments base rate y z feed mass rows columns place entries residuals point slopes factors pivots work "
-    "weights basis largest depth floor rounding least switched margins outputs out history lags delayed"
+    "arguments base rate y z feed mass rows columns place entries residuals point slopes factors coupled pivots work "
+    "weights basis largest depth floor rounding typical least switched margins outputs out history lags delayed"
 )
 # Time is counted from the start of the stretch, so that a fast transient late in a run keeps its digits.
 _TIMES = "start end elapsed step longest tolerance"

@@ -1,0 +1,169 @@
+"""One table with its times, and the columns that a model asks of it."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odeml.data.dataset import Signal
+from odeml.data.dosing import Columns, DoseRows, Dosing, has_this_format, place_of
+from odeml.data.tables import read_table
+from odeml.errors import DataError
+from odeml.options.tables import TableOptions
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns that a model reads. `inputs` says of each whether it is held. With `partial`, any may be absent.
+
+    The measured columns in `positive` and `counts` hold nothing else. Inputs in `by_row` may differ between replicates.
+    `labels` gives, for each column that a parameter is `per`, the measured columns that need it.
+    `dates` become inputs of their own, from seconds since 1970.
+    """
+
+    measured: Sequence[str]
+    inputs: Mapping[str, bool]
+    extras: Sequence[str] = ()
+    positive: Sequence[str] = ()
+    partial: bool = False
+    counts: Sequence[str] = ()
+    by_row: Collection[str] = ()
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    dosing: Dosing = Dosing()
+    dates: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.measured, *self.inputs, *self.extras, *self.labels]
+
+
+class TimedTable:
+    """A table with its times, and each group's rows in order of time."""
+
+    def __init__(
+        self, source: Any, role: str, wanted: Wanted, options: TableOptions, group: str | None, is_input: bool
+    ) -> None:
+        names = [*wanted.names, *wanted.dosing.columns]
+        table, time = read_table(source, role, [*names, *filter(None, (options.time, group))], options), options.time
+        if group is None and has_this_format(table, wanted.dosing, wanted.names):
+            subjects = place_of(table, "ID", wanted.names)
+            is_needed = subjects is not None and (wanted.dosing.columns or len(set(table.labels(subjects))) > 1)
+            group = table.header[subjects or 0] if is_needed else None
+        if is_input:
+            # An input table need not name its time and group as the data does.
+            time, group = (name if name and table.find(name) is not None else None for name in (time, group))
+            table = replace(table, options=replace(options, long=None))
+        asked = [*wanted.inputs, *wanted.dosing.columns] if is_input else wanted.measured or names
+        self.table = table = table.widened(asked, time, group) if asked else table
+        self.group = group
+        self.time_column = table.time_column(time, group)
+        self.times, self.dated = table.times(self.time_column)
+        used = [column for name in names if (column := table.find(name)) is not None and column != self.time_column]
+        for row in np.flatnonzero(np.isnan(self.times)).tolist():
+            if any(not table.is_missing(table.cells[column][row]) for column in used):
+                raise DataError(f"{table.place(row, self.time_column)}: the time is missing")
+        order = np.argsort(self.times, kind="stable")[: (~np.isnan(self.times)).sum()]
+        self.groups, self._by_row = {"": order}, () if is_input else wanted.by_row
+        if group is not None:
+            labels = table.labels(table.require(group, "the group"))
+            ordered = np.array(labels)[order]
+            self.groups = {label: order[ordered == label] for label in dict.fromkeys(labels)}
+
+    def signal(self, name: str, hold: bool, values: NDArray[Any], rows: Any) -> Signal:
+        times, rows = self.times, rows[~np.isnan(values[rows])]
+        if np.isfinite(times[rows]).any():
+            rows = rows[np.isfinite(times[rows])]
+        else:
+            times = np.zeros(len(times))
+        if not len(rows):
+            raise DataError(f"{self.table.name}: the input '{name}' has no value for one of the experiments")
+        repeated = np.diff(times[rows]) == 0
+        if (clashes := np.flatnonzero(repeated & (np.diff(values[rows]) != 0))).size:
+            if name in self._by_row:
+                distinct, which = np.unique(times[rows], return_inverse=True)
+                return Signal(distinct, np.bincount(which, values[rows]) / np.bincount(which), hold)
+            raise DataError(
+                f"{self.table.place(rows[clashes[0] + 1])}: the input '{name}' has two values at one time; "
+                f"for a jump declare `input {name} hold`, for several experiments use the option 'group'"
+            )
+        rows = rows[np.concatenate([[True], ~repeated])]
+        return Signal(times[rows], values[rows], hold)
+
+    def signals(self, inputs: Mapping[str, bool], required: bool) -> dict[str, dict[str, Signal]]:
+        """Give for each group the table's inputs."""
+        table = self.table
+        columns = {
+            name: table.numbers(table.require(name, "the input"))
+            for name in inputs
+            if required or table.find(name) is not None
+        }
+        return {
+            label: {name: self.signal(name, inputs[name], values, rows) for name, values in columns.items()}
+            for label, rows in self.groups.items()
+        }
+
+    def has_doses(self, dosing: Dosing) -> bool:
+        return any(self.table.find(name) is not None for name in dosing.columns)
+
+    @property
+    def source(self) -> tuple[str, NDArray[Any]]:
+        if (lines := self.table.lines) is None:
+            return f"{self.table.name}, row", 1 + np.arange(len(self.times))
+        return f"{self.table.name}, line", np.array(lines)
+
+    def measurements(self, wanted: Wanted, optional: set[str], dose_rows: DoseRows) -> tuple[Columns, Columns]:
+        """Return the measured columns, and the sides of those that hold limits."""
+        table, columns, censored = self.table, {}, {}
+        for name in wanted.measured:
+            if table.find(name) is None and name in optional:
+                columns[name] = np.full(len(self.times), np.nan)
+                continue
+            if (column := table.require(name, "the observable")) == self.time_column:
+                raise DataError(
+                    f"{table.name}: the column '{name}' is observed, so it cannot be the time; "
+                    "name a column 't' or 'time', or use the option 'time'"
+                )
+            values, signs = table.limits(column)
+            values, signs = np.where(dose_rows.unmeasured, np.nan, values), np.where(dose_rows.unmeasured, "", signs)
+            dose_rows.require_one_compartment(values, name)
+            if (signs != "").any():
+                censored[name] = np.isin(signs, (">", ">=")).astype(int) - np.isin(signs, ("<", "<="))
+            wrong, needs = np.zeros(len(values), bool), ""
+            if name in wanted.positive:
+                wrong, needs = (
+                    values <= 0,
+                    "lognormal noise needs positive values; leave the cell empty or use normal noise",
+                )
+            if name in wanted.counts:
+                values = _strict_limits(values, signs)
+                wrong, needs = (
+                    (values < (censored.get(name, 0) < 0)) | (values % 1 > 0),
+                    "a count is whole and not negative",
+                )
+            if wrong.any():
+                row = int(wrong.argmax())
+                raise DataError(
+                    f"{table.place(row, column)}: found {str(table.cells[column][row]).strip()}, but {needs}"
+                )
+            columns[name] = values
+        return columns, censored
+
+    def labels(self, wanted: Wanted, measured: Columns) -> Columns:
+        table, found = self.table, {}
+        for name, users in wanted.labels.items():
+            needed = np.any([~np.isnan(measured[column]) for column in users], axis=0)
+            if table.find(name) is not None:
+                found[name] = np.array(table.labels(table.require(name, "the label"), needed))
+            elif not needed.any():
+                found[name] = np.full(len(needed), "")
+            elif not wanted.partial:
+                table.require(name, "the parameter that is per")
+        return found
+
+
+def _strict_limits(values: NDArray[Any], signs: NDArray[Any]) -> NDArray[Any]:
+    """Write each limit on a count as a whole number that is itself excluded: `<= 4` and `< 4.5` are `< 5`."""
+    strict = {"<": np.ceil(values), "<=": np.floor(values) + 1, ">": np.floor(values), ">=": np.ceil(values) - 1}
+    return np.select([signs == sign for sign in strict], list(strict.values()), values)

@@ -1,0 +1,64 @@
+"""What drives a stepper from outside its present states: the inputs, and the past that delays look back into."""
+
+import heapq
+
+import numpy as np
+
+from odeml.data.dataset import Experiment
+from odeml.dynamics.native.stepper import Stepper
+from odeml.dynamics.past import Past, history_rows, stated_past
+from odeml.dynamics.system import System
+from odeml.language.expressions import names_in
+from odeml.vectorized import Array
+
+
+class Signals:
+    """They are linear from one corner to the next. An input that neither equations nor events read has no corners."""
+
+    def __init__(
+        self, system: System, stepper: Stepper, p: Array, experiment: Experiment, times: Array, past: Past | None
+    ) -> None:
+        model, inputs, start = system.model, experiment.inputs, float(times[0])
+        self._stepper, self._end, self._lags = stepper, float(times[-1]), list[float]()
+        read = [state.equation for state in model.states] + [e.trigger for e in model.events if not e.is_timed]
+        read += [value for event in model.events for value in event.assignments.values()]
+        corners = [inputs[name].corners for name in names_in("input", *read)]
+        self._inputs = [(k, inputs[s.name], 0.0) for k, s in enumerate(model.inputs, stepper.w.first_signal)]
+        if "memory" in model.features:
+            lags, states = stepper.share("lags", np.array(system.lags(p))), np.full(len(model.delays), -1, np.int64)
+            stepper.w.n_delays = len(stepper.share("delayed", states))
+            for d, (symbol, lag) in enumerate(zip((delay.symbol for delay in model.delays), lags.tolist())):
+                if symbol.kind == "state":
+                    states[d] = model.state_names.index(symbol.name)
+                else:
+                    self._inputs.append((stepper.w.time_slot + 1 + d, inputs[symbol.name], lag))
+                    corners.append(inputs[symbol.name].corners + lag)
+            self._lags = np.unique(lags[(states >= 0) & (lags > 0)]).tolist()
+        if self._lags:
+            # With steps no longer than the delay, a delayed state is always one that is already known.
+            stepper.w.longest, past = self._lags[0], past or stated_past(system, stepper.y[:, 0].copy(), p, inputs)
+            stepper.keep_history(history_rows(past, start - self._lags[-1], start))
+            # The seam between the past and the present comes round again, ever smoother.
+            corners.append(start + np.outer(self._lags, [1, 2]).ravel())
+        self._corners = sorted({t for own in corners for t in own[(own > start) & (own <= self._end)].tolist()})
+
+    @property
+    def next_corner(self) -> float:
+        return self._corners[0] if self._corners else np.inf
+
+    def enter(self, time: float, from_left: bool = False) -> None:
+        """Begin a stretch, with the signals as they are from now to the next corner, or as they were just before."""
+        stepper = self._stepper
+        while self.next_corner <= time:
+            heapq.heappop(self._corners)
+        ahead = min(self.next_corner, self._end)
+        for k, signal, lag in self._inputs:
+            stepper.base[k] = value = signal.at(time - lag, from_left)
+            stepper.rate[k] = 0.0 if signal.hold or ahead <= time else (signal.at(ahead - lag) - value) / (ahead - time)
+        stepper.begin(float(np.nextafter(time, -np.inf)) if from_left else time, time)
+
+    def echo_jump(self) -> None:
+        """Stop where the jump that the states have just made comes round in their delayed values."""
+        for lag in self._lags:
+            heapq.heappush(self._corners, self._stepper.time + lag)
+        self._stepper.w.end = min(self._stepper.w.end, self.next_corner)
