@@ -9,7 +9,7 @@ import numpy as np
 import odeml
 from benchmarks.common import header, in_turn, row
 from odeml.data.dataset import Experiment
-from odeml.dynamics.integration import Accuracy, Integration
+from odeml.dynamics.runs.integration import Accuracy, Integration
 from odeml.dynamics.system import system_of
 
 ROBERTSON = """

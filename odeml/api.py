@@ -3,37 +3,28 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from odeml.data.dataset import Experiment
-from odeml.data.reading import read_conditions
-from odeml.dynamics.simulation import run_simulation
-from odeml.errors import OptionError, listing
+from odeml.errors import OptionError
 from odeml.estimators.filters.online import Filter
 from odeml.estimators.run import Run
 from odeml.formulation.templates import plain_copy
 from odeml.inference.score import Score, score_of
 from odeml.interrupts import first_interrupt_calls
-from odeml.language import Model, configure, load
+from odeml.language import Model, as_model
 from odeml.methods.dispatch import fit_task, formulated
-from odeml.options.fitting import FitOptions, SimulateOptions
+from odeml.options.fitting import FitOptions
 from odeml.problem.rows import checked_task
-from odeml.problem.task import Task, wanted_columns
-from odeml.report.folders import check_destination, write_table
+from odeml.problem.task import Task
+from odeml.report.folders import check_destination
 from odeml.report.progress import progress_display
 from odeml.result import Result, load_result, summarise
+from odeml.simulating import simulate
 
 __all__ = ["Filter", "Problem", "fit", "formulate", "score", "simulate"]
 
 PathLike = str | os.PathLike[str]
-
-
-def as_model(model: Model | PathLike) -> Model:
-    return model if isinstance(model, Model) else load(model)
 
 
 def read_task(model: Model | PathLike, data: Any, options: dict[str, Any]) -> Task:
@@ -148,54 +139,6 @@ def fit_and_save(
     if run.monitor.interrupted:
         raise Interrupted(result)
     return result
-
-
-def simulation_options(model: Model, options: dict[str, Any]) -> SimulateOptions:
-    """Return the keywords over the model's `simulation` block."""
-    defaults = dict(model.simulation)
-    if options.get("noise") is not None and options.get("snr") is not None:
-        raise OptionError("give either 'noise' or 'snr', not both")
-    for given, replaced in ("noise", "snr"), ("snr", "noise"), ("until", "times"), ("dt", "times"):
-        if options.get(given) is not None:
-            defaults.pop(replaced, None)
-    return SimulateOptions.combine(defaults, options)
-
-
-def simulation_conditions(model: Model, options: SimulateOptions) -> Experiment | None:
-    """Read the inputs and the doses."""
-    wanted = replace(wanted_columns(model), measured=(), extras=(), labels={})
-    if not (needed := [*wanted.inputs, *wanted.dosing.columns, *wanted.dates]):
-        return None
-    if options.tables.input is None:
-        what = "the input" if wanted.inputs else "the doses in" if model.doses else "a clock for"
-        raise OptionError(f"the model needs {what} {listing(needed)}: give a table of it with the option 'input'")
-    return read_conditions(options.tables.input, wanted, options.tables)
-
-
-def simulate(
-    model: Model | PathLike, *, output: PathLike | None = None, truth: PathLike | bool | None = None, **options: Any
-) -> Any:
-    """Simulate noisy data: a DataFrame with the time `t`, the observables and the inputs, and a row for each dose.
-
-    A model that observes nothing gives its states. `output` and `truth` are files to write the data and
-    the true states to; `truth=True` returns the pair (data, true states). The other options are those of
-    `odeml simulate`.
-    """
-    model = as_model(model)
-    chosen = simulation_options(model, options)
-    model = configure(model, chosen).observing_something()
-    simulation = run_simulation(model, chosen, conditions := simulation_conditions(model, chosen))
-    data = pd.DataFrame({"time" if "t" in simulation.data else "t": simulation.times, **simulation.data})
-    if conditions and conditions.doses:
-        given = pd.DataFrame({data.columns[0]: conditions.doses.times, **conditions.doses.columns})
-        data = pd.concat([given, data])[[*data.columns, *given.columns[1:]]]
-        data = data.sort_values(data.columns[0], kind="stable", ignore_index=True)
-    states = pd.DataFrame({"t": simulation.times, **simulation.states})
-    if output is not None:
-        write_table(data, output)
-    if truth is not None and not isinstance(truth, bool):
-        write_table(states, truth)
-    return (data, states) if truth is True else data
 
 
 def score(model: Model | PathLike, data: Any, **options: Any) -> Score:

@@ -16,7 +16,7 @@ from odeml.inference.intervals import Quantity, details_of, quantities_of
 from odeml.inference.prediction import new_experiments, predict_experiment, prediction_error
 from odeml.inference.warnings import all_warnings
 from odeml.language.model import Model
-from odeml.language.settings import settings_block
+from odeml.language.statements.settings import settings_block
 from odeml.options.fitting import PredictOptions, SimulateOptions
 from odeml.problem.rows import sum_of_squares
 from odeml.problem.solution import FitWarning, Solution, Track, initial_names

@@ -16,9 +16,9 @@ from odeml.analysis.ranking import rank_fits
 from odeml.analysis.study.running import Study
 from odeml.analysis.twins.basins import Setup, convergence_diagram, success_rates
 from odeml.analysis.twins.observability import observability_of
-from odeml.api import PathLike, as_model, read_task, simulation_conditions, simulation_options
+from odeml.api import PathLike, read_task
 from odeml.errors import OptionError
-from odeml.language import Model, configure
+from odeml.language import Model, as_model, configure
 from odeml.options.analyses import (
     BasinOptions,
     CompareOptions,
@@ -31,6 +31,7 @@ from odeml.options.fitting import FitOptions, SimulateOptions
 from odeml.report import findings as presentation
 from odeml.report.progress import progress_display
 from odeml.result import Result, load_result
+from odeml.simulating import simulation_conditions, simulation_options
 
 __all__ = ["Analysis", "basin", "compare", "diagnose", "landscape", "observability", "profile", "rank"]
 

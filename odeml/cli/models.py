@@ -33,10 +33,10 @@ def example(
         return
     if name not in models:
         raise OptionError(f"there is no example '{name}'; there are {listing(models, 30)}{suggestion(name, models)}")
-    from odeml import api
+    from odeml import simulating
     from odeml.report.folders import writing
 
-    data, truth = api.simulate(models[name], truth=True, seed=seed)
+    data, truth = simulating.simulate(models[name], truth=True, seed=seed)
     files = {
         Path(folder, f"{name}.odeml"): models[name].read_bytes(),
         Path(folder, f"{name}.csv"): data.to_csv(index=False).encode(),
@@ -83,9 +83,9 @@ def simulate(
     **options: Any,
 ) -> None:
     """Simulate noisy data. The defaults come from the model's `simulation` block."""
-    from odeml import api
+    from odeml import simulating
     from odeml.report.folders import csv_text
 
-    data = api.simulate(model, output=output, truth=truth, **options)
+    data = simulating.simulate(model, output=output, truth=truth, **options)
     if output is None:
         print(printable(csv_text(data)), end="")

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from odeml.data.dataset import Experiment
-from odeml.dynamics.integration import Accuracy, Integration
 from odeml.dynamics.maps import iterate
 from odeml.dynamics.past import Past, stated_past
+from odeml.dynamics.runs.integration import Accuracy, Integration
 from odeml.dynamics.system import Inputs, System
 from odeml.language.expressions import names_in
 from odeml.language.switches import clock_of

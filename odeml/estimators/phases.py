@@ -4,11 +4,11 @@ from itertools import groupby
 
 import numpy as np
 
-from odeml.dynamics.integration import Accuracy, Integration
 from odeml.dynamics.native.workspace import N_STAGES
 from odeml.dynamics.past import stated_past
+from odeml.dynamics.runs.integration import Accuracy, Integration
+from odeml.dynamics.runs.transcript import Transcript
 from odeml.dynamics.system import system_of
-from odeml.dynamics.transcript import Transcript
 from odeml.estimators.penalty.cost import STIFF
 from odeml.estimators.weights import noise_variance
 from odeml.formulation.costs import with_constraints, with_penalty_cost

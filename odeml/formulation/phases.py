@@ -16,8 +16,8 @@ from pyomo.core import Any as AnyValue
 from pyomo.core import Var
 
 from odeml.dynamics.native.workspace import N_STAGES, NODES
+from odeml.dynamics.runs.transcript import FIXED, Element, Transcript
 from odeml.dynamics.schedule import Action
-from odeml.dynamics.transcript import FIXED, Element, Transcript
 from odeml.formulation.frame import Defect, Evaluate
 from odeml.formulation.pieces import Piece
 from odeml.formulation.radau import RadauFrame

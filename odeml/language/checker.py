@@ -10,14 +10,14 @@ from typing import Any
 
 from odeml.errors import suggestion
 from odeml.functions import FUNCTIONS, LATER_FUNCTIONS
-from odeml.language import equations, events
-from odeml.language.distributions import read_noise, read_prior
 from odeml.language.expressions import Expression, Number, Symbol, names_in, varies, walk
 from odeml.language.model import Input, KnownValue, Model, Observable, Parameter, State
 from odeml.language.parser import Node, parse_chunk
 from odeml.language.scope import AlreadyReported, Context, Definition, Scope, element_name
-from odeml.language.settings import BLOCKS, read_setting
 from odeml.language.source import KEYWORDS, Chunk, Mistake, Source
+from odeml.language.statements import equations, events
+from odeml.language.statements.distributions import read_noise, read_prior
+from odeml.language.statements.settings import BLOCKS, read_setting
 from odeml.likelihood import NORMAL
 
 _RESERVED = {"t", "pi", "inf", "if", "sum", "for", "in"}

@@ -12,7 +12,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from odeml.language.mathml import equations_html
-from odeml.language.settings import settings_block
+from odeml.language.statements.settings import settings_block
 from odeml.report import text
 
 if TYPE_CHECKING:

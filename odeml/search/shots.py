@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from odeml.dynamics.integration import Accuracy
+from odeml.dynamics.runs.integration import Accuracy
 from odeml.errors import NumericalError
 from odeml.estimators.run import Run
 from odeml.estimators.shooting.fit import OPENING_WEIGHTS, Shooting

@@ -7,7 +7,7 @@ import numpy as np
 
 from odeml.data.tables import read_table
 from odeml.dynamics.integrate import integrate
-from odeml.dynamics.integration import Accuracy
+from odeml.dynamics.runs.integration import Accuracy
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, OptionError, listing, suggestion
 from odeml.estimators.run import Run

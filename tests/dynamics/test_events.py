@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import odeml
 from odeml.data.dataset import Doses, Experiment, Signal
-from odeml.dynamics.integration import Accuracy, Integration
+from odeml.dynamics.runs.integration import Accuracy, Integration
 
 
 def ball(t, h, v, g, e):

@@ -13,7 +13,7 @@ from odeml.analysis.study.running import Record, Study, failure_notes
 from odeml.analysis.twins.twin import Twin, observing
 from odeml.data.dataset import Doses, Experiment, Signal
 from odeml.dynamics.integrate import integrate
-from odeml.dynamics.integration import Accuracy
+from odeml.dynamics.runs.integration import Accuracy
 from odeml.dynamics.simulation import run_simulation, start_time
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError, OptionError, listing

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from odeml.dynamics.integrate import interpolant
-from odeml.dynamics.integration import Accuracy
 from odeml.dynamics.past import stated_past
+from odeml.dynamics.runs.integration import Accuracy
 from odeml.errors import NumericalError
 from odeml.estimators.compiled import COST_TERMS
 from odeml.estimators.noise import NoiseLevels, adjustable_columns, minimise_with_noise, needs_unit_variance

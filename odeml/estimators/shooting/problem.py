@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from odeml.dynamics.integration import Accuracy, Integration
+from odeml.dynamics.runs.integration import Accuracy, Integration
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.estimators.noise import NoiseLevels

@@ -3,12 +3,12 @@
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
-from odeml.language.equations import state_named
 from odeml.language.expressions import Apply, Delayed, Expression, Number, Symbol, names_in, varies, walk
 from odeml.language.model import Dose, Event, SteadyStart
 from odeml.language.parser import Node
 from odeml.language.scope import Context, Scope
 from odeml.language.source import Source
+from odeml.language.statements.equations import state_named
 
 KINDS = ("at", "when", "dose", "steady")
 

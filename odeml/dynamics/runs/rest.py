@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from odeml.data.dataset import Experiment, Signal
-from odeml.dynamics.breaks import CompiledModel
-from odeml.dynamics.failures import HUGE
 from odeml.dynamics.native.stepper import Stepper
+from odeml.dynamics.runs.breaks import CompiledModel
+from odeml.dynamics.runs.failures import HUGE
 from odeml.errors import NumericalError
 from odeml.language.expressions import names_in
 from odeml.language.model import Model

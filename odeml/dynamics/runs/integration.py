@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from odeml.data.dataset import Experiment
-from odeml.dynamics.breaks import Crossing, compiled_model
-from odeml.dynamics.failures import endless, failure
 from odeml.dynamics.native.stepper import Stepper
 from odeml.dynamics.native.workspace import DONE, SWITCHED
 from odeml.dynamics.past import Past
-from odeml.dynamics.rest import come_to_rest, held_conditions
+from odeml.dynamics.runs.breaks import Crossing, compiled_model
+from odeml.dynamics.runs.failures import endless, failure
+from odeml.dynamics.runs.rest import come_to_rest, held_conditions
+from odeml.dynamics.runs.signals import Signals
+from odeml.dynamics.runs.transcript import Element, Recorder, Transcript
 from odeml.dynamics.schedule import Action, actions_of, on_nearest, running
-from odeml.dynamics.signals import Signals
-from odeml.dynamics.transcript import Element, Recorder, Transcript
 from odeml.errors import NumericalError
 from odeml.language.expressions import TIME, Apply, Expression, names_in
 from odeml.language.model import Dose, Event, Model

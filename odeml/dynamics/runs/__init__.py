@@ -1,0 +1,1 @@
+"""One run of the native stepper through an experiment, with its events, steady states and algebraic equations."""

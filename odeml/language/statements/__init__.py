@@ -1,0 +1,1 @@
+"""The kinds of statement that the checker hands on, a file each."""
