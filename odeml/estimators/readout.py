@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from odeml.estimators.compiled import CompiledFrame
+from odeml.estimators.resolution import switch_warnings
 from odeml.formulation.phases import PhasedFrame
 from odeml.formulation.pieces import Piece
 from odeml.inference.uncertainty import scaled_uncertainty
 from odeml.language.expressions import Number
-from odeml.language.switches import smooth_form
-from odeml.problem.solution import FitWarning, Solution, Track, Uncertainty
+from odeml.problem.solution import Solution, Track, Uncertainty
 from odeml.problem.task import Task
 from odeml.solvers.covariance import Covariance
 from odeml.solvers.monitor import Outcome
@@ -114,11 +114,7 @@ def read_solution(
         task, parameters, tracks, outcome.cost, terms, outcome.reason, settings, fixed, on_bound, uncertainty
     )
     if "moving switches" in task.features and not isinstance(frame, PhasedFrame):
-        owner = task.model.place(smooth_form(task.model).in_equations[0].owner)
-        message = f"this grid does not follow the switch in {owner}, so the fit and its error bars may be off"
-        solution.warnings.append(
-            FitWarning("grid_too_coarse", f"{message}; use the method 'shooting', or a steep tanh")
-        )
+        solution.warnings += switch_warnings(task, solution.as_start)
     if compiled.needs_unit_variance:
         solution.details["unit_variance"] = frame.pyomo.unit_variance.value
     states = x[compiled.state_positions]

@@ -1,5 +1,8 @@
 """Choosing a mesh, and judging whether a grid is fine enough."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from odeml.dynamics.integrate import corners
@@ -8,6 +11,8 @@ from odeml.formulation.even import EvenFrame
 from odeml.formulation.frame import Frame
 from odeml.formulation.phases import PhasedFrame
 from odeml.formulation.radau import RadauFrame
+from odeml.language.expressions import TIME, Expression, Symbol, evaluator, names_in
+from odeml.language.switches import Switch, smooth_form
 from odeml.problem.floor import LEAST_NOISE, signal_size
 from odeml.problem.intervals import segment_spans
 from odeml.problem.memory import require_room
@@ -17,7 +22,7 @@ from odeml.problem.scales import variation
 from odeml.problem.solution import FitWarning
 from odeml.problem.start import Start
 from odeml.problem.task import Task
-from odeml.vectorized import Array
+from odeml.vectorized import Array, numpy_primitives
 
 # A break has reached the end of its room if it is this near to it, as a share of its whole room.
 AT_THE_END = 1e-4
@@ -117,4 +122,39 @@ def shift_warnings(frame: PhasedFrame) -> list[FitWarning]:
             time = frame.mesh(piece).cuts[frame.transcript(piece).breaks[k].after + 1]
             message = f"the event at t = {time:.6g} would move past a sample, which this mesh cannot follow"
             return [FitWarning("grid_too_coarse", f"{message}; fit again with this result as the start")]
+    return []
+
+
+@np.errstate(all="ignore")
+def _jumping_switches(task: Task, start: Start, number: int) -> Iterator[Switch]:
+    """Yield the switches that the unknowns move, and at which an equation jumps along this fit, and not only bends."""
+    model, smooth, path = task.model, smooth_form(task.model), start.paths[number]
+    system, p, inputs = system_of(model), start.parameters[task.slots[number]], task.experiments[number].inputs
+    leaves: dict[Expression, Any] = {TIME: path.times}
+    leaves |= {Symbol("state", name): values for name, values in zip(model.state_names, path.states.T)}
+    leaves |= {Symbol("parameter", name): value for name, value in zip(model.parameter_names, p)}
+    leaves |= {Symbol("input", name): signal.at(path.times) for name, signal in inputs.items()}
+    leaves.update(zip(model.delays, system.delayed_at(p, inputs, path.times, path.at)))
+
+    def values(expressions: list[Expression], changed: dict[Expression, Array]) -> Array:
+        evaluate = evaluator((leaves | changed).__getitem__, numpy_primitives)
+        return np.array([np.broadcast_to(evaluate(e), len(path.times)) for e in expressions], float)
+
+    modes = [Symbol("mode", str(k)) for k in range(len(smooth.switches))]
+    for mode, switch in zip(modes, smooth.switches):
+        leaves[mode] = values([switch.value], {})[0]
+    slopes = values(smooth.equations, {})
+    for mode, switch in zip(modes, smooth.switches):
+        # What a flip changes has one sign on both sides of a jump, and passes through zero at a bend.
+        early = (values(smooth.equations, {mode: np.roll(leaves[mode], -1)}) - slopes)[:, :-1]
+        late = (slopes - values(smooth.equations, {mode: np.roll(leaves[mode], 1)}))[:, 1:]
+        if (early * late > 0).any() and (names_in("state", switch.margin) or names_in("parameter", switch.margin)):
+            yield switch
+
+
+def switch_warnings(task: Task, solution: Start) -> list[FitWarning]:
+    """Warn of a jump in the equations that a smooth grid cannot place."""
+    for switch in (s for number in range(len(task.experiments)) for s in _jumping_switches(task, solution, number)):
+        message = f"this grid does not follow the switch in {task.model.place(switch.owner)}, so the fit may be off"
+        return [FitWarning("grid_too_coarse", f"{message}, and its error bars too; a steep tanh is safer")]
     return []

@@ -37,8 +37,9 @@ class _Experiment:
         self.number, self.parameters = number, parameters
         self.system, self.p = system_of(with_drift_as_input(task.model)), parameters[task.slots[number]]
         self.n, self.lags = len(self.system.model.states), self.system.lags(self.p)
-        courses = zip(task.model.state_names[self.n :], fit.states.T[self.n :])
-        inputs = {**task.experiments[number].inputs, **{name: Signal(fit.times, values) for name, values in courses}}
+        times, rows = np.unique(fit.times, return_index=True)
+        courses = zip(task.model.state_names[self.n :], fit.states[rows].T[self.n :])
+        inputs = {**task.experiments[number].inputs, **{name: Signal(times, values) for name, values in courses}}
         self.experiment = replace(task.experiments[number], inputs=inputs)
 
     def _fitted(self, time: float) -> Array:

@@ -113,6 +113,17 @@ def _suits(frame: Frame, start: Start) -> bool:
     )
 
 
+def reweighted(task: Task, scales: Scales, fitted: Array, fewest: int = FEWEST_FOR_REWEIGHTING) -> Scales:
+    """Take the columns' relative noise from a sound fit's residuals, if they are many and show it to be otherwise."""
+    errors, observables = data_errors(task, fitted), task.model.observables
+    counts = np.array([(~np.isnan(errors[o.column])).sum() for o in observables])
+    sizes = np.array([np.sqrt(np.nanmean(errors[o.column] ** 2)) for o in observables])
+    sizes = sizes.clip([LEAST_NOISE * signal_size(task.dataset, o) for o in observables])
+    if counts.min() < fewest or np.ptp(np.log(ratio := sizes / scales.noise)) <= STALE_NOISE:
+        return scales
+    return replace(scales, noise=scales.noise * ratio / ratio.max())
+
+
 class Continuation:
     """The compiled cost is kept from one attempt to the next, as long as the grid and the delays stay the same."""
 
@@ -189,12 +200,7 @@ class Continuation:
         if np.abs(np.log(found.sizes / scales.sizes)).max() > np.log(STALE_SIZE):
             scales = found
         if len(scales.noise) > 1 and stage.stiffness >= REWEIGHTING_STIFFNESS and not stage.verdict.poor:
-            errors, observables = data_errors(self.task, stage.fitted), self.task.model.observables
-            counts = np.array([(~np.isnan(errors[o.column])).sum() for o in observables])
-            sizes = np.array([np.sqrt(np.nanmean(errors[o.column] ** 2)) for o in observables])
-            sizes = sizes.clip([LEAST_NOISE * signal_size(self.task.dataset, o) for o in observables])
-            if counts.min() >= FEWEST_FOR_REWEIGHTING and np.ptp(np.log(sizes / scales.noise)) > STALE_NOISE:
-                scales = replace(scales, noise=scales.noise * (ratio := sizes / scales.noise) / ratio.max())
+            scales = reweighted(self.task, scales, stage.fitted)
         return scales
 
     def follow(

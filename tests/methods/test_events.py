@@ -262,3 +262,30 @@ def test_the_size_of_an_event_that_never_happens_is_undetermined(method):
     result = odeml.fit(odeml.parse(model.text + "\nparam late in [1, 9]\nat 100: x += late"), data, method=method)
     assert [warning.code for warning in result.warnings] == ["unidentifiable"]
     assert result.parameters["stderr"].isna().tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize(("beyond", "warned"), [("b", True), ("a + b * (x - 1)", False)])
+def test_a_smooth_grid_warns_of_a_jump_but_not_of_a_bend(beyond, warned):
+    model = odeml.parse(CASES["threshold"][0].replace("a, b)", f"a, {beyond})"))
+    data = odeml.simulate(model, until=3, dt=0.05, set={"a": 0.7, "b": 1.2}, noise=0.01, seed=1)
+    result = odeml.fit(model, data, alpha=0.1, start="data")
+    assert any("does not follow the switch" in warning.message for warning in result.warnings) == warned
+
+
+def test_a_jump_is_not_taken_for_the_noise_of_its_column():
+    text = "param k, r in [0.1, 3]\nstate a, b\na' = -k * a\nb' = a / 5 - r * b\na(0) = 0\nb(0) = 0\nat 2: a += 5\n"
+    model = odeml.parse(text + "observe a\nobserve b")
+    data = odeml.simulate(model, until=8, dt=0.25, noise=0.02, set={"k": 0.6, "r": 1}, seed=1)
+    found, exact = (odeml.fit(model, data, method=method).parameters["stderr"] for method in METHODS[:2])
+    assert found.tolist() == pytest.approx(exact.tolist(), rel=0.3)
+
+
+@pytest.mark.parametrize("method", ["penalty", "ukf"])
+def test_a_parameter_may_drift_between_doses(method):
+    model = odeml.parse(
+        "param k = 0.5 drift 0.02\nstate x\nx' = -k * x\nx(0) = 0\nat 3 * i: x += 5 for i in 0..4\nobserve x"
+    )
+    data, truth = odeml.simulate(model, until=15, dt=0.25, noise=0.03, seed=1, truth=True)
+    states = (result := odeml.fit(model, data, method=method)).states
+    assert np.interp(truth["t"], states.index, states["k"]) == pytest.approx(truth["k"], abs=0.05)
+    assert result.check["agrees"]

@@ -7,9 +7,10 @@ from odeml.estimators.run import Run
 from odeml.formulation.frame import Frame
 from odeml.inference.verdict import verdict_on
 from odeml.problem.mesh import FEW_SAMPLES
-from odeml.problem.scales import scales_of
+from odeml.problem.scales import FEWEST_FOR_OWN_NOISE, scales_of
 from odeml.problem.solution import Solution
 from odeml.problem.task import Task
+from odeml.search.continuation import reweighted
 from odeml.search.shots import best_shot, is_shot
 from odeml.search.tuning import AMPLY_STIFF
 
@@ -44,5 +45,9 @@ def phased_penalty_frame(task: Task, run: Run) -> Frame | None:
     if (shot := shot_start(task, run)) is None:
         return None
     start, alphas = shot.as_start, asked.alpha or (alpha_of(AMPLY_STIFF),)
-    settings = automatic_settings(task, asked, scales_of(task).with_sizes_from(start), None, alphas[-1:])
+    scales = scales_of(task).with_sizes_from(start)
+    if not verdict_on(shot).poor:
+        # A jump passes for noise in a column's floor, so even a few residuals tell more.
+        scales = reweighted(task.as_squares, scales, shot.fitted, FEWEST_FOR_OWN_NOISE)
+    settings = automatic_settings(task, asked, scales, None, alphas[-1:])
     return phased_penalty(task, settings, start, shot.task.options.cuts.nodes)
