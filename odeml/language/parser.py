@@ -16,6 +16,7 @@ from odeml.language.source import KEYWORDS, LATER_WORDS, Chunk, Mistake
 MAX_NESTING = 60
 LONGEST_ADVISED = 500
 
+_USUAL_RULES, _LATER_RULES = ("statement", "setting"), ("later", "chemical")
 _DESCRIPTIONS = {"NAME": "a name", "NUMBER": "a number", "STRING": "a quoted name", "$END": "the end of the line"}
 _DESCRIPTIONS |= {"_AFTER": "'after'", "_OVER": "'over'", "_WITH": "'with'"}
 _OPERATORS = {"PLUS", "MINUS", "STAR", "SLASH", "_POWER", "QUOTE", "_AND", "_OR"}
@@ -50,9 +51,10 @@ class Node:
 
 
 @cache
-def _lark() -> Lark:
+def _lark(starts: tuple[str, ...]) -> Lark:
+    """Build the tables for these rules. That takes a while, so those that few models need are built apart."""
     grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", start=["statement", "later", "chemical", "setting"], propagate_positions=True)
+    return Lark(grammar, parser="lalr", start=list(starts), propagate_positions=True)
 
 
 def parse_chunk(chunk: Chunk) -> Node:
@@ -70,8 +72,9 @@ def parse_chunk(chunk: Chunk) -> Node:
         if (place := code.find(sign)) >= 0:
             raise Mistake(f"found '{sign}'; {advice}", chunk.offset + place, chunk.offset + place + len(sign))
     rule = "chemical" if "->" in code else "later" if _LATER.match(code) else "statement"
+    rule = rule if chunk.block is None else "setting"
     try:
-        tree = _lark().parse(chunk.text, start=rule if chunk.block is None else "setting")
+        tree = _lark(_USUAL_RULES if rule in _USUAL_RULES else _LATER_RULES).parse(chunk.text, start=rule)
     except UnexpectedCharacters as error:
         start = chunk.offset + (error.pos_in_stream or 0)
         problem = "a quote that is never closed" if error.char == '"' else f"{error.char!r}, which has no meaning here"
@@ -130,7 +133,7 @@ def _equation_advice(text: str, failed_at: int) -> str | None:
 
 
 def _spelling(terminal: str) -> str:
-    return _DESCRIPTIONS.get(terminal) or _lark().get_terminal(terminal).pattern.value
+    return _DESCRIPTIONS.get(terminal) or _lark(_USUAL_RULES + _LATER_RULES).get_terminal(terminal).pattern.value
 
 
 def _describe(terminals: Iterable[str]) -> str:

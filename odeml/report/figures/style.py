@@ -68,5 +68,10 @@ def panel_figure(n: int, managed: bool, per_row: int = 4, **shared: Any) -> tupl
 def png(figure: Figure) -> bytes:
     # A name in a script that the font lacks is drawn as boxes, which needs no warning on top.
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"):
+        # Laid out beforehand, it is drawn once and not twice.
+        figure.set_dpi(110)
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(buffer := BytesIO(), format="png", dpi=110)
     return buffer.getvalue()
