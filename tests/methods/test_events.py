@@ -289,3 +289,17 @@ def test_a_parameter_may_drift_between_doses(method):
     states = (result := odeml.fit(model, data, method=method)).states
     assert np.interp(truth["t"], states.index, states["k"]) == pytest.approx(truth["k"], abs=0.05)
     assert result.check["agrees"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not (SHARED.parent / "cases").is_dir(), reason="the cases are not in ../shared")
+@pytest.mark.parametrize(
+    ("method", "known_at", "rss", "capacity"),
+    [*((method, -180, 4.155e-5, 20480) for method in METHODS), ("constrained", 0, 9.703e-5, 25703)],
+)
+def test_the_battery(method, known_at, rss, capacity):
+    """The published optimum has the states at 0 in the first row. Held at t = 0, the closed form has the other."""
+    case = SHARED.parent / "cases" / "fits" / "battery"
+    model = odeml.parse(case.with_suffix(".odeml").read_text().replace("(0)", f"({known_at})"))
+    result = odeml.fit(model, case.with_suffix(".csv"), method=method)
+    assert (result.rss, result.parameters["value"]["C1"]) == pytest.approx((rss, capacity), rel=5e-4)
