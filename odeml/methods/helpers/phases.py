@@ -3,6 +3,7 @@
 from odeml.errors import NumericalError, OptionError
 from odeml.estimators.penalty.cost import alpha_of, automatic_settings
 from odeml.estimators.phases import phased_penalty
+from odeml.estimators.resolution import switch_warnings
 from odeml.estimators.run import Run
 from odeml.formulation.frame import Frame
 from odeml.inference.verdict import verdict_on
@@ -11,17 +12,28 @@ from odeml.problem.scales import FEWEST_FOR_OWN_NOISE, scales_of
 from odeml.problem.solution import Solution
 from odeml.problem.task import Task
 from odeml.search.continuation import reweighted
+from odeml.search.driver import Search
 from odeml.search.shots import best_shot, is_shot
 from odeml.search.tuning import AMPLY_STIFF
+
+
+def _only_bends(task: Task, run: Run) -> bool:
+    """Say whether a smooth grid fits well, and meets no jump: many an `if` only guards a formula such as 0 / 0."""
+    try:
+        best = Search(task, run).find(most=1)[0]
+    except NumericalError:
+        return False
+    return best.passes and not switch_warnings(task, best.last.start)
 
 
 def shot_start(task: Task, run: Run) -> Solution | None:
     """Give the fit by shooting that the Pyomo model is to be written around, or None if a smooth grid is to be used.
 
-    That is so for a model with no breaks; and for one with only switches, if these chatter or a long series shows it
-    to be wrong.
+    That is so for a model with no breaks; and for one with only switches, if these chatter, or if a long series
+    shows that the model is wrong or that its equations do not jump.
     """
-    if not is_shot(task):
+    is_long = max(experiment.n_times for experiment in task.experiments) > FEW_SAMPLES
+    if not is_shot(task) or (is_long and not task.needs_phases and _only_bends(task, run)):
         return None
     try:
         with run.aside("searching"):
@@ -30,7 +42,6 @@ def shot_start(task: Task, run: Run) -> Solution | None:
         if task.needs_phases:
             raise
         return None
-    is_long = max(experiment.n_times for experiment in task.experiments) > FEW_SAMPLES
     return None if is_long and not task.needs_phases and verdict_on(found).poor else found
 
 
