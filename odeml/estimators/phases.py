@@ -9,9 +9,9 @@ from odeml.dynamics.past import stated_past
 from odeml.dynamics.runs.integration import Accuracy, Integration
 from odeml.dynamics.runs.transcript import Transcript
 from odeml.dynamics.system import system_of
-from odeml.estimators.penalty.cost import STIFF
+from odeml.estimators.penalty.cost import STIFF, add_penalty_cost
 from odeml.estimators.weights import noise_variance
-from odeml.formulation.costs import with_constraints, with_penalty_cost
+from odeml.formulation.costs import with_constraints
 from odeml.formulation.phases import PhasedFrame, states_in
 from odeml.options.fitting import CostSettings
 from odeml.problem.intervals import Interval, intervals_of
@@ -89,8 +89,7 @@ def _easing(frame: PhasedFrame, start: Start) -> Array:
 def phased_penalty(task: Task, settings: CostSettings, start: Start, nodes: int | None) -> PhasedFrame:
     frame = phased_frame(task, settings, start, nodes)
     frame.ease(_easing(frame, start))
-    needs_variance = "drift" in task.model.features or task.priors or task.dataset.is_censored
-    with_penalty_cost(frame, noise_variance(task, settings) if needs_variance else 1.0)
+    add_penalty_cost(frame)
     return frame
 
 

@@ -6,9 +6,9 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from odeml.data.dataset import Experiment
+from odeml.dynamics.native.workspace import radau_nodes
 from odeml.vectorized import Array
 
 # With few samples, each ends an element; with many, an element may hold several.
@@ -35,9 +35,7 @@ class Scheme:
 
 @cache
 def radau(n_stages: int) -> Scheme:
-    # The roots are real, but from NumPy 2.5 on their type is complex.
-    roots = legendre.legroots([0] * (n_stages - 1) + [-1, 1]).real
-    nodes = np.concatenate([[0.0], (roots[:-1] + 1) / 2, [1.0]])
+    nodes = radau_nodes(n_stages)
     powers = np.arange(n_stages + 1)
     values = nodes[:, None] ** powers
     slopes = (powers * nodes[:, None] ** (powers - 1).clip(0)) @ np.linalg.inv(values)

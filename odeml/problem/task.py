@@ -111,6 +111,11 @@ class Task:
         return self.dataset.experiments
 
     @property
+    def most_times(self) -> int:
+        """Count the sample times of the experiment that has most."""
+        return max(experiment.n_times for experiment in self.experiments)
+
+    @property
     def starts(self) -> Array:
         return np.array([unknown.start for unknown in self.unknowns], float)
 

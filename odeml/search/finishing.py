@@ -60,7 +60,7 @@ def _by_exact_equations(task: Task, start: Start, run: Run) -> Start:
 
 def _finished(task: Task, search: Search, stages: list[Stage]) -> Finished:
     last, run, start, stiffness = stages[-1], search.run, stages[-1].start, stages[-1].stiffness
-    is_short = max(experiment.n_times for experiment in task.experiments) <= MOST_SAMPLES_FOR_DIRECT
+    is_short = task.most_times <= MOST_SAMPLES_FOR_DIRECT
     crawled = any(
         record["iterations"] >= MOST_STAGE_ITERATIONS
         for stage in stages

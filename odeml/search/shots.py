@@ -19,12 +19,11 @@ from odeml.problem.solution import Solution
 from odeml.problem.start import Path, Start, from_data, random_parameters
 from odeml.problem.task import Task
 from odeml.search.driver import Search
-from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
+from odeml.search.starts import is_automatic, is_continued, is_long_series, requested_start, start_grids
 from odeml.search.tuning import (
     FEWEST_IN_HORIZON,
     FEWEST_SHOTS,
     HORIZONS,
-    LONG_SERIES,
     MOST_SAMPLES_FOR_DIRECT,
     MOST_SHOT_GAP,
     MOST_SHOTS,
@@ -66,7 +65,7 @@ class _Shots:
         self.errors: list[NumericalError] = []
         self._grids, self._rng = start_grids(task), np.random.default_rng(task.options.seed)
         self._accuracy = Accuracy(START_TOLERANCE / 10, SHOT_STEPS + SHOT_STEPS_PER_SAMPLE * len(task.dataset.times))
-        self._is_long = max(np.ptp(task.span(e)) for e in task.experiments) > LONG_SERIES * scales_of(task).time
+        self._is_long = is_long_series(task)
         # The state at a node is right only to rounding, which a test for equality would not forgive.
         tests = (switch.value for switch in smooth_form(task.model).switches)
         self._is_long &= not any(isinstance(test, Apply) and test.operation == "==" for test in tests)
@@ -122,7 +121,7 @@ class _Shots:
 
     def _is_settled(self, n_made: int) -> bool:
         """Say whether the best has recurred often enough. With many samples, leaving only noise is proof enough."""
-        if self.is_sound and max(e.n_times for e in self.task.experiments) > MOST_SAMPLES_FOR_DIRECT:
+        if self.is_sound and self.task.most_times > MOST_SAMPLES_FOR_DIRECT:
             return True
         n_best = sum(shot.cost <= self.found[0].cost * (1 + SAME_SHOT) + SAME_SHOT for shot in self.found)
         return n_best >= TIMES_SHOT and n_made >= FEWEST_SHOTS * (1 if self.is_sound else 2)

@@ -20,7 +20,7 @@ from odeml.problem.start import Path, Start, from_data, random_parameters, with_
 from odeml.problem.task import Task
 from odeml.result import Result
 from odeml.search.filtering import filter_start
-from odeml.search.tuning import START_POINTS, START_TOLERANCE
+from odeml.search.tuning import LONG_SERIES, START_POINTS, START_TOLERANCE
 from odeml.vectorized import Array
 
 
@@ -96,6 +96,10 @@ def from_result(task: Task, grids: list[Array], result: Result) -> Start:
             if track and name in task.model.state_names:
                 states[:, task.model.state_names.index(name)] = np.interp(grid, track.times, column)
     return start
+
+
+def is_long_series(task: Task) -> bool:
+    return bool(max(np.ptp(task.span(e)) for e in task.experiments) > LONG_SERIES * scales_of(task).time)
 
 
 def is_automatic(task: Task) -> bool:

@@ -11,12 +11,14 @@ DONE, SWITCHED, FULL, NOT_FINITE, STUCK, TOO_MANY_STEPS = range(6)
 N_SCANNED = 17
 
 
-def _radau_nodes() -> np.ndarray:
-    roots = np.polynomial.legendre.legroots([0] * (N_STAGES - 1) + [-1, 1]).real
+def radau_nodes(n_stages: int) -> np.ndarray:
+    """Give 0, then the Radau points of the unit interval."""
+    # The roots are real, but from NumPy 2.5 on their type is complex.
+    roots = np.polynomial.legendre.legroots([0] * (n_stages - 1) + [-1, 1]).real
     return np.concatenate([[0.0], (roots[:-1] + 1) / 2, [1.0]])
 
 
-NODES = _radau_nodes()
+NODES = radau_nodes(N_STAGES)
 
 # `y` has a row for each of n states and `width` columns: the state, then its slopes, the parameters' last.
 _SIZES = "n width n_parameters n_entries band n_switches n_delays n_outputs next_output steps_left culprit"

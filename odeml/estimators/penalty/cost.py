@@ -46,6 +46,12 @@ def stiff_easing(frame: RadauFrame, start: Start) -> Array:
     return factors
 
 
+def add_penalty_cost(frame: Frame) -> None:
+    task = frame.task
+    needs_variance = "drift" in task.model.features or task.priors or task.dataset.is_censored
+    with_penalty_cost(frame, noise_variance(task, frame.settings) if needs_variance else 1.0)
+
+
 def penalty_frame(task: Task, settings: CostSettings, start: Start) -> Frame:
     parameters = start.parameters
     frame: Frame
@@ -58,8 +64,7 @@ def penalty_frame(task: Task, settings: CostSettings, start: Start) -> Frame:
         frame.ease(stiff_easing(frame, start))
     else:
         frame = EvenFrame(task, settings, parameters)
-    needs_variance = "drift" in task.model.features or task.priors or task.dataset.is_censored
-    with_penalty_cost(frame, noise_variance(task, settings) if needs_variance else 1.0)
+    add_penalty_cost(frame)
     frame.set_values(parameters, states_on(frame, start))
     return frame
 

@@ -30,7 +30,7 @@ def best_solution(task: Task, run: Run, solve: Callable[[Start, bool], Solution]
         run.stages = pilot
         found.append((solve(start, warm), run.stages))
 
-    few = max(experiment.n_times for experiment in task.experiments) <= MOST_SAMPLES_FOR_DIRECT
+    few = task.most_times <= MOST_SAMPLES_FOR_DIRECT
     if is_continued(task) or (few and task.is_plain and not task.is_delay.any()):
         try:
             solve_from(requested_start(task, start_grids(task), run), is_continued(task), [])

@@ -39,7 +39,7 @@ def _stages_to_use(search: Search) -> tuple[list[Stage], list[FitWarning]]:
     task, attempt = search.task, search.find()[0]
     if attempt.passes or not attempt.last.verdict.poor:
         return attempt.stages, []
-    if max(experiment.n_times for experiment in task.experiments) <= FEW_SAMPLES:
+    if task.most_times <= FEW_SAMPLES:
         # So few samples give too vague a floor to stop at.
         return search.continuation.resume(attempt, however_poor=True).stages, []
     candidates = [_at_floor(other) for other in search.pool.attempts]

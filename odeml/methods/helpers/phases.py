@@ -32,7 +32,7 @@ def shot_start(task: Task, run: Run) -> Solution | None:
     That is so for a model with no breaks; and for one with only switches, if these chatter, or if a long series
     shows that the model is wrong or that its equations do not jump.
     """
-    is_long = max(experiment.n_times for experiment in task.experiments) > FEW_SAMPLES
+    is_long = task.most_times > FEW_SAMPLES
     if not is_shot(task) or (is_long and not task.needs_phases and _only_bends(task, run)):
         return None
     try:

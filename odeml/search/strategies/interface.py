@@ -14,7 +14,8 @@ from odeml.problem.start import Start, from_data
 from odeml.problem.task import Task
 from odeml.search.continuation import Attempt
 from odeml.search.pool import Pool
-from odeml.search.tuning import LONG_SERIES, MOST_ATTEMPTS
+from odeml.search.starts import is_long_series
+from odeml.search.tuning import MOST_ATTEMPTS
 from odeml.vectorized import Array
 
 Setting = TypeVar("Setting")
@@ -54,7 +55,7 @@ class SearchState:
 
     @cached_property
     def is_long(self) -> bool:
-        return bool(max(np.ptp(self.task.span(e)) for e in self.task.experiments) > LONG_SERIES * self.scales.time)
+        return is_long_series(self.task)
 
     @property
     def suits_a_filter(self) -> bool:
