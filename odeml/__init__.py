@@ -11,7 +11,8 @@ from odeml.errors import DataError, ModelError, NumericalError, OdemlError, Opti
 
 if TYPE_CHECKING:
     from odeml.api import Filter, Problem, fit, formulate, score, simulate
-    from odeml.language import Model, load, parse
+    from odeml.language import Model, parse
+    from odeml.loading import import_problem, load
     from odeml.result import Result, load_result
     from odeml.studies import Analysis, basin, compare, diagnose, landscape, observability, profile, rank
 
@@ -32,6 +33,7 @@ __all__ = [
     "diagnose",
     "fit",
     "formulate",
+    "import_problem",
     "landscape",
     "load",
     "load_result",
@@ -46,7 +48,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for home in ("language", "result", "api", "studies"):
+        for home in ("loading", "language", "result", "api", "studies"):
             if name in (module := import_module(f"odeml.{home}")).__all__:
                 return getattr(module, name)
     raise AttributeError(f"module 'odeml' has no attribute {name!r}")

@@ -10,9 +10,11 @@ from odeml.errors import OptionError
 from odeml.estimators.filters.online import Filter
 from odeml.estimators.run import Run
 from odeml.formulation.templates import plain_copy
+from odeml.inference.assessment import solved_columns
 from odeml.inference.score import Score, score_of
 from odeml.interrupts import first_interrupt_calls
-from odeml.language import Model, as_model
+from odeml.language import Model
+from odeml.loading import Loaded, loaded
 from odeml.methods.dispatch import fit_task, formulated
 from odeml.options.fitting import FitOptions
 from odeml.problem.rows import checked_task
@@ -27,15 +29,17 @@ __all__ = ["Filter", "Problem", "fit", "formulate", "score", "simulate"]
 PathLike = str | os.PathLike[str]
 
 
-def read_task(model: Model | PathLike, data: Any, options: dict[str, Any]) -> Task:
-    model, options = as_model(model), dict(options)
+def read_task(model: Model | Loaded | PathLike, data: Any, options: dict[str, Any]) -> Task:
+    source, options = loaded(model), dict(options)
     if FitOptions.convert("refine", options.pop("no_refine", None) or False):
         options["refine"] = False
     if isinstance(start := options.get("start"), str | os.PathLike) and os.path.isfile(
         os.path.join(start, "result.json")
     ):
         options["start"] = load_result(start)
-    return checked_task(model, data, FitOptions.combine(model.settings, options))
+    return checked_task(
+        source.model, source.data(data), FitOptions.combine(source.model.settings, options), source.places
+    )
 
 
 class Interrupted(KeyboardInterrupt):
@@ -82,14 +86,14 @@ class Problem:
         return plain_copy(self.pyomo)
 
 
-def formulate(model: Model | PathLike, data: Any, *, quiet: bool = True, **options: Any) -> Problem:
+def formulate(model: Model | PathLike, data: Any = None, *, quiet: bool = True, **options: Any) -> Problem:
     """Write the fit down as a Pyomo model, to inspect or change before solving. Options as for `fit`."""
     return Problem(read_task(model, data, options), quiet)
 
 
 def fit(
     model: Model | PathLike,
-    data: Any,
+    data: Any = None,
     *,
     output: PathLike | None = None,
     quiet: bool = True,
@@ -98,15 +102,15 @@ def fit(
 ) -> Result:
     """Estimate a model's parameters and states from data.
 
-    `data` is a path, a DataFrame, a dict of arrays, or a list of them, one for each experiment. `output`
-    is a folder to save the result in; `quiet=False` shows progress, and `json=True` prints the result.
-    The other options are those of `odeml fit`; see docs/command-line.md.
+    `data` is a path, a DataFrame, a dict of arrays, or a list of them, one for each experiment; a PEtab
+    problem holds its own. `output` is a folder to save the result in; `quiet=False` shows progress, and `json=True`
+    prints the result. The other options are those of `odeml fit`; see docs/command-line.md.
     """
     return fit_and_save(model, data, options, output, quiet, (lambda result: print(result.to_json())) if json else None)
 
 
 def fit_and_save(
-    model: Model | PathLike,
+    model: Model | Loaded | PathLike,
     data: Any,
     options: dict[str, Any],
     output: PathLike | None,
@@ -116,7 +120,7 @@ def fit_and_save(
     """Fit, `report` and then save, so that a full disk does not cost the answer."""
     if output is not None:
         check_destination(output)
-    task = read_task(model, data, options)
+    task = read_task(source := loaded(model), data, options)
     run, log = Run(task.options.execution.time_limit), None
     if task.options.search.starts > 1:
         from odeml.analysis.minima import fit_from_many_starts
@@ -130,6 +134,11 @@ def fit_and_save(
     else:
         with _watching(run, quiet):
             result = fit_task(task, run)
+    if source.petab:
+        from odeml.formats.petab.estimates import petab_tables
+
+        values = {**result.model.constants, **{name: q.value for name, q in result.parameter_values.items()}}
+        result.attachments = petab_tables(source.petab, values, solved_columns(result))
     if report is not None:
         report(result)
     if output is not None:
@@ -141,7 +150,7 @@ def fit_and_save(
     return result
 
 
-def score(model: Model | PathLike, data: Any, **options: Any) -> Score:
+def score(model: Model | PathLike, data: Any = None, **options: Any) -> Score:
     """Give `log_likelihood`, `log_prior`, `chi2` and `rss` at the parameters' start values, with no fit.
 
     `set` gives values to parameters and first states; the other options say how to read the data.

@@ -58,6 +58,7 @@ class Result:
     warnings: list[FitWarning] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     derived_values: dict[str, Quantity] = field(default_factory=dict)
+    attachments: dict[str, str] = field(default_factory=dict)  # the text of further files of the folder, by name
 
     @cached_property
     def _assessment(self) -> Assessment:

@@ -12,7 +12,8 @@ from odeml.data.dataset import Experiment
 from odeml.data.reading import read_conditions
 from odeml.dynamics.simulation import run_simulation
 from odeml.errors import OptionError, listing
-from odeml.language import Model, as_model, configure
+from odeml.language import Model, configure
+from odeml.loading import loaded
 from odeml.options.fitting import SimulateOptions
 from odeml.problem.task import wanted_columns
 from odeml.report.folders import PathLike, write_table
@@ -49,8 +50,8 @@ def simulate(
     the true states to; `truth=True` returns the pair (data, true states). The other options are those of
     `odeml simulate`.
     """
-    model = as_model(model)
-    chosen = simulation_options(model, options)
+    model = (source := loaded(model)).model
+    chosen = simulation_options(model, source.with_conditions(options))
     model = configure(model, chosen).observing_something()
     simulation = run_simulation(model, chosen, conditions := simulation_conditions(model, chosen))
     data = pd.DataFrame({"time" if "t" in simulation.data else "t": simulation.times, **simulation.data})

@@ -15,10 +15,11 @@ from odeml.analysis.profiles import profile_fit
 from odeml.analysis.ranking import rank_fits
 from odeml.analysis.study.running import Study
 from odeml.analysis.twins.basins import Setup, convergence_diagram, success_rates
-from odeml.analysis.twins.observability import observability_of
+from odeml.analysis.twins.observability import held_still, observability_of
 from odeml.api import PathLike, read_task
 from odeml.errors import OptionError
-from odeml.language import Model, as_model, configure
+from odeml.language import Model, configure
+from odeml.loading import loaded
 from odeml.options.analyses import (
     BasinOptions,
     CompareOptions,
@@ -86,7 +87,7 @@ def _as_result(result: Result | PathLike) -> Result:
 
 
 def compare(
-    model: Model | PathLike, data: Any, *, output: PathLike | None = None, quiet: bool = True, **options: Any
+    model: Model | PathLike, data: Any = None, *, output: PathLike | None = None, quiet: bool = True, **options: Any
 ) -> Analysis:
     """Fit by each of `methods` from the same start. `truth` is a table of true states, and `holdout` the share of the
     data, at its end, to predict instead of fitting. The other options are those of `fit`."""
@@ -133,15 +134,16 @@ def landscape(
 def observability(model: Model | PathLike, *, output: PathLike | None = None, **options: Any) -> Analysis:
     """Rank the sets of observables in `observe`, or all of `size` states, by the uncertainties of the delay-coordinates
     map on a simulated trajectory. Further options are those of `simulate`."""
-    own, model = ObservabilityOptions.take(options), as_model(model)
-    simulation = simulation_options(model, options)
+    own, model = ObservabilityOptions.take(options), (source := loaded(model)).model
+    simulation = simulation_options(model, source.with_conditions(options))
     model = configure(model, replace(simulation, observe=None))
+    conditions = None if simulation.tables.input is None else simulation_conditions(model, simulation)
     return _run(
         "observability",
         output,
         True,
         StudyOptions(),
-        lambda _: observability_of(model, simulation, own.observe or [], own),
+        lambda _: observability_of(held_still(model, conditions), simulation, own.observe or [], own),
     )
 
 
@@ -149,7 +151,8 @@ def basin(model: Model | PathLike, *, output: PathLike | None = None, quiet: boo
     """Measure success rates of fits to simulated data or, with `diagram`, a convergence diagram. Options that
     `simulate` has
     describe the data; the others are those of `fit`."""
-    own, where, model = BasinOptions.take(options), StudyOptions.take(options), as_model(model)
+    own, where, model = BasinOptions.take(options), StudyOptions.take(options), (source := loaded(model)).model
+    options = source.with_conditions(options)
     simulation = simulation_options(
         model, {name: options.pop(name) for name in SimulateOptions.describe() if name in options}
     )

@@ -120,18 +120,30 @@ class ArrayFunction:
         return slots[self._results]
 
 
-def on_numbers(inputs: ca.SX, outputs: ca.SX) -> Callable[[Array], Array]:
-    """Make a function of one vector, with little overhead. The result is overwritten by the next call."""
-    function = ca.Function("f", [inputs], [ca.densify(ca.vec(outputs))])
-    buffer, run = function.buffer()
-    arguments, result = np.zeros(inputs.numel()), np.zeros(outputs.numel())
-    buffer.set_arg(0, arguments.data)
-    buffer.set_res(0, result.data)
-    table = result.reshape(outputs.shape, order="F")
+def on_rows(inputs: ca.SX, outputs: ca.SX, n_rows: int) -> tuple[Array, Callable[[], Array]]:
+    """Give a table to put rows of inputs in, and a function that gives a row of outputs for each.
 
-    def call(values: Array, _keep_alive: Any = (function, buffer)) -> Array:
-        arguments[:] = values
+    There is little overhead, and the result is overwritten by the next call.
+    """
+    function = ca.Function("f", [inputs], [ca.densify(ca.vec(outputs))]).map(n_rows)
+    buffer, run = function.buffer()
+    arguments, result = np.zeros((n_rows, inputs.numel())), np.zeros((n_rows, outputs.numel()))
+    buffer.set_arg(0, arguments.ravel().data)
+    buffer.set_res(0, result.ravel().data)
+
+    def call(_keep_alive: Any = (function, buffer, arguments)) -> Array:
         run()
-        return table
+        return result
+
+    return arguments, call
+
+
+def on_numbers(inputs: ca.SX, outputs: ca.SX) -> Callable[[Array], Array]:
+    """Make a function of one vector, in the manner of `on_rows`."""
+    (arguments, run), shape = on_rows(inputs, outputs, 1), outputs.shape
+
+    def call(values: Array) -> Array:
+        arguments[0] = values
+        return run().reshape(shape, order="F")
 
     return call

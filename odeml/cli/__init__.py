@@ -18,11 +18,11 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    *(models.example, models.check, models.simulate, fitting.fit, fitting.score, fitting.predict),
+    *(models.example, models.import_, models.check, models.simulate, fitting.fit, fitting.score, fitting.predict),
     *(analyses.compare, analyses.rank),
     *(analyses.diagnose, analyses.profile, analyses.landscape, analyses.observability, analyses.basin),
 ):
-    app.command()(command)
+    app.command(command.__name__.rstrip("_"))(command)
 
 
 def _show_version(asked: bool) -> None:

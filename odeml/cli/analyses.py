@@ -19,7 +19,12 @@ def _show(name: str, json: bool, *arguments: Any, **options: Any) -> Any:
 
 @with_flags("methods", "truth", "holdout", *FIT_FLAGS)
 def compare(
-    model: ModelFile, data: DataFiles, output: Folder = None, quiet: Quiet = False, json: Json = False, **options: Any
+    model: ModelFile,
+    data: DataFiles = None,
+    output: Folder = None,
+    quiet: Quiet = False,
+    json: Json = False,
+    **options: Any,
 ) -> None:
     """Fit by several methods from the same start, and set the results side by side."""
     analysis = _show("compare", json, model, data, output=output, quiet=quiet, **options)

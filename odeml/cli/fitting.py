@@ -25,7 +25,7 @@ from odeml.report.text import number, printable, summary, table
 @with_flags("method", *FIT_FLAGS, "starts", "scheduler")
 def fit(
     model: ModelFile,
-    data: DataFiles,
+    data: DataFiles = None,
     output: Folder = None,
     no_refine: Annotated[bool, typer.Option("--no-refine", help="No Levenberg-Marquardt after IPOPT.")] = False,
     separate: Annotated[bool, typer.Option("--separate", help="Fit each segment on its own, and average.")] = False,
@@ -34,14 +34,14 @@ def fit(
     **options: Any,
 ) -> None:
     """Estimate parameters and hidden states from data."""
-    from odeml.language import load
+    from odeml.loading import loaded
 
-    loaded = load(model)
+    source = loaded(model)
     from odeml import api
 
     def report(result: Any) -> None:
         print(result.to_json() if json else summary(result, with_warnings=False))
-        asked = options["alpha"] or loaded.settings.get("alpha")
+        asked = options["alpha"] or source.model.settings.get("alpha")
         if not json and "alpha" in result.settings and asked in (None, "segments", ["segments"]):
             print(
                 "\n# Chosen from the data. In the model file, this reproduces the fit.\n"
@@ -52,7 +52,7 @@ def fit(
 
     try:
         result = api.fit_and_save(
-            loaded, data, options | {"no_refine": no_refine, "separate": separate or None}, output, quiet, report
+            source, data, options | {"no_refine": no_refine, "separate": separate or None}, output, quiet, report
         )
     except api.Interrupted as stop:
         if output is None:
@@ -95,7 +95,7 @@ def predict(
 
 
 @with_flags(*DATA_FLAGS)
-def score(model: ModelFile, data: DataFiles, json: Json = False, **options: Any) -> None:
+def score(model: ModelFile, data: DataFiles = None, json: Json = False, **options: Any) -> None:
     """The likelihood at the parameters' start values, with no fit."""
     from odeml import api
     from odeml.report.storage import json_text

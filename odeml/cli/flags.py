@@ -8,8 +8,12 @@ import typer
 
 from odeml.method_table import METHODS
 
-ModelFile = Annotated[str, typer.Argument(metavar="MODEL", help="A model file.")]
-DataFiles = Annotated[list[str], typer.Argument(metavar="DATA...", help="Tables, one for each experiment.")]
+ModelFile = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, an SBML file, or a PEtab problem.")]
+DataFiles = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="DATA...", help="Tables, one for each experiment; none for a PEtab problem."),
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 ResultFolder = Annotated[str, typer.Argument(metavar="RESULT_DIR", help="A folder from `odeml fit -o`.")]
 Folder = Annotated[str | None, typer.Option("--output", "-o", metavar="DIR", help="Save the result here.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
@@ -73,6 +77,7 @@ FLAGS = {
     "max_iterations": ("N", "The limit for each stage (default 500)."),
     "until": ("T", "The last time."),
     "times": ("T,T...", "The sampling times, instead of --until and --dt."),
+    "show": ("A,B...", "Add columns, without noise, for these states, `let` names, parameters or constants."),
     "transient": ("T", "Run this long before the first sample."),
     "noise": ("[COLUMN=]SD...", "The standard deviation of the noise."),
     "snr": ("DB", "The signal-to-noise ratio in decibels, instead of --noise."),

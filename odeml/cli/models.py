@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from odeml.cli.flags import DATA_FLAGS, TABLE_FLAGS, ModelFile, with_flags
+from odeml.cli.flags import DATA_FLAGS, TABLE_FLAGS, Force, ModelFile, with_flags
 from odeml.errors import OptionError, listing, suggestion
 from odeml.report.text import printable, table
 
@@ -23,7 +23,7 @@ def example(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Without it, list the models.")] = None,
     folder: Annotated[str, typer.Argument(metavar="[DIR]", help="Where to write.")] = ".",
     seed: Annotated[str | None, typer.Option(metavar="N", help="The seed of the simulation.")] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
+    force: Force = False,
 ) -> None:
     """List the bundled models, or write one with simulated data."""
     models = bundled_models()
@@ -34,7 +34,7 @@ def example(
     if name not in models:
         raise OptionError(f"there is no example '{name}'; there are {listing(models, 30)}{suggestion(name, models)}")
     from odeml import simulating
-    from odeml.report.folders import writing
+    from odeml.report.folders import write_files
 
     data, truth = simulating.simulate(models[name], truth=True, seed=seed)
     files = {
@@ -42,12 +42,20 @@ def example(
         Path(folder, f"{name}.csv"): data.to_csv(index=False).encode(),
         Path(folder, f"{name}.truth.csv"): truth.to_csv(index=False).encode(),
     }
-    if not force and (changed := [str(p) for p, content in files.items() if p.is_file() and p.read_bytes() != content]):
-        raise OptionError(f"will not replace {listing(changed)}; choose another folder, or pass --force")
-    for path, content in files.items():
-        with writing(path) as temporary:
-            temporary.write_bytes(content)
+    write_files(files, force)
     print(f"wrote {listing(map(str, files))}\nnext: odeml fit {shlex.join(map(str, list(files)[:2]))} -o fit")
+
+
+def import_(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="An SBML model, or the YAML file of a PEtab problem.")],
+    output: Annotated[str, typer.Option("--output", "-o", metavar="DIR", help="Where to write.")],
+    force: Force = False,
+) -> None:
+    """Write an SBML model or a PEtab problem as a model file and a plain table."""
+    from odeml.loading import import_problem
+
+    written = import_problem(file, output, force=force)
+    print(printable(f"wrote {listing(map(str, filter(None, [written.model, written.data])))}\nnext: {written.command}"))
 
 
 @with_flags(*DATA_FLAGS)
@@ -57,25 +65,26 @@ def check(
     **options: Any,
 ) -> None:
     """Report a model's errors, or sum it up and show how the columns are matched."""
-    from odeml.language import configure, load
+    from odeml.language import configure
+    from odeml.loading import loaded
     from odeml.options.fitting import FitOptions
     from odeml.report.overview import describe_data, describe_model
 
-    loaded = load(model)
-    chosen = FitOptions.combine(loaded.settings, options)
-    configured = configure(loaded, chosen)
+    source = loaded(model)
+    chosen = FitOptions.combine(source.model.settings, options)
+    configured = configure(source.model, chosen)
     parts = [describe_model(configured)]
-    if data:
+    if data or source.petab:
         from odeml.problem.rows import checked_task
 
-        task = checked_task(loaded, data, chosen)
+        task = checked_task(source.model, source.data(data), chosen, source.places)
         parts.append(describe_data(task.model, task.dataset))
     print(printable("\n\n".join(parts)))
     if configured.unused:
         print(f"warning (unused): nothing in the model depends on {listing(configured.unused)}", file=sys.stderr)
 
 
-@with_flags("until", "dt", "times", "noise", "snr", "transient", "seed", "set", "observe", *TABLE_FLAGS)
+@with_flags("until", "dt", "times", "noise", "snr", "transient", "seed", "set", "observe", "show", *TABLE_FLAGS)
 def simulate(
     model: ModelFile,
     output: Annotated[str | None, typer.Option("--output", "-o", metavar="FILE", help="Write the data here.")] = None,

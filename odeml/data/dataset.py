@@ -19,12 +19,19 @@ class Signal:
 
     def at(self, times: Any, from_left: bool = False) -> Any:
         """Interpolate. At a jump, give the value after it or, `from_left`, the value before."""
+        if self.level is not None and isinstance(times, float):
+            return self.level
         if not self.hold:
             return np.interp(times, self.times, self.values)
         # A grid time that should equal a sample's may miss it in the last digits.
         slack = 1e-11 * np.abs(self.times[[0, -1]]).max()
         latest = np.searchsorted(self.times, times - slack if from_left else times + slack, side="right") - 1
         return self.values[np.maximum(latest, 0)]
+
+    @cached_property
+    def level(self) -> Any:
+        """Give its value if it has only one, and else None."""
+        return self.values[0] if (self.values == self.values[0]).all() else None
 
     @cached_property
     def corners(self) -> NDArray[Any]:
@@ -130,6 +137,7 @@ class Dataset:
     notes: tuple[str, ...] = ()
     time_unit: str | None = None
     n_unused_doses: int = 0  # the dose rows of a table whose model has no `dose`
+    places: Mapping[tuple[int, str], str] = field(default_factory=dict)  # of values that came from other tables
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # for statistics of the data alone
 
     @property
@@ -151,8 +159,10 @@ class Dataset:
     def is_censored(self) -> bool:
         return any(sides.any() for experiment in self.experiments for sides in experiment.censored.values())
 
-    def place(self, row: int) -> str:
-        """Say where one of the rows of all experiments stands in its table."""
+    def place(self, row: int, column: str) -> str:
+        """Say where a column's value in one of the rows of all experiments stands in its table."""
+        if (row, column) in self.places:
+            return self.places[row, column]
         for experiment in self.experiments:
             if row < len(experiment.times):
                 break

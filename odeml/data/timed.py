@@ -1,6 +1,6 @@
 """One table with its times, and the columns that a model asks of it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,7 +18,8 @@ from odeml.options.tables import TableOptions
 class Wanted:
     """The columns that a model reads. `inputs` says of each whether it is held. With `partial`, any may be absent.
 
-    The measured columns in `positive` and `counts` hold nothing else. Inputs in `by_row` may differ between replicates.
+    The measured columns in `positive` and `counts` hold nothing else. Inputs in `by_row` may differ between replicates,
+    and are needed only where the columns listed for them are measured. Those in `n_choices` count from 1 to that.
     `labels` gives, for each column that a parameter is `per`, the measured columns that need it.
     `dates` become inputs of their own, from seconds since 1970.
     """
@@ -29,9 +30,10 @@ class Wanted:
     positive: Sequence[str] = ()
     partial: bool = False
     counts: Sequence[str] = ()
-    by_row: Collection[str] = ()
+    by_row: Mapping[str, Sequence[str]] = field(default_factory=dict)
     labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     dosing: Dosing = Dosing()
+    n_choices: Mapping[str, int] = field(default_factory=dict)
     dates: Mapping[str, float] = field(default_factory=dict)
 
     @property
@@ -65,14 +67,27 @@ class TimedTable:
             if any(not table.is_missing(table.cells[column][row]) for column in used):
                 raise DataError(f"{table.place(row, self.time_column)}: the time is missing")
         order = np.argsort(self.times, kind="stable")[: (~np.isnan(self.times)).sum()]
-        self.groups, self._by_row = {"": order}, () if is_input else wanted.by_row
+        self.groups, self._by_row, self._n_choices = {"": order}, {} if is_input else wanted.by_row, wanted.n_choices
         if group is not None:
             labels = table.labels(table.require(group, "the group"))
             ordered = np.array(labels)[order]
             self.groups = {label: order[ordered == label] for label in dict.fromkeys(labels)}
 
+    def _is_idle(self, name: str, rows: Any) -> bool:
+        """Say whether none of these rows measures a column that the input matters to."""
+        table = self.table
+        users = [column for user in self._by_row[name] if (column := table.find(user)) is not None]
+        return all(table.is_missing(table.cells[column][row]) for column in users for row in rows.tolist())
+
     def signal(self, name: str, hold: bool, values: NDArray[Any], rows: Any) -> Signal:
+        if name in self._by_row and np.isnan(values[rows]).all() and self._is_idle(name, rows):
+            return Signal(np.zeros(1), np.append(values[~np.isnan(values)], 1.0)[:1], hold)
         times, rows = self.times, rows[~np.isnan(values[rows])]
+        if name in self._n_choices and (wrong := ~np.isin(values[rows], 1 + np.arange(self._n_choices[name]))).any():
+            raise DataError(
+                f"{self.table.place(row := rows[wrong.argmax()])}: 'pick' goes by the input '{name}', so expected "
+                f"a whole number from 1 to {self._n_choices[name]}, found {values[row]:g}"
+            )
         if np.isfinite(times[rows]).any():
             rows = rows[np.isfinite(times[rows])]
         else:

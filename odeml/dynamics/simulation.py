@@ -8,12 +8,11 @@ from odeml.data.dataset import Experiment, Signal, with_time_of_rest
 from odeml.dynamics.integrate import interpolant, signals_along, solution_points
 from odeml.dynamics.system import Inputs, system_of
 from odeml.errors import NumericalError, OptionError, listing
-from odeml.language.expressions import names_in
+from odeml.language.expressions import Expression, Number, Symbol, names_in
 from odeml.language.model import Model, Observable, Parameter
 from odeml.language.rewriting import driven
-from odeml.likelihood import NORMAL
+from odeml.likelihood import normal_like
 from odeml.likelihood.distribution import WALL, CountNoise
-from odeml.likelihood.normal import Normal
 from odeml.likelihood.special import NUMPY
 from odeml.options.fitting import SimulateOptions
 from odeml.options.names import assign, weights_by_name
@@ -24,7 +23,8 @@ MOST_SAMPLES = 20_000_000
 
 @dataclass(frozen=True)
 class Simulation:
-    """`states` holds the true states and drifting parameters; `data` the noisy observables and the inputs."""
+    """`states` holds the true states and drifting parameters; `data` the noisy observables, the inputs and what
+    is to be shown."""
 
     times: Array
     states: dict[str, Array]
@@ -119,7 +119,7 @@ def _measured(
     checks = [(~np.isfinite(scaled), "is not positive" if noise.needs_positive_values else "gives NaN or overflows")]
     if snr is not None or not np.isnan(sd) or not observable.states_noise:
         sd = float(np.nan_to_num(sd)) if snr is None else scaled.std() * 10 ** (-snr / 20)
-        noise, arguments = noise if isinstance(noise, Normal) else NORMAL, [signal, np.asarray(sd)]
+        noise, arguments = normal_like(noise), [signal, np.asarray(sd)]
     else:
         # A size of zero is no noise, but nothing else of a noise can be zero.
         for name, values in zip(noise.arguments[1:], arguments[1:]):
@@ -140,6 +140,19 @@ def _measured(
     return noise.draw(rng, *arguments)
 
 
+def _shown(model: Model, names: tuple[str, ...], values: dict[str, float]) -> tuple[Observable, ...]:
+    """Make an observable of each name that the option `show` lists."""
+    known: dict[str, Expression] = {name: Number(value) for name, value in model.constants.items()}
+    known |= {name: Symbol("parameter", name) for name in model.parameter_names}
+    known |= {name: Symbol("state", name) for name in model.state_names}
+    known |= {signal.name: Symbol("input", signal.name) for signal in model.inputs}
+    known |= {**model.formulas, **model.derived}
+    chosen = list(dict.fromkeys(full for name in names for full in assign("show", {name: None}, known)))
+    if missing := [name for name in names_in("parameter", *(known[own] for own in chosen)) if name not in values]:
+        raise OptionError(f"no value for {listing(missing)}: give one in the model, or with --set {missing[0]}=VALUE")
+    return tuple(Observable(name, known[name], 0) for name in chosen)
+
+
 def run_simulation(model: Model, options: SimulateOptions, conditions: Experiment | None = None) -> Simulation:
     """Simulate with the inputs and the doses of `conditions`."""
     rng, values, start = np.random.default_rng(options.seed), true_values(model, options), start_time(model)
@@ -153,7 +166,8 @@ def run_simulation(model: Model, options: SimulateOptions, conditions: Experimen
         raise OptionError(f"the dose at t = {experiment.doses.times[early][0]:g} is before the start at t = {start:g}")
     given = {signal.name: inputs[signal.name].at(times) for signal in model.inputs if signal.date is None}
     drifts = {p.name: _random_walk(p, values.get(p.name, 0.0), times, rng) for p in model.parameters if p.drift}
-    model = driven(model, list(drifts))
+    n_observed, shown = len(model.observables), _shown(model, options.show or (), values)
+    model = driven(replace(model, observables=model.observables + shown) if shown else model, list(drifts))
     system, inputs = system_of(model), {**inputs, **{name: Signal(times, v) for name, v in drifts.items()}}
     p = np.array([values.get(name, np.nan) for name in model.parameter_names])
     lead = np.array([start - options.transient])
@@ -168,16 +182,19 @@ def run_simulation(model: Model, options: SimulateOptions, conditions: Experimen
     x0 = _initial_state(model, values, p, inputs, rng)
     states_at = interpolant(*solution_points(system, x0, p, replace(experiment, inputs=inputs), every))
     states, signals = states_at(every[rows]).T, signals_along(system, p, inputs, every[rows], states_at).T
-    stated = weights_by_name("noise", options.noise, dict.fromkeys(model.columns, np.nan))
+    stated = weights_by_name("noise", options.noise, dict.fromkeys(model.columns[:n_observed], np.nan))
     arguments = system.on_arrays(system.symbolic(model.noise_arguments))
     delayed = system.delayed_at(p, inputs, times, states_at) if model.noise_arguments else []
     written = iter(
         arguments(states, p, system.inputs_at(inputs, times), times, delayed) if model.noise_arguments else ()
     )
     data = {}
-    for observable, signal in zip(model.observables, signals):
+    for observable, signal in zip(model.observables[:n_observed], signals):
         own = [next(written) for _ in observable.arguments]
         data[observable.column] = _measured(
             model, observable, times, [signal, *own], stated[observable.column], options.snr, rng
         )
-    return Simulation(written_times, dict(zip(model.state_names, states)) | drifts, data | given)
+    data |= given
+    for name, signal in zip(model.columns[n_observed:], signals[n_observed:]):
+        data[name if np.array_equal(data.get(name, signal), signal, equal_nan=True) else f"true {name}"] = signal
+    return Simulation(written_times, dict(zip(model.state_names, states)) | drifts, data)

@@ -303,6 +303,6 @@ class CompiledFrame:
             ).any():
                 row = int(wrong.argmax())
                 raise NumericalError(
-                    f"{dataset.place(row)}: a count of {y[row]:g} is impossible, "
+                    f"{dataset.place(row, observable.column)}: a count of {y[row]:g} is impossible, "
                     f"since {self.task.model.place(observable)} expects {arguments[0][row]:.3g} {advice}"
                 )

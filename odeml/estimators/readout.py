@@ -80,7 +80,9 @@ def fixed_marks(task: Task, held: Array) -> Array:
     fixed[idle] = [task.unknowns[k].fixed for k in idle]
     for number, experiment in enumerate(() if task.model.steady else task.experiments):
         for k, state in enumerate(task.model.states, len(task.unknowns) + number * len(task.model.states)):
-            if state.known and state.known.time == task.span(experiment)[0] and "algebraic equations" in task.features:
+            start = task.span(experiment)[0]
+            is_stated = state.known and not state.algebraic and state.known.time_from(start) == start
+            if state.known and is_stated and "algebraic equations" in task.features:
                 fixed[k] = isinstance(state.known.value, Number)
     return fixed
 

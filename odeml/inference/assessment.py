@@ -14,6 +14,7 @@ from odeml.inference.restore import start_of, task_of
 from odeml.problem.floor import LEAST_NOISE, signal_size
 from odeml.problem.rows import Reading, data_errors, sum_of_squares
 from odeml.problem.task import Task
+from odeml.vectorized import Array
 
 if TYPE_CHECKING:
     from odeml.result import Result
@@ -63,13 +64,26 @@ def _agrees(shown: Reading, solution: Reading) -> bool:
     return bool(added < TOLERATED + TOLERATED_PER_VALUE * task.dataset.n_values)
 
 
-def assess(result: Result) -> Assessment:
-    task, fit, joins = task_of(result), start_of(result), dict[str, list[float]]()
+def _solution(result: Result, task: Task) -> tuple[Reading, int]:
+    joins: dict[str, list[float]] = {}
     for jump in result.details.get("jumps", ()):
         joins.setdefault(jump["experiment"], []).append(jump["time"])
+    return solution_of(task, start_of(result), joins)
+
+
+def solved_columns(result: Result) -> dict[str, Array]:
+    """Give the equations' solution in each row of the data, by column; nothing if it cannot be integrated."""
+    try:
+        return dict(zip(result.model.columns, _solution(result, task_of(result))[0].fitted.T))
+    except NumericalError:
+        return {}
+
+
+def assess(result: Result) -> Assessment:
+    task, fit = task_of(result), start_of(result)
     shown = Reading(task, fit.parameters, np.concatenate([track.fitted for track in result.tracks]), fit.paths)
     try:
-        solution, n_pieces = solution_of(task, fit, joins)
+        solution, n_pieces = _solution(result, task)
         height = log_likelihood(solution)
         check = {"rss": sum_of_squares(task, solution.fitted), "pieces": n_pieces, "agrees": _agrees(shown, solution)}
     except NumericalError:

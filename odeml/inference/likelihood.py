@@ -93,7 +93,8 @@ def log_likelihood(reading: Reading) -> float:
 
 
 def log_prior(task: Task, parameters: Array) -> float:
-    total = float(sum(prior.log_density(parameters[k]) for k, prior in task.priors.items()))
+    priors = ((u.parameter.prior, value) for u, value in zip(task.unknowns, parameters) if not u.fixed)
+    total = float(sum(prior.log_density(value) for prior, value in priors if prior))
     return -np.inf if np.isnan(total) else total
 
 

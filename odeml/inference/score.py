@@ -26,9 +26,9 @@ class Score(dict[str, Any]):
         raise AttributeError(name)
 
 
-def _first_states(task: Task, number: int, given: Mapping[str, float]) -> Array:
+def _first_states(task: Task, number: int, values: Array, given: Mapping[str, float]) -> Array:
     experiment, found = task.experiments[number], []
-    start, p = task.span(experiment)[0], task.starts[task.slots[number]]
+    start, p = task.span(experiment)[0], values[task.slots[number]]
     for state in task.model.states:
         stated = state.known.value if state.known and state.known.time_from(start) == start else None
         stated = stated or (state.guess if state.drift else None if state.known else state.history)
@@ -50,13 +50,14 @@ def score_of(task: Task) -> Score:
     if missing := [unknown.name for unknown in needed]:
         raise OptionError(f"no value for {listing(missing)}: give one in the model, or with --set {missing[0]}=VALUE")
     given = assign("set", task.options.set, [*model.constants, *(u.name for u in task.unknowns), *model.state_names])
+    values = np.array([u.start if u.fixed else given.get(u.name, u.start) for u in task.unknowns], float)
     for number, (experiment, times) in enumerate(zip(task.experiments, sample_grids(task))):
-        p, first = task.starts[task.slots[number]], _first_states(task, number, given)
+        p, first = values[task.slots[number]], _first_states(task, number, values, given)
         paths.append(Path(*solution_points(system, first, p, experiment, times)))
-    require_possible_noise(reading := Reading.along(task, task.starts, paths), everywhere=True)
+    require_possible_noise(reading := Reading.along(task, values, paths), everywhere=True)
     return Score(
         log_likelihood=log_likelihood(reading),
-        log_prior=log_prior(task, task.starts),
+        log_prior=log_prior(task, values),
         chi2=chi_squared(reading),
         rss=sum_of_squares(task, reading.fitted),
         n_data=task.dataset.n_values,

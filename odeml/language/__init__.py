@@ -15,7 +15,7 @@ from odeml.text_files import readings
 
 MOST_CHARACTERS = 500_000
 
-__all__ = ["Model", "as_model", "configure", "load", "parse", "parse_with"]
+__all__ = ["Model", "configure", "load", "parse", "parse_with"]
 
 
 def parse(text: str) -> Model:
@@ -66,7 +66,3 @@ def configure(model: Model, options: Options) -> Model:
             )
     chosen = {column for name in options.observe for column in elements(name, model.columns)}
     return replace(model, observables=tuple(o for o in model.observables if o.column in chosen))
-
-
-def as_model(model: Model | str | os.PathLike[str]) -> Model:
-    return model if isinstance(model, Model) else load(model)

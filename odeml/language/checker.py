@@ -20,7 +20,7 @@ from odeml.language.statements.distributions import read_noise, read_prior
 from odeml.language.statements.settings import BLOCKS, read_setting
 from odeml.likelihood import NORMAL
 
-_RESERVED = {"t", "pi", "inf", "if", "sum", "for", "in"}
+RESERVED = {"t", "pi", "inf", "if", "sum", "for", "in"}
 _ABOUT_A_STATE = {"initial": "a known value", "history": "a history", "guess": "a guess"}
 _FUNCTION_WORDS = FUNCTIONS.keys() - LATER_FUNCTIONS
 _NAME = re.compile(r"[^\W\d]\w*")
@@ -41,6 +41,7 @@ class Checker:
         self.derived: dict[str, tuple[Node, Expression]] = {}
         # What is said of each state, by the values of _ABOUT_A_STATE: (statement, meaning).
         self.said: dict[str, dict[str, tuple[Node, Any]]] = {what: {} for what in _ABOUT_A_STATE.values()}
+        self.formulas: dict[str, Expression] = {}
         self.blocks: dict[str, dict[str, Any]] = {block: {} for block in BLOCKS}
 
     def check(self) -> Model:
@@ -100,7 +101,7 @@ class Checker:
         for item in [body.parts[0]] if body.kind in ("const", "let", "derive") else body.parts[0].parts:
             name = item.parts[0]
             called = body.kind in ("state", "input")
-            if name.text in _RESERVED or (called and (name.text in _FUNCTION_WORDS or name.text in KEYWORDS)):
+            if name.text in RESERVED or (called and (name.text in _FUNCTION_WORDS or name.text in KEYWORDS)):
                 self.source.report(name.mistake(f"'{name.text}' is a word of the language; choose another name"))
                 self.scope.excused.add(name.text)
                 continue
@@ -119,6 +120,8 @@ class Checker:
             value = self.scope.value_of(definition, index)
             if definition.kind == "const" and isinstance(value, Number):
                 self.constants[name] = value.value
+            if definition.kind == "let":
+                self.formulas[name] = value
             if definition.kind == "derive":
                 self.derived[name] = body.parts[1], value
             return
@@ -207,7 +210,9 @@ class Checker:
         if body.kind in ("initial", "history") and varies(value):
             raise written.mistake(f"{what} can use parameters, constants and inputs, but no state or delay")
         if body.kind == "initial":
-            meaning = KnownValue(self.scope.number(body.parts[1], context), value)
+            time = body.parts[1]
+            at_start = time.kind == "reference" and time.word == "start" and "start" not in self.scope.definitions
+            meaning = KnownValue(None if at_start else self.scope.number(time, context), value)
         self.said[what][name] = body, meaning
 
     def _observe(self, body: Node, context: Context) -> None:
@@ -255,7 +260,7 @@ class Checker:
                 )
         in_constants = [delay.lag for delay in model.delays] + list(model.derived.values())
         in_constants += [e for state in model.states for e in (state.history, state.known and state.known.value) if e]
-        in_constants += [e for event in model.events for e in (event.trigger, *event.assignments.values())]
+        in_constants += model.event_expressions
         in_constants += [e for dose in model.doses for e in dose.expressions]
         in_constants += [e for pair in model.steady.changes.items() for e in pair] if model.steady else []
         constant = names_in("parameter", *in_constants)
@@ -296,6 +301,8 @@ class Checker:
             )
             for name, (_, lower, upper) in self.declared_states.items()
         )
+        choices = self.scope.n_choices
+        inputs = (replace(u, hold=True, n_choices=choices[u.name]) if u.name in choices else u for u in self.inputs)
         return Model(
             name=self.name,
             text=self.source.text,
@@ -303,7 +310,7 @@ class Checker:
             constants=self.constants,
             parameters=tuple(self.parameters),
             states=states,
-            inputs=(*self.inputs, *(Input(name, True, date) for name, date in self.scope.dates.items())),
+            inputs=(*inputs, *(Input(name, True, date) for name, date in self.scope.dates.items())),
             observables=tuple(self.observables.values()),
             is_map=any(body.kind == "next" for body in bodies.values()),
             derived={name: value for name, (_, value) in self.derived.items()},
@@ -313,4 +320,5 @@ class Checker:
             events=tuple(self.events.events),
             doses=tuple(self.events.doses),
             steady=steady,
+            formulas=self.formulas,
         )

@@ -3,7 +3,7 @@
 A `let` that is used twice is one shared node, so every walk remembers the nodes it has seen.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -74,6 +74,29 @@ def walk(*expressions: Expression) -> Iterator[Expression]:
                 pending.extend(reversed(node.arguments))
             elif isinstance(node, Delayed):
                 pending += [node.lag, node.symbol]
+
+
+def names_reached(kind: Kind, expressions: Sequence[Expression], inputs: Mapping[str, float]) -> set[str]:
+    """Name the symbols of this kind, but not in those branches of an `if` that these values of inputs rule out."""
+    seen, pending = set[Expression](), list(expressions)
+    while pending:
+        if (node := pending.pop()) in seen:
+            continue
+        seen.add(node)
+        if isinstance(node, Apply):
+            test = node.arguments[0]
+            if node.operation == "if" and isinstance(test, Apply) and test.operation == "<":
+                left, right = test.arguments
+                if (
+                    isinstance(left, Symbol)
+                    and left.kind == "input"
+                    and left.name in inputs
+                    and isinstance(right, Number)
+                ):
+                    pending.append(node.arguments[1 if inputs[left.name] < right.value else 2])
+                    continue
+            pending += node.arguments
+    return {node.name for node in seen if isinstance(node, Symbol) and node.kind == kind}
 
 
 def names_in(kind: Kind, *expressions: Expression) -> list[str]:

@@ -98,6 +98,10 @@ def _math(node: Node) -> str:
             return _row(_words("not "), _fenced(_math(parts[0])))
         case "assignment":
             return _row(_math(parts[0]), _sign(parts[1].text), _math(parts[2]))
+        case "jointly":
+            return _words("jointly")
+        case "provided":
+            return _row(_words(" if "), _math(parts[0]))
         case "change":
             return _row(_math(parts[0]), _sign("="), _math(parts[1]))
         case "after" | "over":
@@ -127,12 +131,16 @@ def _event_sides(body: Node) -> tuple[str, str] | None:
     """Give the two cells of a statement that is no equation."""
     parts, comma = body.parts, _words(",  ")
     match body.kind:
+        case "state" if volumes := [part.parts[0] for part in parts if part.kind == "volume"]:
+            names = comma.join(_name(item.word) for item in parts[0].parts)
+            return _row(names), _words(" gain and lose by reactions per ") + _math(volumes[0])
         case "at" | "when":
             return _row(_words(f"{body.kind} "), _math(parts[0])), _sign(":") + comma.join(map(_math, parts[1:]))
         case "dose":
             return _row(_words("dose "), _math(parts[0])), _sign("+=") + "".join(map(_math, filter(None, parts[2:])))
         case "steady":
-            return _words("start steady"), _words(" with ") * bool(parts) + comma.join(map(_math, parts))
+            provided, changes = ([_math(p) for p in parts if p.kind == kind] for kind in ("provided", "change"))
+            return _words("start steady"), "".join(provided) + _words(" with ") * bool(changes) + comma.join(changes)
         case "reaction":
             return _math(parts[0]), _sign("→") + _math(parts[1]) + _words("  at the rate ") + _math(parts[2])
     return None

@@ -61,12 +61,16 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """States take the values in `assignments` at the time `trigger` or, unless `is_timed`, when it turns true."""
+    """States take the values in `assignments` at the time `trigger` or, unless `is_timed`, when it turns true.
+
+    Those that fire `jointly` at one moment all use the values before any of them.
+    """
 
     trigger: Expression
     is_timed: bool
     assignments: Mapping[str, Expression]
     line: int
+    jointly: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +90,21 @@ class Dose:
 
 @dataclass(frozen=True, eq=False)
 class SteadyStart:
-    """Experiments start no later than `time`, at the steady state of the equations with these `changes`."""
+    """Experiments start no later than `time`, at the steady state of the equations with these `changes`.
 
-    time: float
+    With no time they start at their first row. With a `condition` on the inputs, only those start steady that meet it.
+    If the `clock_runs` on the way there, it does so from 0, and `when` events fire.
+    """
+
+    time: float | None
     changes: Mapping[Expression, Expression]
     line: int
+    condition: Expression | None = None
+    clock_runs: bool = False
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return *self.changes.values(), *filter(None, [self.condition])
 
 
 def bounds_of(items: Iterable[State | Parameter]) -> list[tuple[float, float]]:
@@ -99,11 +113,15 @@ def bounds_of(items: Iterable[State | Parameter]) -> list[tuple[float, float]]:
 
 @dataclass(frozen=True)
 class Input:
-    """One with a `date`, in seconds since 1970, is no column: it is that date on each experiment's clock."""
+    """One with a `date`, in seconds since 1970, is no column: it is that date on each experiment's clock.
+
+    One that `pick` goes by counts from 1 to `n_choices`.
+    """
 
     name: str
     hold: bool = False
     date: float | None = None
+    n_choices: int | None = None
 
 
 @dataclass(frozen=True)
@@ -133,6 +151,10 @@ class Observable:
         return found
 
     @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(node.name for node in walk(self.expression, *self.arguments) if isinstance(node, Symbol))
+
+    @cached_property
     def noise_follows_states(self) -> bool:
         return varies(*self.arguments)
 
@@ -157,6 +179,8 @@ class Model:
     events: tuple[Event, ...] = ()
     doses: tuple[Dose, ...] = ()
     steady: SteadyStart | None = None
+    formulas: Mapping[str, Expression] = field(default_factory=dict)  # by the names of `let`
+    observes_any: bool = False  # if so, a fit leaves out the observables that its data lacks
 
     def __repr__(self) -> str:
         return (
@@ -192,11 +216,20 @@ class Model:
     def stated_times(self) -> list[float]:
         """List the times at which the model says what a state is."""
         times = [state.known.time for state in self.states if state.known and state.known.time is not None]
-        return [*times, self.steady.time] if self.steady else times
+        return [*times, self.steady.time] if self.steady and self.steady.time is not None else times
 
     @cached_property
     def dose_columns(self) -> list[str]:
         return names_in("column", *(e for dose in self.doses for e in dose.expressions))
+
+    @cached_property
+    def event_expressions(self) -> tuple[Expression, ...]:
+        return tuple(e for event in self.events for e in (event.trigger, *event.assignments.values()))
+
+    @cached_property
+    def driving_inputs(self) -> list[str]:
+        """Name the inputs that the equations or the events read."""
+        return names_in("input", *(state.equation for state in self.states), *self.event_expressions)
 
     @cached_property
     def event_times(self) -> list[Expression]:
@@ -217,7 +250,7 @@ class Model:
             "drift": any(state.drift for state in self.states),
             "maps": self.is_map,
             "other noise": any(not isinstance(o.noise, Normal) for o in self.observables),
-            "other priors": any(p.prior and (p.log or p.prior.distribution.name != "normal") for p in priors),
+            "other priors": any(p.prior and (p.log or type(p.prior.distribution) is not Normal) for p in priors),
         }
         return frozenset(name for name, present in has.items() if present)
 
@@ -228,9 +261,9 @@ class Model:
             *(state.equation for state in self.states),
             *(state.known.value for state in self.states if state.known),
             *(state.history for state in self.states if state.history),
-            *(e for event in self.events for e in (event.trigger, *event.assignments.values())),
+            *self.event_expressions,
             *(e for dose in self.doses for e in dose.expressions),
-            *(self.steady.changes.values() if self.steady else ()),
+            *(self.steady.expressions if self.steady else ()),
         )
 
     @cached_property
@@ -253,8 +286,8 @@ class Model:
         return frozenset([*self.parameter_names, *(signal.name for signal in self.inputs)]) - in_time
 
     def columns_using(self, name: str) -> list[str]:
-        """List the columns whose values or noise a parameter can change."""
-        users = [o.column for o in self.observables if name in names_in("parameter", o.expression, *o.arguments)]
+        """List the columns whose values or noise a parameter or an input can change."""
+        users = [o.column for o in self.observables if name in o.names]
         return users if users and name in self.read_by_row else self.columns
 
     @cached_property

@@ -18,7 +18,8 @@ LONGEST_ADVISED = 500
 
 _USUAL_RULES, _LATER_RULES = ("statement", "setting"), ("later", "chemical")
 _DESCRIPTIONS = {"NAME": "a name", "NUMBER": "a number", "STRING": "a quoted name", "$END": "the end of the line"}
-_DESCRIPTIONS |= {"_AFTER": "'after'", "_OVER": "'over'", "_WITH": "'with'"}
+_DESCRIPTIONS |= {"_AFTER": "'after'", "_OVER": "'over'", "_WITH": "'with'", "_IF": "'if'", "_ON": "'on'"}
+_DESCRIPTIONS |= {"_JOINTLY": "'jointly'"}
 _OPERATORS = {"PLUS", "MINUS", "STAR", "SLASH", "_POWER", "QUOTE", "_AND", "_OR"}
 _NAME = r"[^\W\d]\w*(?:\[[^\]\n]*\])?"
 _LEIBNIZ = re.compile(rf"\s*d\s*(?:\(?\s*({_NAME})\s*\)?\s*/\s*dt|/\s*dt\s*\(?\s*({_NAME})[\s)]*(?<=[\s)]))(?=\s*=)")

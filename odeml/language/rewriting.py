@@ -6,8 +6,8 @@ from functools import lru_cache
 
 from odeml.language.expressions import TIME, Expression, Number, Symbol, substitution
 from odeml.language.model import Input, Model, Observable, State
-from odeml.likelihood import NORMAL
-from odeml.likelihood.normal import Normal, RootNormal
+from odeml.likelihood import normal_like
+from odeml.likelihood.normal import RootNormal
 
 
 def _substituted(model: Model, replacements: Mapping[Expression, Expression]) -> Model:
@@ -25,20 +25,36 @@ def _substituted(model: Model, replacements: Mapping[Expression, Expression]) ->
 
 @lru_cache(maxsize=8)
 def before_the_start(model: Model) -> Model:
-    """Give the equations whose steady state an experiment starts at. Time stands still there, as the last input."""
+    """Give the equations whose steady state an experiment starts at. A time that stands still is the last input."""
     assert model.steady
-    clock = Symbol("input", TIME.name)
-    stopped = substitution({TIME: clock})
-    visit = substitution({TIME: clock, **{name: stopped(value) for name, value in model.steady.changes.items()}})
+    clock, runs = Symbol("input", TIME.name), model.steady.clock_runs
+    timing: dict[Expression, Expression] = {} if runs else {TIME: clock}
+    stopped = substitution(timing)
+    visit = substitution(timing | {name: stopped(value) for name, value in model.steady.changes.items()})
+    events = (
+        replace(e, trigger=visit(e.trigger), assignments={name: visit(v) for name, v in e.assignments.items() if runs})
+        for e in model.events
+        if not e.is_timed
+    )
     return replace(
         model,
         states=tuple(replace(state, equation=visit(state.equation)) for state in model.states),
         inputs=tuple(Input(name, hold=True) for name in (*(signal.name for signal in model.inputs), clock.name)),
         observables=(),
-        events=tuple(replace(e, trigger=visit(e.trigger), assignments={}) for e in model.events if not e.is_timed),
+        events=tuple(events),
         doses=(),
         steady=None,
     )
+
+
+def with_constant_inputs(model: Model, values: Mapping[str, float]) -> Model:
+    """Put these numbers in the place of the inputs, unless an event or a steady start sets or reads one."""
+    if not values or model.events or model.doses or model.steady:
+        return model
+    numbers: dict[Expression, Expression] = {Symbol("input", name): Number(float(v)) for name, v in values.items()}
+    visit, model = substitution(numbers), _substituted(model, numbers)
+    states = (replace(s, known=s.known and replace(s.known, value=visit(s.known.value))) for s in model.states)
+    return replace(model, states=tuple(states), inputs=tuple(u for u in model.inputs if u.name not in values))
 
 
 def tracking(model: Model, names: Sequence[str]) -> Model:
@@ -85,7 +101,7 @@ def with_unstated_noise(model: Model, columns: tuple[str, ...]) -> Model:
 
     def nearest(observable: Observable) -> Observable:
         noise = RootNormal() if observable.noise.is_count else observable.noise
-        return replace(observable, noise=noise if isinstance(noise, Normal) else NORMAL, arguments=())
+        return replace(observable, noise=normal_like(noise), arguments=())
 
     observables = tuple(nearest(o) if o.column in columns else o for o in model.observables)
     return replace(model, observables=observables) if columns else model

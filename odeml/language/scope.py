@@ -65,6 +65,7 @@ class Scope:
         self._in_progress: list[str] = []
         self._work = self._depth = 0
         self.dates: dict[str, float] = {}  # seconds since 1970, by the name of the input that stands for each
+        self.n_choices: dict[str, int] = {}  # for each input that `pick` goes by, the fewest values that it picks from
         self.derivative: Callable[[Node, str], Expression]  # of the state with that name; `Equations` supplies it
 
     def repeat(self, loops: Sequence[Node], context: Context) -> Iterator[Context]:
@@ -136,7 +137,7 @@ class Scope:
                 elif name in self._changed_constants:
                     self._values[name] = Number(self._changed_constants[name])
                 else:
-                    self._values[name] = Number(self.number(body.parts[1], context))
+                    self._values[name] = Number(self.number(body.parts[1], replace(context, in_bounds=True)))
         return self._values[name]
 
     def once(self, name: str, node: Node, work_out: Callable[[], Expression]) -> Expression:
@@ -320,7 +321,7 @@ class Scope:
                 return TIME if name == "t" else Number(math.pi)
             if name == "inf":
                 if not context.in_bounds:
-                    raise node.mistake("'inf' can only be a bound")
+                    raise node.mistake("'inf' can only be a bound, or the value of a constant")
                 return Number(math.inf)
         if (context.in_guess and not (definition and definition.kind == "const")) or (
             context.in_dose and not definition
@@ -346,6 +347,8 @@ class Scope:
         if name == "sum":
             raise node.mistake("expected a sum over a range, as in sum(x[j] for j in 1..3)")
         is_signal = name in self.definitions and self.definitions[name].kind in ("state", "input")
+        if name == "pick" and len(arguments) > 1 and not is_signal and callee.parts[1] is None:
+            return self._picked(node, *(self.expression(argument, context) for argument in arguments))
         is_column = context.in_guess and name in LATER_FUNCTIONS and len(arguments) == 1
         if name not in FUNCTIONS or is_signal or is_column or callee.parts[1] is not None:
             return self._delayed(node, context)
@@ -360,6 +363,22 @@ class Scope:
             # The other branch may not exist, as in if(i > 1, x[i-1], 0).
             return self.expression(arguments[1 if condition.value else 2], context)
         return self.apply(node, "if", condition, *(self.expression(part, context) for part in arguments[1:]))
+
+    def _picked(self, node: Node, number: Expression, *values: Expression) -> Expression:
+        """Write `pick(number, first, second, ...)` as a shallow tree of `if`."""
+        if isinstance(number, Symbol) and number.kind == "input":
+            self.n_choices[number.name] = min(len(values), self.n_choices.get(number.name, len(values)))
+        elif not (isinstance(number, Number) and number.value in range(1, len(values) + 1)):
+            raise node.parts[1].mistake(f"expected an input, or a whole number from 1 to {len(values)}")
+
+        def among(first: int, last: int) -> Expression:
+            if first == last:
+                return values[first - 1]
+            middle = (first + last) // 2
+            is_early = self.apply(node, "<", number, Number(middle + 0.5))
+            return self.apply(node, "if", is_early, among(first, middle), among(middle + 1, last))
+
+        return among(1, len(values))
 
     def _delayed(self, node: Node, context: Context) -> Expression:
         callee, *arguments = node.parts

@@ -7,18 +7,23 @@ the costs, the verdict and `simulate` know distributions only through these tabl
 from odeml.likelihood.binomial import Binomial
 from odeml.likelihood.distribution import Distribution, Noise
 from odeml.likelihood.gamma import Exponential, Gamma
-from odeml.likelihood.laplace import Laplace
-from odeml.likelihood.lognormal import Lognormal
+from odeml.likelihood.laplace import Laplace, Loglaplace
+from odeml.likelihood.lognormal import Log10normal, Lognormal
 from odeml.likelihood.negbin import NegativeBinomial
 from odeml.likelihood.normal import Normal
 from odeml.likelihood.poisson import Poisson
+from odeml.likelihood.rayleigh import Rayleigh
 from odeml.likelihood.student import Student
+from odeml.likelihood.uniform import Loguniform, Uniform
 
 NORMAL = Normal()
-NOISES: dict[str, Noise] = {
-    noise.name: noise
-    for noise in (NORMAL, Lognormal(), Laplace(), Student(), Poisson(), NegativeBinomial(), Binomial())
-}
+_CONTINUOUS = NORMAL, Lognormal(), Log10normal(), Laplace(), Loglaplace(), Student()
+NOISES: dict[str, Noise] = {noise.name: noise for noise in (*_CONTINUOUS, Poisson(), NegativeBinomial(), Binomial())}
 PRIORS: dict[str, Distribution] = {
-    law.name: law for law in (*(noise for noise in NOISES.values() if not noise.is_count), Gamma(), Exponential())
+    law.name: law for law in (*_CONTINUOUS, Gamma(), Exponential(), Rayleigh(), Uniform(), Loguniform())
 }
+
+
+def normal_like(noise: Noise) -> Noise:
+    """Give the normal noise whose residuals are on the same scale."""
+    return noise if isinstance(noise, Normal) else NOISES["lognormal"] if noise.needs_positive_values else NORMAL

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from odeml.likelihood.distribution import Distribution
+from odeml.likelihood.log_scale import OnLogScale
 from odeml.likelihood.special import NUMPY
 from odeml.vectorized import Array
 
@@ -24,7 +25,8 @@ class Prior:
     upper: float
 
     def __repr__(self) -> str:
-        return f"{self.distribution.name}({', '.join(f'{value:g}' for value in self.written)})"
+        scale = f" on {self.distribution.scale}" if isinstance(self.distribution, OnLogScale) else ""
+        return f"{self.distribution.name}({', '.join(f'{value:g}' for value in self.written)}){scale}"
 
     @property
     def arguments(self) -> tuple[float, ...]:

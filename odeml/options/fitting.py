@@ -114,6 +114,7 @@ class SimulateOptions(Options):
     dt: float | None = option(as_positive)
     until: float | None = option(as_finite)
     times: tuple[float, ...] | None = option(several(as_time))
+    show: tuple[str, ...] | None = option(several(as_name))
     transient: float = option(as_non_negative, 0.0)
     noise: Weights = option(as_weights, named=True)
     snr: float | None = option(number_that("decibels between -300 and 300", lambda x: abs(x) <= 300))

@@ -1,6 +1,6 @@
 """The model's values at the rows of the data, which is all that a likelihood needs of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -144,13 +144,13 @@ def require_possible_noise(reading: Reading, everywhere: bool = False) -> None:
             for wrong, what, needed in checks:
                 if (wrong := wrong & ~np.isnan(measured)).any():
                     row = int(wrong.argmax())
-                    raise DataError(
-                        f"{dataset.place(row)}: {what} of {place} is not {needed} at t = {dataset.times[row]:.6g}"
-                    )
+                    where = dataset.place(row, observable.column)
+                    raise DataError(f"{where}: {what} of {place} is not {needed} at t = {dataset.times[row]:.6g}")
 
 
-def checked_task(model: Model, data: Any, options: FitOptions) -> Task:
+def checked_task(model: Model, data: Any, options: FitOptions, places: Mapping[tuple[int, str], str]) -> Task:
     task = Task.read(model, data, options)
+    task = replace(task, dataset=replace(task.dataset, places=places)) if places else task
     require_possible_noise(Reading(task, task.starts, np.empty(0)))
     return task
 

@@ -58,11 +58,18 @@ def wanted_columns(model: Model) -> Wanted:
         extras=[name for name in guessed_from if name not in model.columns],
         positive=[observable.column for observable in model.observables if observable.noise.needs_positive_values],
         counts=[observable.column for observable in model.observables if observable.noise.is_count],
-        by_row=model.read_by_row,
+        by_row={s.name: model.columns_using(s.name) for s in model.inputs if s.name in model.read_by_row},
+        n_choices={signal.name: signal.n_choices for signal in model.inputs if signal.n_choices},
         labels=labels,
         dosing=Dosing(model.dose_columns, partial(_amounts, model)),
         dates={signal.name: signal.date for signal in model.inputs if signal.date is not None},
     )
+
+
+def _measured_among(model: Model, data: Any, options: FitOptions) -> tuple[str, ...] | None:
+    """Name the observables that the data has values of, if there are any."""
+    dataset = read_dataset(data, replace(wanted_columns(model), partial=True), options.tables, options.group)
+    return tuple(name for name in model.columns if not np.isnan(dataset.column(name)).all()) or None
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +91,8 @@ class Task:
 
     @classmethod
     def read(cls, model: Model, data: Any, options: FitOptions) -> "Task":
+        if model.observes_any and options.observe is None:
+            options = replace(options, observe=_measured_among(model, data, options))
         model = configure(model, options)
         model = tracking(model, [p.name for p in model.parameters if p.drift and not _is_named(p.name, options.fix)])
         if not model.observables:

@@ -106,6 +106,9 @@ def unknowns_of(model: Model, dataset: Dataset, options: FitOptions) -> tuple[tu
         if given is None and name in fixed:
             raise OptionError(f"option 'fix': '{name}' has no start to be held at; write {name}=VALUE")
         start = usual if given is None else given
+        if name not in fixed and start == model.settings.get("set", {}).get(parameter.name):
+            # The file may give a value to be scored at which a fit cannot start, as a PEtab problem may.
+            start = float(np.clip(usual if parameter.log and start <= 0 else start, parameter.lower, parameter.upper))
         if parameter.log and start <= 0:
             raise OptionError(f"the value of '{name}' must be positive, found {start:g}")
         if name not in fixed and not parameter.lower <= start <= parameter.upper:

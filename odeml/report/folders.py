@@ -6,12 +6,12 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from odeml.errors import OptionError
+from odeml.errors import OptionError, listing
 
 PathLike = str | os.PathLike[str]
 
@@ -129,3 +129,12 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
         raise OptionError(f"cannot save the result in {path}: {error.strerror or error}") from None
     finally:
         shutil.rmtree(new, ignore_errors=True)
+
+
+def write_files(files: Mapping[Path, bytes], force: bool) -> None:
+    """Write files for the user to work on. Without `force`, none is replaced by another."""
+    if not force and (changed := [str(p) for p, content in files.items() if p.is_file() and p.read_bytes() != content]):
+        raise OptionError(f"will not replace {listing(changed)}; choose another folder, or pass --force")
+    for path, content in files.items():
+        with writing(path) as temporary:
+            temporary.write_bytes(content)

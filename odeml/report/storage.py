@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 FILES = ("result.json", "states.csv", "fit.png", "report.html", "model.odeml", "arrays.npz")
+ATTACHMENTS = ("parameters.tsv", "simulations.tsv")
 SCAN_FILES = {"delay_scan": "delay.png", "alpha_segments": "alpha.png"}
 
 
@@ -81,7 +82,7 @@ def to_json(result: Result) -> str:
             "experiments": [experiment.name for experiment in dataset.experiments],
             "extras": list(dataset.experiments[0].extras),
         },
-        "files": [*FILES, *(name for key, name in SCAN_FILES.items() if key in result.details)],
+        "files": [*FILES, *(name for key, name in SCAN_FILES.items() if key in result.details), *result.attachments],
         "versions": {"python": platform.python_version()}
         | {name: version(name) for name in ("odeml", "numpy", "scipy", "casadi", "pyomo")},
     }
@@ -121,6 +122,8 @@ def save(result: Result, path: PathLike) -> None:
 
     with replacing_folder(path) as folder:
         (folder / "model.odeml").write_text(result.model.text, encoding="utf-8")
+        for name, text in result.attachments.items():
+            (folder / name).write_text(text, encoding="utf-8")
         np.savez(folder / "arrays.npz", **_arrays(result))
         write_table(flat(track_frame(result, "states")), folder / "states.csv")
         pictures = {kind: png(draw(result)) for kind, draw in figures_of(result).items()}
@@ -148,7 +151,10 @@ def load(path: PathLike) -> tuple[dict[str, Any], Assessment | None]:
         if record["format"] != FORMAT:
             raise DataError(f"{folder} has format {record['format']}, but this odeml reads format {FORMAT}; upgrade it")
         with (folder / "arrays.npz").open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            return _restore(record, (folder / "model.odeml").read_text(encoding="utf-8"), arrays), _assessment(record)
+            values = _restore(record, (folder / "model.odeml").read_text(encoding="utf-8"), arrays)
+        attached = [name for name in ATTACHMENTS if name in record["files"] and (folder / name).exists()]
+        values["attachments"] = {name: (folder / name).read_text(encoding="utf-8") for name in attached}
+        return values, _assessment(record)
     except OSError as error:
         raise DataError(f"{folder} is not a whole odeml result: {error.filename}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:

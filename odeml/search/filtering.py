@@ -56,7 +56,7 @@ def _begin(kalman: Ensemble, members: Array, schedule: Schedule) -> None:
     space, centre = kalman.space, members.mean(axis=0)
     mean, slopes = space.with_known_values(centre, np.eye(space.n), schedule.times[0], schedule.after[0])
     for k, state in enumerate(space.model.states):
-        if state.known and state.known.time == schedule.times[0]:
+        if state.known and state.known.time_from(schedule.times[0]) == schedule.times[0]:
             members[:, k] = mean[k] + (members - centre) @ slopes[:, k]
     kalman.start(mean, np.zeros((1, space.n)))
     kalman.place(members)

@@ -11,12 +11,14 @@ import pandas as pd
 
 from odeml.analysis.findings import Findings
 from odeml.analysis.twins.twin import Twin, observing
+from odeml.data.dataset import Experiment
 from odeml.dynamics.flow import Flow, TooManySteps
 from odeml.dynamics.simulation import start_time
 from odeml.dynamics.system import System, system_of
 from odeml.errors import NumericalError, OptionError
 from odeml.language.expressions import names_in
 from odeml.language.model import Model
+from odeml.language.rewriting import with_constant_inputs
 from odeml.options.analyses import ObservabilityOptions
 from odeml.options.fitting import FitOptions, SimulateOptions
 from odeml.options.names import EVERY, assign
@@ -131,12 +133,19 @@ def _findings(samples: dict[str, Array], ranking: dict[str, Any], delays: Array,
     return Findings("observability", table, {"median_nu": by_delay}, notes, details)
 
 
+def held_still(model: Model, conditions: Experiment | None) -> Model:
+    """Put a number in the place of each input that keeps one value."""
+    inputs = conditions.inputs if conditions else {}
+    return with_constant_inputs(model, {name: s.values[0] for name, s in inputs.items() if np.ptp(s.values) == 0})
+
+
 def observability_of(
     model: Model, simulation: SimulateOptions, given: list[list[str]], options: ObservabilityOptions
 ) -> Findings:
     if model.delays or model.inputs or any(parameter.drift for parameter in model.parameters):
         raise OptionError(
-            "observability needs a model without delays, inputs or drift; fit simulated data and use `odeml diagnose`"
+            "observability needs a model without delays, changing inputs or drift; "
+            "fit simulated data and use `odeml diagnose`"
         )
     if model.features & {"events", "algebraic equations"}:
         raise OptionError(

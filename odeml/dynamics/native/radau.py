@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from odeml.dynamics.native.elimination import BLOCKS, ENTRIES, N_VALUES, factor, solve
 from odeml.dynamics.native.polynomial import move_to
-from odeml.dynamics.native.primitives import call, complexes, factor, integers, jit, reals, solve
+from odeml.dynamics.native.primitives import call, complexes, integers, jit, reals
 from odeml.dynamics.native.workspace import N_STAGES, NODES
 
 # The stages, then the two places where the defect is probed, with what each overstates the polynomial's error by.
@@ -39,22 +40,20 @@ NEAR_ZERO = 100.0
 
 @jit
 def factors_of(w: Any, system: int) -> Any:
-    return complexes(w.factors + 16 * system * w.n * (3 * w.band + 1)), integers(w.pivots + 8 * system * w.n)
+    return complexes(w.factors + 16 * system * integers(w.single)[N_VALUES]), integers(w.pivots + 8 * system * w.n)
 
 
 @jit
 def factor_system(w: Any, system: int, h: float) -> None:
     """Factor shift / h M - J, with the Jacobian at the start of the step."""
-    n, band, place, rows, columns = w.n, w.band, integers(w.place), integers(w.rows), integers(w.columns)
-    a, pivots = factors_of(w, system)
-    for k in range(n * (3 * band + 1)):
+    matrix, (a, pivots) = integers(w.single), factors_of(w, system)
+    for k in range(matrix[N_VALUES]):
         a[k] = 0j
-    for i in range(n):
-        a[place[i] * (3 * band + 1) + band] = SHIFTS[system] * (reals(w.mass)[i] / h)
-    for e in range(w.n_entries):
-        if columns[e] < n:
-            a[3 * band * place[rows[e]] + place[columns[e]] + band] -= reals(w.entries)[AT_START * w.n_entries + e]
-    factor(a, pivots, n, band)
+    for i in range(w.n):
+        a[integers(matrix[BLOCKS])[i]] = SHIFTS[system] * (reals(w.mass)[i] / h)
+    for e in range(w.n_by_states):
+        a[integers(matrix[ENTRIES])[e]] -= reals(w.entries)[AT_START * w.n_entries + e]
+    factor(matrix, a, pivots, complexes(w.work))
 
 
 @jit
@@ -120,7 +119,7 @@ def residual(w: Any, point: int, h: float, first: int, last: int) -> bool:
         if column < n:
             for c in range(first, last):
                 found[row + c] += entry * here[column * width + c]
-        else:
+        elif column < n + w.n_parameters:
             found[row + width - w.n_parameters + column - n] += entry
     return True
 
@@ -131,11 +130,10 @@ def set_rounding(w: Any, h: float) -> None:
     rounding, damping, entries = reals(w.rounding), reals(w.slopes), reals(w.entries + 8 * AT_START * w.n_entries)
     for i in range(w.n):
         rounding[i], damping[i] = 0.0, reals(w.mass)[i] / h
-    for e in range(w.n_entries):
+    for e in range(w.n_by_states):
         row, column = integers(w.rows)[e], integers(w.columns)[e]
-        if column < w.n:
-            rounding[row] += abs(entries[e] * reals(w.y)[column * w.width])
-            damping[row] += abs(entries[e]) if row == column else 0.0
+        rounding[row] += abs(entries[e] * reals(w.y)[column * w.width])
+        damping[row] += abs(entries[e]) if row == column else 0.0
     for i in range(w.n):
         rounding[i] *= LAST_DIGITS / damping[i] if damping[i] > 0 else 0.0
 
@@ -175,7 +173,7 @@ def solve_states(w: Any, h: float) -> bool:
                     total += TO_SYSTEMS[system, j] * found[(j * n + i) * width]
                 work[system * n + place[i]] = total
             a, pivots = factors_of(w, system)
-            solve(a, pivots, n, w.band, complexes(w.work + 16 * system * n), one)
+            solve(integers(w.single), a, pivots, complexes(w.work + 16 * system * n), one)
         for j in range(N_STAGES):
             for i in range(n):
                 step = 0.0
@@ -201,11 +199,10 @@ def solve_states(w: Any, h: float) -> bool:
 
 @jit
 def solve_slopes(w: Any, h: float) -> None:
-    """Solve the linear equations of the slopes' stages at once. Stage j of state i is unknown N_STAGES * i + j."""
-    n, width, band, one = w.n, w.width, N_STAGES * (w.band + 1) - 1, np.int64(1)
+    """Solve the linear equations of the slopes' stages at once."""
+    n, width, matrix, one = w.n, w.width, integers(w.stages), np.int64(1)
     a, b, z, found, place = reals(w.coupled), reals(w.work), reals(w.z), reals(w.residuals), integers(w.place)
-    rows, columns = integers(w.rows), integers(w.columns)
-    for k in range(N_STAGES * n * (3 * band + 1)):
+    for k in range(matrix[N_VALUES]):
         a[k] = 0.0
     for k in range(N_STAGES * n):
         for c in range(1, width):
@@ -213,20 +210,19 @@ def solve_slopes(w: Any, h: float) -> None:
     for j in range(len(POINTS)):
         linearise(w, j, h)
     for j in range(N_STAGES):
+        for i in range(n):
+            for k in range(N_STAGES):
+                a[integers(matrix[BLOCKS])[(i * N_STAGES + j) * N_STAGES + k]] = SLOPES[j, k] * reals(w.mass)[i] / h
+        for e in range(w.n_by_states):
+            a[integers(matrix[ENTRIES])[e * N_STAGES + j]] -= reals(w.entries)[j * w.n_entries + e]
+    pivots = integers(w.pivots + 8 * N_SYSTEMS * n)
+    factor(matrix, a, pivots, b)
+    for j in range(N_STAGES):
         residual(w, j, h, one, width)
         for i in range(n):
-            row = N_STAGES * place[i] + j
-            for k in range(N_STAGES):
-                a[3 * band * row + band + row - j + k] = SLOPES[j, k] * reals(w.mass)[i] / h
             for c in range(1, width):
-                b[row * (width - 1) + c - 1] = found[(j * n + i) * width + c]
-        for e in range(w.n_entries):
-            if columns[e] < n:
-                row, column = N_STAGES * place[rows[e]] + j, N_STAGES * place[columns[e]] + j
-                a[3 * band * row + band + column] -= reals(w.entries)[j * w.n_entries + e]
-    pivots = integers(w.pivots + 8 * N_SYSTEMS * n)
-    factor(a, pivots, N_STAGES * n, band)
-    solve(a, pivots, N_STAGES * n, band, b, width - 1)
+                b[(N_STAGES * place[i] + j) * (width - 1) + c - 1] = found[(j * n + i) * width + c]
+    solve(matrix, a, pivots, b, width - 1)
     for j in range(N_STAGES):
         for i in range(n):
             row = N_STAGES * place[i] + j
@@ -249,7 +245,7 @@ def error_of(w: Any, h: float, first: int, last: int) -> float:
         at, other = (N_STAGES * n + i) * width + first, ((N_STAGES + 1) * n + i) * width + first
         for c in range(m):
             work[place[i] * m + c] = complex(found[at + c] / OVERSTATED[0], found[other + c] / OVERSTATED[1])
-    solve(a, pivots, n, w.band, work, m)
+    solve(integers(w.single), a, pivots, work, m)
     for i in range(n):
         for c in range(m):
             both = work[place[i] * m + c]

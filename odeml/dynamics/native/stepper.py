@@ -8,12 +8,11 @@ import casadi as ca
 import numpy as np
 
 from odeml.dynamics.native.emit import MachineCode
+from odeml.dynamics.native.layout import Layout
 from odeml.dynamics.native.library import native_advance
 from odeml.dynamics.native.workspace import FULL, N_SCANNED, N_STAGES, Workspace
 from odeml.vectorized import Array
 
-# From so many states on, they are reordered to make the Jacobian a narrow band.
-FEWEST_REORDERED = 16
 # A state's allowed error stops shrinking with it at this share of its largest value so far.
 USUAL_DEPTH = 1e-3
 # A state that starts at zero is taken to be at least this share of the largest: an algebraic one more, since it may be
@@ -23,6 +22,10 @@ LEAST_SHARE, LEAST_ALGEBRAIC_SHARE, LEAST_SIZE = 1e-6, 1e-4, 1e-9
 LEAST_SLOPE = 1e-5
 
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+
+
+def _address(array: Array) -> int:
+    return array.__array_interface__["data"][0]
 
 
 class Kernels:
@@ -39,70 +42,89 @@ class Kernels:
         self.first_signal = self.n + self.n_parameters
         self.time_slot, self.first_mode = self.first_signal + time_place, self.first_signal + signals.numel()
         self.mass = 1.0 - np.array(algebraic, float)
+        self.least_shares = np.where(self.mass > 0, LEAST_SHARE, LEAST_ALGEBRAIC_SHARE)
         # Forward differentiation keeps a NaN in a branch that is not taken out of the slopes.
         jacobian = ca.jacobian(rhs, ca.vertcat(x, p), {"allow_reverse": False})
         self.rows, self.columns = (np.array(part, np.int64) for part in jacobian.sparsity().get_triplet())
         self.code = MachineCode(ca.vertcat(*parts), [rhs, ca.vertcat(ca.SX(0, 1), *jacobian.nonzeros()), switches])
-        rows, columns = self.rows[self.columns < self.n], self.columns[self.columns < self.n]
-        self.place = np.arange(self.n, dtype=np.int64)
-        if self.n >= FEWEST_REORDERED:
-            from scipy.sparse import csr_array
-            from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-            pattern = csr_array((np.ones(len(rows)), (rows.astype("i4"), columns.astype("i4"))), (self.n, self.n))
-            self.place[reverse_cuthill_mckee(pattern)] = np.arange(self.n)
-        self.band = int(np.abs(self.place[rows] - self.place[columns]).max(initial=0))
+        self.n_by_states = int((self.columns < self.n).sum())
+        self.layout = Layout(self.mass, self.rows[: self.n_by_states], self.columns[: self.n_by_states])
+        self.plans: dict[tuple[int, bytes], _Plan] = {}
 
 
-class Stepper:
-    """`y` has the states in column 0 and their slopes in the others, of which the parameters' come last.
+class _Plan:
+    """A workspace for so many columns, whose own arrays lie in one block of memory, at the `slices`.
 
-    `feed` is added to y'. Over a stretch, each signal among the `arguments` is `base` + `rate` * elapsed time.
+    `words` are its fields, in which the address of that block is still to be added where `is_own`.
     """
 
-    def __init__(self, kernels: Kernels, y: Array, tolerance: float, most_steps: int) -> None:
-        n, width = y.shape
-        self.kernels, self.w, self._arrays = kernels, Workspace(), dict[str, Array]()
-        w, self._advance = self.w, native_advance()
-        for name in ("n", "n_parameters", "n_switches", "first_signal", "time_slot", "first_mode", "band"):
+    def __init__(self, kernels: Kernels, width: int, varied: Array) -> None:
+        w, layout, n = Workspace(), kernels.layout, kernels.n
+        for name in ("n", "n_by_states", "n_switches", "first_signal", "time_slot", "first_mode"):
             setattr(w, name, getattr(kernels, name))
-        w.width, w.n_entries, w.culprit = width, len(kernels.rows), -1
-        w.tolerance, w.steps_left, w.step, w.longest = tolerance, most_steps, np.inf, np.inf
+        w.width, w.n_parameters, w.n_entries, w.culprit = width, len(varied), len(kernels.rows), -1
+        w.step = w.longest = np.inf
         w.rhs_kernel, w.slope_kernel, w.switch_kernel = kernels.code.addresses
-        for name in ("mass", "rows", "columns", "place"):
-            self.share(name, getattr(kernels, name))
+        renumbered = np.full(n + kernels.n_parameters, n + len(varied), np.int64)
+        renumbered[:n], renumbered[n + varied] = np.arange(n), n + np.arange(len(varied))
+        stages = layout.coupled if width > 1 else layout.single
+        self._shared = {"mass": kernels.mass, "rows": kernels.rows, "columns": renumbered[kernels.columns]}
+        self._shared |= {"place": layout.place, "single": layout.single.record, "stages": stages.record}
+        for name, array in self._shared.items():
+            setattr(w, name, array.ctypes.data)
         n_points, n_systems, size = N_STAGES + 2, (N_STAGES + 1) // 2, n * width
-        private = {
+        lengths = {
+            **dict.fromkeys(("y", "feed", "point", "weights"), size),
+            **dict.fromkeys(("arguments", "base", "rate"), kernels.first_mode + kernels.n_switches),
+            **dict.fromkeys(("largest", "floor", "slopes", "depth", "typical", "rounding"), n),
+            "least": width,
+            "switched": 3 * kernels.n_switches,
             "z": N_STAGES * size,
             "residuals": n_points * size,
             "entries": n_points * len(kernels.rows),
-            "point": size,
-            "rounding": n,
-            "weights": size,
             "work": 2 * n_systems * size,
-            "factors": 2 * n_systems * n * (3 * kernels.band + 1),
-            "coupled": N_STAGES * n * 3 * N_STAGES * (kernels.band + 1) * (width > 1),
+            "factors": 2 * n_systems * layout.single.n_values,
+            "coupled": stages.n_values,
             "pivots": (n_systems + N_STAGES) * n,
             "basis": N_STAGES,
             "margins": N_SCANNED * kernels.n_switches,
         }
-        address = self.share("z", np.zeros(sum(private.values()))).ctypes.data
-        for name, length in private.items():
-            setattr(w, name, address)
-            address += 8 * length
-        self.y, self.feed = self.share("y", np.array(y, float, order="C")), self.share("feed", np.zeros(y.shape))
-        self.arguments, self.base, self.rate = (
-            self.share(name, np.zeros(kernels.first_mode + kernels.n_switches))
-            for name in ("arguments", "base", "rate")
+        self.slices, self.size = dict[str, slice](), 0
+        for name, length in lengths.items():
+            setattr(w, name, 8 * self.size)
+            self.slices[name], self.size = slice(self.size, self.size + length), self.size + length
+        self.words = np.frombuffer(w, np.int64).copy()
+        self.is_own = np.array([field[0] in lengths for field in Workspace._fields_], np.int64)
+
+
+class Stepper:
+    """`y` has the states in column 0 and their slopes in the others; those by the `varied` parameters come last.
+
+    `feed` is added to y'. Over a stretch, each signal among the `arguments` is `base` + `rate` * elapsed time.
+    """
+
+    def __init__(
+        self, kernels: Kernels, y: Array, tolerance: float, most_steps: int, varied: Array | None = None
+    ) -> None:
+        self.kernels, self._advance = kernels, native_advance()
+        self.varied = np.arange(kernels.n_parameters) if varied is None else varied
+        if (key := (y.shape[1], self.varied.tobytes())) not in kernels.plans:
+            kernels.plans[key] = _Plan(kernels, y.shape[1], self.varied)
+        plan = kernels.plans[key]
+        memory, at, self._arrays = np.zeros(plan.size), plan.slices, dict[str, Array]()
+        self.w = w = Workspace.from_buffer(plan.words + plan.is_own * _address(memory))
+        w.tolerance, w.steps_left = tolerance, most_steps
+        self.y, self.feed = memory[at["y"]].reshape(y.shape), memory[at["feed"]].reshape(y.shape)
+        self.arguments, self.base, self.rate = memory[at["arguments"]], memory[at["base"]], memory[at["rate"]]
+        self.largest, self.floor, self.typical = memory[at["largest"]], memory[at["floor"]], memory[at["typical"]]
+        self.depth, self.least = memory[at["depth"]], memory[at["least"]]
+        self._slopes, self._switched, self.modes = (
+            memory[at["slopes"]],
+            memory[at["switched"]],
+            self.arguments[w.first_mode :],
         )
-        self.largest, self.floor, self._slopes = (self.share(k, np.zeros(n)) for k in ("largest", "floor", "slopes"))
-        self.depth, self.least = (
-            self.share("depth", np.full(n, USUAL_DEPTH)),
-            self.share("least", np.full(width, LEAST_SLOPE)),
-        )
-        self.typical = self.share("typical", np.zeros(n))
-        self._switched, self.modes = self.share("switched", np.zeros(3 * w.n_switches)), self.arguments[w.first_mode :]
-        self.rate[w.time_slot], self.history = 1.0, np.empty((0, 2 + (N_STAGES + 1) * n))
+        self.y[:], self.depth[:], self.least[:], self.rate[w.time_slot] = y, USUAL_DEPTH, LEAST_SLOPE, 1.0
+        self.history = np.empty((0, 2 + (N_STAGES + 1) * len(y)))
 
     @property
     def time(self) -> float:
@@ -111,7 +133,7 @@ class Stepper:
     def share(self, name: str, array: Array) -> Array:
         """Hand an array to the native code, and keep it alive."""
         self._arrays[name] = array
-        setattr(self.w, name, array.ctypes.data)
+        setattr(self.w, name, _address(array))
         return array
 
     def set_outputs(self, times: Array) -> Array:
@@ -127,10 +149,9 @@ class Stepper:
 
     def take_sizes(self) -> None:
         """Let the allowed errors follow y, after it has been set."""
-        self.largest[:] = np.fmax(self.largest, np.abs(self.y[:, 0]))
-        least = np.where(self.kernels.mass > 0, LEAST_SHARE, LEAST_ALGEBRAIC_SHARE) * self.largest.max()
-        has_size = (self.largest > 0) & (self.kernels.mass > 0)
-        self.floor[:] = np.where(has_size, 0.0, np.where(least > 0, least, LEAST_SIZE))
+        most = np.fmax(self.largest, np.abs(self.y[:, 0]), out=self.largest).max()
+        least = self.kernels.least_shares * most if most > 1e-300 else LEAST_SIZE
+        np.multiply(self.largest * self.kernels.mass == 0, least, out=self.floor)
 
     def begin(self, start: float, end: float) -> None:
         """Begin a stretch, whose `base` and `rate` are set."""

@@ -9,6 +9,8 @@ N_STAGES = 5
 DONE, SWITCHED, FULL, NOT_FINITE, STUCK, TOO_MANY_STEPS = range(6)
 # The switches are looked at this many times in a step.
 N_SCANNED = 17
+# The band of a matrix that is sparse instead.
+SPARSE = -1
 
 
 def radau_nodes(n_stages: int) -> np.ndarray:
@@ -20,16 +22,18 @@ def radau_nodes(n_stages: int) -> np.ndarray:
 
 NODES = radau_nodes(N_STAGES)
 
-# `y` has a row for each of n states and `width` columns: the state, then its slopes, the parameters' last.
-_SIZES = "n width n_parameters n_entries band n_switches n_delays n_outputs next_output steps_left culprit"
+# `y` has a row for each of n states and `width` columns: the state, then its slopes, the parameters' last. Of the
+# Jacobian's entries, the first are by the states. `single` and `stages` are the records of the two `layout.Matrix`.
+_SIZES = "n width n_parameters n_entries n_by_states n_switches n_delays n_outputs next_output steps_left culprit"
 # A kernel's arguments are the states, the parameters, the signals (inputs, time, delayed values) and the modes.
 _SLOTS = "first_signal time_slot first_mode"
 # With `lands`, steps end at the outputs. A `fresh` start follows a switch. The history keeps each step, if it has room.
 _MARKS = "lands fresh n_history history_room"
 _KERNELS = "rhs_kernel slope_kernel switch_kernel"
 _ARRAYS = (
-    "arguments base rate y z feed mass rows columns place entries residuals point slopes factors coupled pivots work "
-    "weights basis largest depth floor rounding typical least switched margins outputs out history lags delayed"
+    "single stages arguments base rate y z feed mass rows columns place entries residuals point slopes factors coupled "
+    "pivots work weights basis largest depth floor rounding typical least switched margins outputs out history lags "
+    "delayed"
 )
 # Time is counted from the start of the stretch, so that a fast transient late in a run keeps its digits.
 _TIMES = "start end elapsed step longest tolerance"

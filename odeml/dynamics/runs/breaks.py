@@ -34,6 +34,7 @@ class CompiledModel:
         self._arguments = ca.vertcat(system.arguments, modes)
         self._moving = ca.vertcat(system.x, system.p, system.u, system.t)
         self.algebraic = np.flatnonzero([state.algebraic for state in model.states])
+        self.has_log_noise = any(observable.noise.needs_positive_values for observable in model.observables)
         self.kernels = Kernels(
             [system.x, system.p, ca.vertcat(system.u, system.t, system.d), modes],
             system.u.numel(),
@@ -63,7 +64,7 @@ class Crossing:
     def __init__(self, compiled: CompiledModel, stepper: Stepper) -> None:
         self._compiled, self._stepper, self._model = compiled, stepper, compiled.model
         self._y, self._algebraic, self._n = stepper.y, compiled.algebraic, len(stepper.y)
-        self._constraints = [compiled.smooth.equations[k] for k in compiled.algebraic]
+        self._constraints = [compiled.smooth.equations[k] for k in compiled.algebraic.tolist()]
         self._signals = slice(stepper.w.first_signal, stepper.w.time_slot + 1)
 
     def _linearised(self, expressions: Sequence[Expression]) -> Array:
@@ -76,7 +77,7 @@ class Crossing:
 
     def _slopes(self, table: Array) -> Array:
         """Give the slopes of linearised expressions by the unknowns."""
-        by_parameters = table[:, 1 + self._n : 1 + self._signals.start]
+        by_parameters = table[:, 1 + self._n + self._stepper.varied]
         found = table[:, 1 : 1 + self._n] @ self._y[:, 1:]
         if found.size and by_parameters.size:
             found[:, -by_parameters.shape[1] :] += by_parameters
@@ -84,7 +85,7 @@ class Crossing:
 
     def by_unknowns(self, by_parameters: Array) -> Array:
         """Give slopes by the parameters as slopes by all unknowns."""
-        width = self._y.shape[1] - 1
+        width, by_parameters = self._y.shape[1] - 1, by_parameters[self._stepper.varied]
         return np.append(np.zeros(width - len(by_parameters)), by_parameters) if width else np.empty(0)
 
     def velocity(self) -> Array:

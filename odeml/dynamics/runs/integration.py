@@ -12,7 +12,7 @@ from odeml.dynamics.native.workspace import DONE, SWITCHED
 from odeml.dynamics.past import Past
 from odeml.dynamics.runs.breaks import Crossing, compiled_model
 from odeml.dynamics.runs.failures import endless, failure
-from odeml.dynamics.runs.rest import come_to_rest, held_conditions
+from odeml.dynamics.runs.rest import come_to_rest, held_conditions, is_steady_at_start, way_to_rest
 from odeml.dynamics.runs.signals import Signals
 from odeml.dynamics.runs.transcript import Element, Recorder, Transcript
 from odeml.dynamics.schedule import Action, actions_of, on_nearest, running
@@ -43,7 +43,8 @@ class Accuracy:
 class Integration:
     """`first` has the states in column 0. Any further columns are their slopes, of which the parameters' come last.
 
-    `units` are typical sizes of what the slopes are by, the first states first.
+    Those are by all parameters, or by the `varied` ones.
+    `units` are typical sizes of what the slopes are by: without `varied`, of all first states first.
     After `run`, `jumps` has (time, y before, y after).
     """
 
@@ -56,14 +57,17 @@ class Integration:
         accuracy: Accuracy,
         units: Array | None = None,
         transcript: Transcript | None = None,
+        varied: Array | None = None,
     ) -> None:
         self._model, self._p, self._experiment, self._accuracy, self._units = model, p, experiment, accuracy, units
-        self._compiled = compiled = compiled_model(model)
-        self._stepper = stepper = Stepper(compiled.kernels, first, accuracy.tolerance, accuracy.most_steps)
+        self._compiled, self._varied = (compiled := compiled_model(model)), varied
+        self._stepper = stepper = Stepper(compiled.kernels, first, accuracy.tolerance, accuracy.most_steps, varied)
+        self.steady_states: dict[bytes, tuple[Array, list[bool]]] = {}  # runs of one model may share these
         stepper.arguments[len(first) : stepper.w.first_signal] = p
         if units is not None:
-            stepper.least[1:], stepper.typical[:] = stepper.least[1:] / units, units[: len(first)]
-        if any(observable.noise.needs_positive_values for observable in model.observables):
+            stepper.least[1:] /= units
+            stepper.typical[:] = units[: len(first)] if varied is None else 0.0
+        if compiled.has_log_noise:
             stepper.depth[:] = LOG_DEPTH
         self.y, self._crossing, self._still = stepper.y, Crossing(compiled, stepper), np.zeros(first.shape[1] - 1)
         self.jumps: list[tuple[float, Array, Array]] = []
@@ -89,7 +93,7 @@ class Integration:
         A `resumed` run has no steady start. One that is not `closed` leaves what happens at its last time undone.
         """
         start, end, stepper = float(times[0]), float(times[-1]), self._stepper
-        if starts_steady := self._model.steady and not resumed:
+        if starts_steady := not resumed and is_steady_at_start(self._model, self._experiment, start):
             self._start_steady(start)
         self._signals = Signals(self._compiled.system, stepper, self._p, self._experiment, times, past)
         self._start, self._outputs, out = start, times, stepper.set_outputs(times)
@@ -132,6 +136,8 @@ class Integration:
                 if (is_corner := self._signals.next_corner <= now) and recorder:
                     recorder.fix()
                 self._signals.enter(now)
+                # What is set for this very time goes before what a condition fires at it.
+                is_due &= is_corner or not (actions and actions[0].time <= now)
                 if is_due or (is_corner and not self._is_plain):
                     self._meet_signals(fires=True)
 
@@ -159,6 +165,8 @@ class Integration:
     def _update_modes(self, shift: Array) -> None:
         """Bring the modes and the algebraic states into line with the other states, and with each other."""
         stepper = self._stepper
+        if self._is_plain:
+            return
         for _ in range(MOST_QUICK_SWITCHES):
             for _ in stepper.modes:
                 if np.array_equal(due := stepper.modes_due(), stepper.modes):
@@ -188,15 +196,17 @@ class Integration:
             self._were_true = are_true
             if not waiting:
                 return
-            if (event := waiting.pop(0)).assignments:
+            fired = [event for event in waiting if event.jointly] or waiting[:1]
+            event, waiting = fired[0], [other for other in waiting if other not in fired]
+            if assignments := {name: value for other in fired for name, value in other.assignments.items()}:
                 wait, self._fired[event] = self._stepper.time - self._fired.get(event, -np.inf), self._stepper.time
                 if wait <= TOO_SOON * (self._stepper.time - self._start):
                     raise endless(self._model, event, self._stepper.time)
                 self._stepper.w.step = min(self._stepper.w.step, WAITS_PER_STEP * wait)
                 self._n_fired += 1
-                self._crossing.assign(event.assignments, shift)
+                self._crossing.assign(assignments, shift)
                 self._update_modes(shift)
-                self._jumped(event.assignments, id(event.assignments))
+                self._jumped(assignments, tuple(id(other.assignments) for other in fired))
 
     def _infuse(self, action: Action) -> None:
         self._infusions[:] = running(self._infusions, action)
@@ -270,15 +280,20 @@ class Integration:
     def _start_steady(self, start: float) -> None:
         earlier = before_the_start(self._model)
         conditions = held_conditions(earlier, self._experiment, start)
-        lead = Integration(earlier, self._p, conditions, self.y, self._accuracy, self._units, self._transcript)
-        try:
-            lead.run(np.zeros(1))
-            lead._come_to_rest()
-        except NumericalError as error:
-            raise NumericalError(f"before the start, {error}") from None
-        finally:
-            self._stepper.w.steps_left -= lead.n_steps
-        self.y[:], self._were_true = lead.y, lead._were_true
+        key = way_to_rest(earlier, conditions, self._p, self.y, self._stepper.varied)
+        if key not in self.steady_states:
+            lead = Integration(
+                earlier, self._p, conditions, self.y, self._accuracy, self._units, self._transcript, self._varied
+            )
+            try:
+                lead.run(np.zeros(1))
+                lead._come_to_rest()
+            except NumericalError as error:
+                raise NumericalError(f"before the start, {error}") from None
+            finally:
+                self._stepper.w.steps_left -= lead.n_steps
+            self.steady_states[key] = lead.y, lead._were_true
+        self.y[:], self._were_true = self.steady_states[key]
         if self._transcript:
             self._transcript.n_before = len(self._transcript.elements)
 

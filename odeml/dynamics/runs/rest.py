@@ -8,9 +8,11 @@ from odeml.data.dataset import Experiment, Signal
 from odeml.dynamics.native.stepper import Stepper
 from odeml.dynamics.runs.breaks import CompiledModel
 from odeml.dynamics.runs.failures import HUGE
+from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.language.expressions import names_in
 from odeml.language.model import Model
+from odeml.vectorized import Array
 
 # The time grows by this factor, until so many rounds in a row change the states, and their slopes, by less than these.
 GROWTH, QUIET_ROUNDS, QUIET, QUIET_SLOPES = 5.0, 3, 1e-7, 3e-4
@@ -20,11 +22,26 @@ FIRST_ROUND, MOST_ROUNDS, MOST_STEPS = 10, 30, 100_000
 ROUNDING = 1e-14
 
 
+def is_steady_at_start(model: Model, experiment: Experiment, start: float) -> bool:
+    if not model.steady or (condition := model.steady.condition) is None:
+        return bool(model.steady)
+    return bool(system_of(model).value(condition, (), experiment.inputs, start))
+
+
+def way_to_rest(earlier: Model, conditions: Experiment, *arrays: Array) -> bytes:
+    """Give what is equal for experiments that come to the same steady start."""
+    return b"".join(a.tobytes() for a in (*arrays, *(conditions.inputs[n].values[:1] for n in earlier.driving_inputs)))
+
+
 def held_conditions(earlier: Model, experiment: Experiment, start: float) -> Experiment:
     """Hold the inputs of a model `before_the_start`, of which the last is the time, as they are just before then."""
-    values = [experiment.inputs[signal.name].at(start, from_left=True) for signal in earlier.inputs[:-1]]
-    pairs = zip(earlier.inputs, [*values, np.nextafter(start, -np.inf)])
-    return Experiment("", np.zeros(1), {}, {s.name: Signal(np.zeros(1), np.array([v]), True) for s, v in pairs})
+
+    def held(value: float) -> Signal:
+        return Signal(np.zeros(1), np.array([value]), True)
+
+    inputs = {name: held(s.at(start, from_left=True)) for name, s in experiment.inputs.items() if s.level is None}
+    inputs[earlier.inputs[-1].name] = held(np.nextafter(start, -np.inf))
+    return Experiment("", np.zeros(1), {}, {**experiment.inputs, **inputs})
 
 
 def come_to_rest(compiled: CompiledModel, stepper: Stepper, go_to: Callable[[float], None]) -> None:

@@ -8,7 +8,6 @@ from odeml.data.dataset import Experiment
 from odeml.dynamics.native.stepper import Stepper
 from odeml.dynamics.past import Past, history_rows, stated_past
 from odeml.dynamics.system import System
-from odeml.language.expressions import names_in
 from odeml.vectorized import Array
 
 
@@ -20,10 +19,10 @@ class Signals:
     ) -> None:
         model, inputs, start = system.model, experiment.inputs, float(times[0])
         self._stepper, self._end, self._lags = stepper, float(times[-1]), list[float]()
-        read = [state.equation for state in model.states] + [e.trigger for e in model.events if not e.is_timed]
-        read += [value for event in model.events for value in event.assignments.values()]
-        corners = [inputs[name].corners for name in names_in("input", *read)]
-        self._inputs = [(k, inputs[s.name], 0.0) for k, s in enumerate(model.inputs, stepper.w.first_signal)]
+        corners = [inputs[name].corners for name in model.driving_inputs if inputs[name].level is None]
+        given = [inputs[signal.name] for signal in model.inputs]
+        stepper.base[stepper.w.first_signal : stepper.w.time_slot] = [signal.values[0] for signal in given]
+        self._inputs = [(k, own, 0.0) for k, own in enumerate(given, stepper.w.first_signal) if own.level is None]
         if "memory" in model.features:
             lags, states = stepper.share("lags", np.array(system.lags(p))), np.full(len(model.delays), -1, np.int64)
             stepper.w.n_delays = len(stepper.share("delayed", states))

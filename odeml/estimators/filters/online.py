@@ -11,8 +11,9 @@ from odeml.dynamics.system import system_of
 from odeml.errors import DataError, OptionError, listing
 from odeml.estimators.filters.kalman import make_filter
 from odeml.estimators.filters.space import Space
-from odeml.language import Model, load
+from odeml.language import Model
 from odeml.language.rewriting import tracking
+from odeml.loading import load
 from odeml.method_table import FILTERS, require_features
 from odeml.options.fitting import FitOptions, SimulateOptions
 from odeml.options.names import assign, weights_by_name

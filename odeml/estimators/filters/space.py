@@ -111,7 +111,7 @@ class Space:
         """
         mean, root = mean.copy(), root.copy()
         for k, state in enumerate(self.model.states):
-            if state.known and state.known.time == time:
+            if state.known and state.known.time_from(time) == time:
                 value = self.symbolic([state.known.value])
                 function = ca.Function("known", [self.z, self.u, self.t], [value, ca.gradient(value, self.z)])
                 point = mean if around is None else around

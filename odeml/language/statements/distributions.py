@@ -9,7 +9,9 @@ from odeml.language.parser import Node
 from odeml.language.scope import Context, Scope
 from odeml.likelihood import NOISES, PRIORS
 from odeml.likelihood.distribution import Distribution, Noise
+from odeml.likelihood.log_scale import BASES, OnLogScale
 from odeml.likelihood.prior import LEAST_LOG_MASS, Prior
+from odeml.likelihood.uniform import Uniform
 
 Law = TypeVar("Law", bound=Distribution)
 # What other tools call them.
@@ -24,14 +26,9 @@ _OTHER_NAMES = {
 
 def _named(node: Node, known: Mapping[str, Law], n_implied: int) -> tuple[Law, list[tuple[str, Node]]]:
     """Look the distribution up, and pair each written argument with its name."""
-    word, *written = node.parts
+    word, *written = (part for part in node.parts if part.kind != "scale")
     if word.text not in known:
         hint = suggestion(_OTHER_NAMES.get(word.text.lower(), word.text) + " ", known)
-        hint = (
-            "; without a prior, a parameter is uniform within its bounds"
-            if word.text == "uniform" and not n_implied
-            else hint
-        )
         raise word.mistake(f"found '{word.text}', expected one of {listing(known)}{hint}")
     names = known[word.text].arguments[n_implied:]
     if len(written) != len(names):
@@ -48,6 +45,8 @@ def _require_positive(name: str, node: Node, value: float) -> None:
 
 def read_noise(node: Node, scope: Scope, context: Context) -> tuple[Noise, tuple[Expression, ...]]:
     noise, written = _named(node, NOISES, 1)
+    if node.parts[-1].kind == "scale":
+        raise node.parts[-1].mistake("only a prior can be 'on' a scale; use lognormal, log10normal or loglaplace")
     arguments = tuple(scope.expression(part, context) for _, part in written)
     for k, ((name, part), argument) in enumerate(zip(written, arguments)):
         if isinstance(argument, Number):
@@ -62,7 +61,14 @@ def read_prior(node: Node, scope: Scope, context: Context, lower: float, upper: 
     distribution, written = _named(node, PRIORS, 0)
     values = tuple(scope.number(part, context) for _, part in written)
     for (name, part), value in zip(written, values):
-        _require_positive(name, part, value)
+        if name not in ("low", "high") or distribution.least_value == 0:
+            _require_positive(name, part, value)
+    if (scale := node.parts[-1]).kind == "scale":
+        if scale.word not in BASES or distribution.least_value == 0 or isinstance(distribution, Uniform):
+            raise scale.mistake("expected 'on log' or 'on log10', after normal, laplace or student")
+        distribution = OnLogScale(distribution, scale.word)
+    if isinstance(distribution, Uniform) and not (values[0] <= lower and upper <= values[1]):
+        raise node.mistake(f"expected bounds within those of the prior, as in 'in [{values[0]:g}, {values[1]:g}]'")
     prior = Prior(distribution, values, max(lower, distribution.least_value), upper)
     try:
         _ = prior.arguments

@@ -71,15 +71,26 @@ class Equations:
 
         def add_up() -> Expression:
             terms = [scope.expression(self._own[name][0].parts[-1], self._own[name][1])] if name in self._own else []
+            flows = []
             for count, reaction, context in self._reactions.get(name, ()):
                 key = (
                     f"the reaction on line {self._source.line_of(reaction.start)}{list(context.indices.values()) or ''}"
                 )
                 rate = scope.once(key, reaction, lambda: scope.expression(reaction.parts[-1], context))  # noqa: B023
-                terms.append(scope.apply(reaction, "*", Number(count), rate))
+                flows.append(scope.apply(reaction, "*", Number(count), rate))
+            if flows and (volume := self._volume(name)):
+                flows = [scope.apply(body, "/", scope.apply(body, "+", *flows) if flows[1:] else flows[0], volume)]
+            terms += flows
             return scope.apply(body, "+", *terms) if len(terms) > 1 else terms[0]
 
         return scope.once(name + "'", body, add_up)
+
+    def _volume(self, name: str) -> Expression | None:
+        """Give what follows `per` in a state's declaration."""
+        word, _, index = name.rstrip("]").partition("[")
+        _, body, context = self._scope.elements(self._scope.definitions[word])[int(index) if index else None]
+        written = [part.parts[0] for part in body.parts[1:] if part.kind == "volume"]
+        return self._scope.expression(written[0], context) if written else None
 
     def derivative(self, node: Node, name: str) -> Expression:
         if node.word in self._scope.excused:

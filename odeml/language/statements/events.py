@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
-from odeml.language.expressions import Apply, Delayed, Expression, Number, Symbol, names_in, varies, walk
+from odeml.language.expressions import TIME, Apply, Delayed, Expression, Number, Symbol, names_in, varies, walk
 from odeml.language.model import Dose, Event, SteadyStart
 from odeml.language.parser import Node
 from odeml.language.scope import Context, Scope
@@ -42,7 +42,7 @@ class Events:
             # Events that do the same share their assignments, and so one template of the Pyomo model.
             same = is_repeat and not any(word in context.indices for part in body.parts[1:] for word in _words(part))
             assignments = self.events[-1].assignments if same and self.events else self._assignments(body, context)
-            self.events.append(Event(trigger, body.kind == "at", assignments, line))
+            self.events.append(Event(trigger, body.kind == "at", assignments, line, body.parts[-1].kind == "jointly"))
 
     def _without_states(self, node: Node, context: Context, what: str) -> Expression:
         if varies(value := self._scope.expression(node, context)):
@@ -74,7 +74,7 @@ class Events:
 
     def _assignments(self, body: Node, context: Context) -> dict[str, Expression]:
         found: dict[str, Expression] = {}
-        for target, sign, written in (assignment.parts for assignment in body.parts[1:]):
+        for target, sign, written in (part.parts for part in body.parts[1:] if part.kind == "assignment"):
             if (name := self._target(target, context)) in found:
                 raise target.mistake(f"this event sets '{name}' twice")
             value = self._without_delays(written, self._scope.expression(written, context))
@@ -96,10 +96,25 @@ class Events:
     def _steady(self, body: Node, context: Context, line: int) -> SteadyStart:
         if self.steady and self.steady.line != line:
             raise body.mistake(f"the model already starts steady, on line {self.steady.line}")
-        changes = dict(self.steady.changes) if self.steady else {}
-        for target, written in (change.parts for change in body.parts):
+        steady = self.steady or SteadyStart(0.0, {}, line)
+        for part in body.parts:
+            if part.kind == "provided":
+                condition = self._scope.condition(part.parts[0], context)
+                if any(isinstance(node, Symbol) and node.kind != "input" for node in walk(condition)):
+                    raise part.parts[0].mistake("which experiments start steady can depend only on inputs")
+                steady = replace(steady, condition=condition)
+                continue
+            target, written = part.parts
             symbol = self._scope.expression(target, context)
-            if not isinstance(symbol, Symbol) or symbol.kind not in ("input", "parameter"):
+            value = self._without_states(written, context, "a value before the start")
+            if symbol == TIME:
+                if value != Number(0.0):
+                    raise written.mistake(
+                        "expected t = 0, from where the clock then runs on the way to the steady state"
+                    )
+                steady = replace(steady, clock_runs=True)
+            elif isinstance(symbol, Symbol) and symbol.kind in ("input", "parameter"):
+                steady = replace(steady, changes={**steady.changes, symbol: value})
+            else:
                 raise target.mistake(f"'{target.word}' is neither an input nor a parameter, so it cannot be changed")
-            changes[symbol] = self._without_states(written, context, "a value before the start")
-        return SteadyStart(0.0, changes, line)
+        return steady

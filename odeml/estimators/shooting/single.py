@@ -1,0 +1,196 @@
+"""Single shooting: -2 log posterior, its gradient and Fisher's curvature, from one integration of each experiment.
+
+It has few unknowns and little overhead, so a start costs milliseconds. On chaos it is useless.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from odeml.dynamics.runs.integration import Accuracy, Integration
+from odeml.dynamics.system import system_of
+from odeml.errors import NumericalError
+from odeml.estimators.shooting.terms import ColumnTerms, PriorTerms, column_terms
+from odeml.language.expressions import Number, names_reached
+from odeml.language.rewriting import before_the_start
+from odeml.problem.floor import LEAST_NOISE, signal_size
+from odeml.problem.noise_parts import mixes_noises
+from odeml.problem.task import Task
+from odeml.vectorized import Array, on_numbers
+
+# The slopes of the states in all rows are held in one array of at most this size.
+MOST_SLOPES = 30_000_000
+# Measured seconds: for an experiment or a column, for a step, and for each entry of y in a step.
+PER_PART, PER_STEP, PER_ENTRY = 1.2e-4, 3e-6, 1.5e-7
+
+
+def free_first_states(task: Task) -> list[tuple[int, int]]:
+    """List the first values that are unknown, each as (experiment, state)."""
+    return [(e, k) for e in range(len(task.experiments)) for k, s in enumerate(task.model.states) if not s.known]
+
+
+def can_shoot_singly(task: Task) -> bool:
+    """Say whether each experiment follows from its first states alone."""
+    model, n_free = task.model, task.is_free.sum() + len(free_first_states(task))
+    starts = {task.span(experiment)[0] for experiment in task.experiments}
+    return (
+        task.features.isdisjoint(("delays", "drift", "maps"))
+        and task.options.cuts.segments == 1
+        and all(state.known.time_from(start) == start for state in model.states if state.known for start in starts)
+        and len(task.row_slots) * len(model.states) * n_free <= MOST_SLOPES
+    )
+
+
+@dataclass(frozen=True)
+class Point:
+    """-2 log posterior but for a constant, with half its `gradient` and half its `curvature` by the free values."""
+
+    cost: float
+    gradient: Array
+    curvature: Array
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One experiment: its `rows` of the dataset are at the places `sampled` among the `times`.
+
+    Its `unknown` first states and its `varied` parameters are the free values numbered `columns`.
+    """
+
+    rows: slice
+    times: Array
+    sampled: Array
+    inputs: Array
+    unknown: Array
+    varied: Array
+    columns: Array
+
+
+class SingleShooting:
+    """The free values are the unknowns numbered `free`, and then the `firsts`.
+
+    A column that states no noise counts by its weight, with the variance that suits its residuals best.
+    """
+
+    def __init__(self, task: Task, weights: Mapping[str, float]) -> None:
+        self.task, self.free, self.firsts = task, np.flatnonzero(task.is_free), free_first_states(task)
+        self.n, self.effort = len(self.free) + len(self.firsts), 0.0
+        self._weights, self._held, system = weights, task.starts, system_of(task.model)
+        # What is not free has its slopes put in a spare column.
+        self._places = np.full(len(task.unknowns), self.n)
+        self._places[self.free] = np.arange(len(self.free))
+        known = system.symbolic([state.known.value if state.known else Number(0.0) for state in task.model.states])
+        slopes = ca.jacobian(known, system.p, {"allow_reverse": False})
+        self._known = on_numbers(ca.vertcat(system.p, system.u, system.t), ca.horzcat(known, slopes))
+        self._reached: dict[tuple[float, ...], Array] = {}
+        ends = np.cumsum([0, *(len(experiment.times) for experiment in task.experiments)]).tolist()
+        self._runs = [self._plan(e, slice(*ends[e : e + 2])) for e in range(len(task.experiments))]
+        self._groups: dict[object, list[ColumnTerms]] = {}
+        for terms in column_terms(task):
+            own = terms.observable
+            self._groups.setdefault(None if own.states_noise else own.column * mixes_noises(task), []).append(terms)
+        self._priors = PriorTerms(task) if task.priors else None
+        self.states = np.zeros((ends[-1], len(task.model.states)))
+        self._slopes = np.zeros((*self.states.shape, self.n + 1))
+
+    def _shaping(self, number: int) -> Array:
+        """Mark the parameters that the states depend on in one experiment, where `pick` may leave many out."""
+        model, inputs = self.task.model, self.task.experiments[number].inputs
+        names = [signal.name for signal in model.inputs if signal.n_choices and signal.name not in model.read_by_row]
+        picked = {name: inputs[name].values[0] for name in names if np.ptp(inputs[name].values) == 0}
+        if (key := tuple(picked.get(name, 0.0) for name in names)) not in self._reached:
+            earlier = before_the_start(model).dynamic_expressions if model.steady else ()
+            reached = names_reached("parameter", model.dynamic_expressions + earlier, picked)
+            self._reached[key] = np.array([name in reached for name in model.parameter_names], bool)
+        return self._reached[key]
+
+    def _plan(self, number: int, rows: slice) -> _Run:
+        task, experiment = self.task, self.task.experiments[number]
+        times, slots = np.union1d(experiment.times, task.span(experiment)), task.slots[number]
+        own = [(place, k) for place, (e, k) in enumerate(self.firsts, len(self.free)) if e == number]
+        places, unknown = np.array(own, int).reshape(-1, 2).T
+        varied = np.flatnonzero(self._shaping(number) & task.is_free[slots])
+        inputs = np.append(system_of(task.model).inputs_at(experiment.inputs, times[0]), times[0])
+        columns = np.append(places, self._places[slots[varied]])
+        return _Run(rows, times, np.searchsorted(times, experiment.times), inputs, unknown, varied, columns)
+
+    def unknowns(self, values: Array) -> Array:
+        """Give all of the task's unknowns, with the free ones at these values."""
+        found = self._held.copy()
+        found[self.free] = values[: len(self.free)]
+        return found
+
+    def first_states(self, number: int, values: Array) -> Array:
+        """Give an experiment's first states, and beside them their slopes by its columns."""
+        run = self._runs[number]
+        known = self._known(np.concatenate([self.unknowns(values)[self.task.slots[number]], run.inputs]))
+        first, n = np.zeros((len(known), 1 + len(run.columns))), len(run.unknown)
+        first[:, 0], first[:, 1 + n :] = known[:, 0], known[:, 1 + run.varied]
+        first[run.unknown, 0], first[run.unknown, 1 + np.arange(n)] = values[run.columns[:n]], 1.0
+        return first
+
+    def _integrate(self, values: Array, units: Array | None, accuracy: Accuracy) -> None:
+        task, unknowns, steady_states = self.task, self.unknowns(values), dict[bytes, tuple[Array, list[bool]]]()
+        for number, (run, experiment) in enumerate(zip(self._runs, task.experiments)):
+            first = self.first_states(number, values)[:, : 1 if units is None else None]
+            if not np.isfinite(first).all():
+                raise NumericalError("a first value is NaN or overflows")
+            own = None if units is None else units[run.columns]
+            p = unknowns[task.slots[number]]
+            integration = Integration(task.model, p, experiment, first, accuracy, own, varied=run.varied)
+            integration.steady_states = steady_states
+            try:
+                found = integration.run(run.times)[run.sampled]
+            finally:
+                self.effort += PER_PART + integration.n_steps * (PER_STEP + PER_ENTRY * first.size)
+            self.states[run.rows] = found[:, :, 0]
+            if units is not None:
+                self._slopes[run.rows, :, run.columns] = found[:, :, 1:]
+
+    def _sum(self, group: list[ColumnTerms], unknowns: Array, with_slopes: bool) -> tuple[float, Array, Array]:
+        cost, gradient, curvature = 0.0, np.zeros(self.n + 1), np.zeros((self.n + 1,) * 2)
+        for terms in group:
+            (own, slopes), weight = terms.evaluate(self.states, unknowns), self._weights[terms.observable.column]
+            cost, n = cost + weight * own, len(terms.states)
+            self.effort += PER_PART * with_slopes
+            if with_slopes:
+                slopes = np.where(np.isfinite(slopes), slopes, 0.0)
+                rows = slopes[:, :, :n] @ self._slopes[terms.rows[:, None], terms.states]
+                rows[np.arange(len(rows))[:, None], :, self._places[terms.unknowns]] += slopes[:, :, n:].mT
+                roots = rows[:, 1:].reshape(-1, self.n + 1)
+                gradient, curvature = gradient + weight * rows[:, 0].sum(axis=0), curvature + weight * roots.T @ roots
+        return cost, gradient, curvature
+
+    def _least_squares(self, group: list[ColumnTerms]) -> float:
+        """Give the sum of squares below which data count as exact."""
+        sizes = ((t, LEAST_NOISE**2 * signal_size(self.task.dataset, t.observable)) for t in group)
+        return sum(len(terms.rows) * self._weights[terms.observable.column] * size**2 for terms, size in sizes)
+
+    @np.errstate(all="ignore")
+    def evaluate(self, values: Array, accuracy: Accuracy, units: Array | None = None) -> Point:
+        """Work out the cost and, given typical sizes of the values as `units`, its slopes. Raises NumericalError."""
+        self._integrate(values, units, accuracy)
+        return self.reweighed(values, units is not None)
+
+    @np.errstate(all="ignore")
+    def reweighed(self, values: Array, with_slopes: bool) -> Point:
+        """Evaluate on the states of the last integration, at values that differ only in what does not shape those."""
+        unknowns, cost = self.unknowns(values), 0.0
+        gradient, curvature = np.zeros(self.n + 1), np.zeros((self.n + 1,) * 2)
+        for key, group in self._groups.items():
+            own, slopes, bends = self._sum(group, unknowns, with_slopes)
+            factor = 1.0
+            if key is not None:
+                n, squares = sum(len(terms.rows) for terms in group), own + self._least_squares(group)
+                own, factor = n * np.log(squares / n), n / squares
+            cost, gradient, curvature = cost + own, gradient + factor * slopes, curvature + factor * bends
+        if self._priors:
+            (costs, slopes, bends), places = self._priors.evaluate(unknowns), self._places[self._priors.unknowns]
+            cost += costs.sum()
+            gradient[places] += slopes
+            curvature[places, places] += bends
+        if not np.isfinite(cost + gradient[:-1].sum() + curvature[:-1, :-1].sum()):
+            raise NumericalError("an observable or its noise is NaN, or cannot give the data")
+        return Point(float(cost), gradient[:-1], curvature[:-1, :-1])

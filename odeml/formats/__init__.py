@@ -1,0 +1,1 @@
+"""Foreign formats, translated into model text and a plain table: SBML and PEtab."""
