@@ -33,6 +33,8 @@ TOLERANCES, NEAR = 10.0 ** -np.arange(3, 12), 1e-3
 # At an optimum a gradient is zero and has no relative error, so the nominal values are shaken: by the first of these
 # at which the solution does not blow up.
 SHAKES = (0.02, 2e-3, 2e-4, 0.0)
+# Tighter tolerances are not tried after so many seconds.
+PATIENCE = 40
 Likelihood = Callable[[float], tuple[float, np.ndarray]]
 
 AMICI_FROM_FILES = """
@@ -105,11 +107,15 @@ def gap(found: np.ndarray, right: np.ndarray) -> float:
 
 def timed(likelihood: Likelihood) -> tuple[float, np.ndarray]:
     """Give the least seconds that any accurate tolerance takes, and the most accurate gradient."""
-    results = {tolerance: likelihood(tolerance) for tolerance in TOLERANCES}
+    results, began = {}, time.perf_counter()
+    for tolerance in TOLERANCES:
+        if time.perf_counter() - began < PATIENCE:
+            results[tolerance] = likelihood(tolerance)
+    n_repeats = 5 if time.perf_counter() - began < PATIENCE else 1
     height, slopes = next(found for found in reversed(results.values()) if np.isfinite(found[0]))
     allowed = NEAR * max(1.0, NEAR * abs(height))
     accurate = [t for t, (h, s) in results.items() if abs(h - height) <= allowed and gap(s, slopes) <= NEAR]
-    return min(min(timeit.repeat(lambda t=t: likelihood(t), number=1, repeat=5)) for t in accurate[:2]), slopes
+    return min(min(timeit.repeat(lambda t=t: likelihood(t), number=1, repeat=n_repeats)) for t in accurate[:2]), slopes
 
 
 def main() -> None:

@@ -28,6 +28,7 @@ def blocks(page, *kinds):
 def test_examples(cli, page):
     """A model whose first line names a file is saved; the lines after a command must start lines of its output."""
     shutil.copy(ROOT / "examples" / "data" / "culture.csv", ".")
+    shutil.copytree(ROOT / "examples" / "receptor", "receptor")
     names = {}
     for kind, text in blocks(page, "odeml", "console", "python"):
         if kind == "odeml":

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from itertools import pairwise
 
 from odeml.formats.formula import Formula, Refusal, call, minus
@@ -31,6 +31,13 @@ def _chain(comparison: str, *sides: Formula) -> Formula:
 
 def _differ(first: Formula, second: Formula) -> Formula:
     return call("not", call("==", first, second))
+
+
+def _odd(*tests: Formula) -> Formula:
+    found: Formula = 0.0
+    for test in tests:
+        found = _differ(call("not", found), call("not", test))
+    return found
 
 
 def _piecewise(*parts: Formula) -> Formula:
@@ -98,7 +105,7 @@ _OPERATIONS: dict[str, Callable[..., Formula]] = {
     "rem": lambda a, b: minus(a, call("*", b, _quotient(a, b))),
     "factorial": _factorial,
     "neq": _differ,
-    "xor": lambda *tests: reduce(lambda a, b: _differ(call("not", a), call("not", b)), tests, 0.0),
+    "xor": _odd,
     "implies": lambda a, b: call("or", call("not", a), b),
     "piecewise": _piecewise,
     "arcsinh": _arcsinh,

@@ -22,7 +22,8 @@ class Uniform(Distribution):
 
     def log_tail(self, f: Maths, above: bool, limit: Any, low: float, high: float) -> Any:
         share = self._share_below(f, limit, low, high)
-        return f.log(f.at_least(1 - share if above else share, 0.0))
+        share = 1 - share if above else share
+        return f.log(f.where(share < 1, f.at_least(share, 0.0), 1.0))
 
     def information(self, f: Maths, y: Any, low: float, high: float) -> Information:
         return [(0.0, y)]

@@ -49,3 +49,18 @@ def test_every_statement_is_typeset():
 def test_mistakes_are_named(text, message):
     with pytest.raises(odeml.ModelError, match=message):
         odeml.parse(text)
+
+
+def test_pick_refuses_a_number_that_it_has_no_value_for():
+    model = odeml.parse(
+        "param a = 1, b = 2\ninput u\nstate x\nx' = -pick(u, a, b) * x\nx(start) = 1\nobserve x ~ normal(1)"
+    )
+    assert odeml.score(model, {"t": [3, 4], "u": [2, 2], "x": [1, 0]}).rss == pytest.approx(0.135335283**2)
+    with pytest.raises(odeml.DataError, match="row 2: 'pick' goes by the input 'u'.*from 1 to 2, found 3"):
+        odeml.score(model, {"t": [3, 4], "u": [2, 3], "x": [1, 0]})
+
+
+def test_show_adds_columns_without_noise():
+    model = odeml.parse("const c = 3\nparam k = 0\nstate x\nx' = k\nx(0) = 2\nlet y = c * x\nobserve x ~ normal(1)")
+    table = odeml.simulate(model, times=[1], show="x,y,k,c")
+    assert table.drop(columns="x").iloc[0].to_dict() == {"t": 1, "true x": 2, "y": 6, "k": 0, "c": 3}

@@ -25,6 +25,8 @@ TRIALS = st.tuples(st.floats(0.01, 0.99), st.integers(2, 2000)).map(lambda pair:
 LAWS = {
     "normal": (st.tuples(LOCATION, SCALE), stats.norm),
     "lognormal": (st.tuples(SCALE, decades(-2, 0.3)), lambda median, sd: stats.lognorm(sd, scale=median)),
+    "log10normal": (st.tuples(SCALE, decades(-2, 0)), lambda median, sd: stats.lognorm(sd * np.log(10), scale=median)),
+    "loglaplace": (st.tuples(SCALE, decades(-2, 0)), lambda median, b: stats.loglaplace(1 / b, scale=median)),
     "laplace": (st.tuples(LOCATION, SCALE), stats.laplace),
     "student": (st.tuples(LOCATION, SCALE, decades(-0.3, 2.5)), lambda mean, sd, nu: stats.t(nu, mean, sd)),
     "poisson": (st.tuples(decades(-1.5, 3.5)), stats.poisson),
@@ -77,10 +79,10 @@ def test_gradients_equal_finite_differences(name, side):
     def check(data):
         arguments, _, y = case(data, name, side)
         point, width = np.array([y, *arguments]), NOISES[name].width(*arguments)
-        assume(name != "laplace" or abs(y - arguments[0]) > 1e-3 * width)
+        assume("laplace" not in name or abs(y - arguments[0]) > 1e-3 * width * (y if name[:3] == "log" else 1))
         slopes = function(point)[1].full().ravel()
         for k in range(1, 2 if name == "binomial" else len(point)):
-            unit = point[k] if k > 1 else width * point[1] if name == "lognormal" else width
+            unit = point[k] if k > 1 else width * point[1] if name[:3] == "log" else width
             unit = (
                 min(unit, point[1], (arguments[1] if name == "binomial" else np.inf) - point[1])
                 if k == 1 and NOISES[name].is_count
@@ -134,6 +136,10 @@ def test_the_information_is_the_variance_of_the_score_of_its_draws(name):
         ("gamma", (2.5, 0.4), stats.gamma(2.5, scale=0.4)),
         ("gamma", (0.3, 2), stats.gamma(0.3, scale=2)),
         ("exponential", (3,), stats.expon(scale=3)),
+        ("rayleigh", (3,), stats.rayleigh(scale=3)),
+        ("loglaplace", (0.3, 0.5), stats.loglaplace(2, scale=np.exp(0.3))),
+        ("uniform", (-1, 3), stats.uniform(-1, 4)),
+        ("loguniform", (0.1, 3), stats.loguniform(0.1, 3)),
     ],
 )
 @pytest.mark.parametrize("bounds", [(0, np.inf), (0.5, 2), (-np.inf, 2)], ids=str)

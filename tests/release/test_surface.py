@@ -71,6 +71,8 @@ def test_arguments_keep_their_order_and_defaults(name):
     found = [
         "**" if p.kind is p.VAR_KEYWORD else p.name + f"={p.default!r}" * (p.default is not p.empty) for p in parameters
     ]
+    # An argument that was needed may have become optional.
+    found = [a.partition("=")[0] if a.partition("=")[0] in SURFACE["calls"][name] else a for a in found]
     assert [argument for argument in found if argument in SURFACE["calls"][name]] == SURFACE["calls"][name]
     assert all("=" in argument for argument in found if argument not in SURFACE["calls"][name])
 

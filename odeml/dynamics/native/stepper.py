@@ -93,7 +93,7 @@ class _Plan:
         for name, length in lengths.items():
             setattr(w, name, 8 * self.size)
             self.slices[name], self.size = slice(self.size, self.size + length), self.size + length
-        self.words = np.frombuffer(w, np.int64).copy()
+        self.words = np.frombuffer(bytes(w), np.int64)
         self.is_own = np.array([field[0] in lengths for field in Workspace._fields_], np.int64)
 
 

@@ -33,7 +33,7 @@ class CompiledModel:
         self._modes = {Symbol("mode", str(k)): mode for k, mode in enumerate(modes.elements())}
         self._arguments = ca.vertcat(system.arguments, modes)
         self._moving = ca.vertcat(system.x, system.p, system.u, system.t)
-        self.algebraic = np.flatnonzero([state.algebraic for state in model.states])
+        self.algebraic = np.array([k for k, state in enumerate(model.states) if state.algebraic], int)
         self.has_log_noise = any(observable.noise.needs_positive_values for observable in model.observables)
         self.kernels = Kernels(
             [system.x, system.p, ca.vertcat(system.u, system.t, system.d), modes],

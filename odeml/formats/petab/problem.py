@@ -104,7 +104,7 @@ class Problem:
     def _meaning(self, name: str) -> Formula:
         if (name := self._aliases.get(name, name)) in self.network.quantities:
             return name
-        usual: dict[str, Formula] = {"time": TIME} | ({"t": TIME, "pi": math.pi} if self.version == 1 else {})
+        usual: dict[str, Formula] = {"time": TIME, "t": TIME, "pi": math.pi} if self.version == 1 else {"time": TIME}
         if name not in usual:
             raise Refusal(f"the id '{name}' is unknown{suggestion(name, self.network.quantities)}")
         return usual[name]
@@ -162,7 +162,7 @@ class Problem:
             return self._names[key]
         if self.version == 1:
             periods = [Period(-math.inf, self._changes(row, columns[0]))] if key[0] else []
-            periods.append(Period(0.0, self._changes(row, columns[1])))
+            periods.append(Period(0.0, self._changes(row, columns[-1])))
         elif key[0] and key[0] not in self._periods:
             raise row.error(f"the experiment '{key[0][:60]}' is unknown{suggestion(key[0], self._periods)}")
         else:
@@ -199,7 +199,7 @@ class Problem:
     def _measurement(self, row: Row) -> Measurement:
         if (name := row.need("observableId")) not in self._described:
             raise row.error(f"the observable '{name[:60]}' is unknown{suggestion(name, self._described)}")
-        observable, experiment, overrides = self._observable(name), self._experiment(row), {}
+        observable, experiment, overrides = self._observable(name), self._experiment(row), dict[str, Formula]()
         time, value = row.number("time"), row.number("measurement")
         if time < (start := next(p.time for p in self.experiments[experiment] if p.time > -math.inf)):
             raise row.error(f"the time {time:g} is before its experiment starts, at {start:g}")

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -124,8 +125,8 @@ def translate(path: Path) -> Translation:
     until = max((key[1] for key in keys if key[0] == first and key[1] < math.inf), default=start)
     span = [f"until = {number_text(until)}", f"dt = {(until - start) / N_SIMULATED:.12g}"] * (until > start)
     _write_block(writer, "simulation", span + nominal)
-    cells = {o.id: {m: m.value for m in measured[o.id]} for o in observables}
-    for name, column in [*cells.items(), *((document.name(name), own) for name, own in choices.columns.items())]:
+    cells: dict[str, Mapping[Any, float]] = {o.id: {m: m.value for m in measured[o.id]} for o in observables}
+    for name, column in (cells | {document.name(name): own for name, own in choices.columns.items()}).items():
         if isinstance(next(iter(column)), Measurement):
             table[name] = np.full(len(keys), np.nan)
             table[name][[rows[m] for m in column]] = list(column.values())
