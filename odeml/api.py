@@ -150,7 +150,7 @@ def fit_and_save(
     return result
 
 
-def score(model: Model | PathLike, data: Any = None, **options: Any) -> Score:
+def score(model: Model | Loaded | PathLike, data: Any = None, **options: Any) -> Score:
     """Give `log_likelihood`, `log_prior`, `chi2` and `rss` at the parameters' start values, with no fit.
 
     `set` gives values to parameters and first states; the other options say how to read the data.

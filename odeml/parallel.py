@@ -1,11 +1,15 @@
 """Many independent fits behind one interface: in this process, on local processes, or on a Dask cluster."""
 
+import multiprocessing
 import os
+import pickle
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, Self
 
 from odeml.errors import OptionError
 
@@ -94,3 +98,51 @@ def _until_broken(
                 if isinstance(error := future.exception(), BrokenExecutor):
                     return list(running.values())
                 yield running.pop(future)[0], error or future.result()
+
+
+_received: dict[str, Callable[[Any], Any]] = {}
+
+
+def _call_received(key: str, packed: bytes, argument: Any) -> Any:
+    if key not in _received:
+        _received.clear()
+        _received[key] = pickle.loads(packed)
+    return None if argument is None else _received[key](argument)
+
+
+class Helpers:
+    """Calls of one function, which is costly to set up: in this process, until others are called up and ready.
+
+    The results are the same wherever they are worked out.
+    """
+
+    def __init__(self, function: Callable[..., Any], jobs: int | None, most: int) -> None:
+        self._function, self._jobs = function, min(jobs or n_cores(), most)
+        self._stack, self._futures = ExitStack(), list[Future[Any]]()
+        self._send: Callable[[Any], Future[Any]] | None = None
+        self._warming: list[Future[Any]] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        for future in self._futures:
+            future.cancel()
+        self._stack.__exit__(*error)
+
+    def call_up(self) -> None:
+        if self._jobs > 1 and not self._send and not multiprocessing.current_process().daemon:
+            executor, _ = self._stack.enter_context(_executor(self._jobs, None))
+            self._send = partial(executor.submit, _call_received, uuid.uuid4().hex, pickle.dumps(self._function))
+            self._warming = [self._send(None) for _ in range(self._jobs)]
+
+    def submit(self, argument: Any, *at_home: Any) -> Callable[[], Any]:
+        """Give a function that returns the result. Only a call in this process gets the further arguments."""
+        at_once = partial(self._function, argument, *at_home)
+        if not self._send or not any(future.done() and not future.exception() for future in self._warming):
+            return at_once
+        try:
+            self._futures = [*(other for other in self._futures if not other.done()), future := self._send(argument)]
+        except BrokenExecutor:
+            return at_once
+        return lambda: at_once() if isinstance(future.exception(), BrokenExecutor) else future.result()

@@ -11,6 +11,7 @@ from odeml.data.dataset import Dataset
 from odeml.errors import OptionError, listing
 from odeml.estimators.run import Run
 from odeml.inference.assessment import Assessment, assess
+from odeml.inference.check import checked
 from odeml.inference.derived import derived_quantities
 from odeml.inference.intervals import Quantity, details_of, quantities_of
 from odeml.inference.prediction import new_experiments, predict_experiment, prediction_error
@@ -117,8 +118,7 @@ class Result:
 
     @property
     def minima(self) -> pd.DataFrame:
-        """List the distinct minima of a fit with `starts`, the best first, with the number of starts that found
-        each."""
+        """List the distinct minima, the best first: those of `starts`, or those that `other_optimum` warns of."""
         return minima_frame(self)
 
     def plot(self, kind: str = "fit") -> Any:
@@ -178,7 +178,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
 def summarise(solution: Solution, run: Run) -> Result:
     task = solution.task
     quantities, correlations = quantities_of(solution)
-    return Result(
+    result = Result(
         model=task.model,
         dataset=task.dataset,
         method=task.options.method,
@@ -192,7 +192,9 @@ def summarise(solution: Solution, run: Run) -> Result:
         tracks=solution.tracks,
         settings=solution.settings | {"seed": task.options.seed},
         stages=list(run.stages),
-        warnings=all_warnings(solution),
+        warnings=all_warnings(solution, run.warnings),
         details=run.details | details_of(solution),
         derived_values=derived_quantities(solution),
     )
+    result._assessment = assess(result, checked(solution))
+    return result

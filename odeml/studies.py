@@ -1,5 +1,6 @@
 """The public analyses. Each returns an Analysis: a table and a figure. See docs/analyses.md."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from odeml.analysis.profiles import profile_fit
 from odeml.analysis.ranking import rank_fits
 from odeml.analysis.study.running import Study
 from odeml.analysis.twins.basins import Setup, convergence_diagram, success_rates
-from odeml.analysis.twins.observability import held_still, observability_of
+from odeml.analysis.twins.observability import observability_of
 from odeml.api import PathLike, read_task
 from odeml.errors import OptionError
 from odeml.language import Model, configure
@@ -143,7 +144,7 @@ def observability(model: Model | PathLike, *, output: PathLike | None = None, **
         output,
         True,
         StudyOptions(),
-        lambda _: observability_of(held_still(model, conditions), simulation, own.observe or [], own),
+        lambda _: observability_of(model, simulation, own.observe or [], own, conditions),
     )
 
 
@@ -151,6 +152,7 @@ def basin(model: Model | PathLike, *, output: PathLike | None = None, quiet: boo
     """Measure success rates of fits to simulated data or, with `diagram`, a convergence diagram. Options that
     `simulate` has
     describe the data; the others are those of `fit`."""
+    asks_for_ways = options.get("ways") is not None
     own, where, model = BasinOptions.take(options), StudyOptions.take(options), (source := loaded(model)).model
     options = source.with_conditions(options)
     simulation = simulation_options(
@@ -158,6 +160,8 @@ def basin(model: Model | PathLike, *, output: PathLike | None = None, quiet: boo
     )
     fitting = FitOptions.combine(model.settings, options | {"seed": simulation.seed})
     model = configure(model, replace(simulation, observe=None))
+    if not (asks_for_ways or all(math.isfinite(state.upper - state.lower) for state in model.states)):
+        own = replace(own, ways=("auto",))  # there is no box to draw from
     sets, simulation = own.observe or [model.observing_something().columns], replace(simulation, observe=None)
     conditions = simulation_conditions(model, simulation)
     setup = Setup(

@@ -11,7 +11,7 @@ from odeml.result import Result
 from odeml.vectorized import Array
 
 # Warnings that make a fit's likelihood less than its model's best, or its criteria doubtful.
-_DOUBTS = ("not_converged", "poor_fit", "unidentifiable", "on_bound")
+_DOUBTS = ("not_converged", "search_unsure", "poor_fit", "unidentifiable", "on_bound")
 # A difference in AIC below this is no reason to prefer a model (Burnham and Anderson's rule of thumb).
 SLIGHT = 2.0
 

@@ -5,13 +5,14 @@ import numpy as np
 from odeml.errors import OptionError, listing, suggestion
 from odeml.estimators.penalty.cost import penalty_frame
 from odeml.estimators.penalty.fit import PenaltyFit
+from odeml.estimators.phases import phased_penalty
 from odeml.estimators.run import Run
 from odeml.method_table import FILTERS
 from odeml.methods.dispatch import solve_task
 from odeml.options.names import elements
 from odeml.problem.start import Start
 from odeml.problem.task import Task
-from odeml.search.shots import is_shot
+from odeml.search.nodes import has_breaks
 from odeml.vectorized import Array
 
 
@@ -34,8 +35,11 @@ class Refitter:
         self.task, self.which = task, which
         self._held = np.isin(np.arange(len(task.unknowns)), which)
         self._fit = None
-        if task.options.method == "penalty" and not task.is_delay.any() and not is_shot(task):
-            fit = PenaltyFit(penalty_frame(task, task.options.cost, start), Run())
+        if task.options.method == "penalty" and not task.is_delay.any() and not has_breaks(task):
+            cost = task.options.cost
+            fit = PenaltyFit(
+                phased_penalty(task, cost, start, 1) if cost.mesh else penalty_frame(task, cost, start), Run()
+            )
             self._fit = fit if fit.program.is_least_squares else None
 
     def at(self, values: Array, start: Start, from_afar: bool = False) -> tuple[float, Start]:

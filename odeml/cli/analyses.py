@@ -52,7 +52,7 @@ def landscape(
     _show("landscape", json, result, output=output, quiet=quiet, **options)
 
 
-@with_flags("observe", "size", "delays", "dimension", "points", "fix", *SIMULATION_FLAGS, "seed")
+@with_flags("observe", "size", "delays", "dimension", "points", "fix", *SIMULATION_FLAGS, "input", "seed")
 def observability(model: ModelFile, output: Folder = None, json: Json = False, **options: Any) -> None:
     """How well measurements would determine the states and parameters. Each --observe is one set to rank."""
     _show("observability", json, model, output=output, **options)

@@ -19,6 +19,7 @@ from odeml.cli.flags import (
     ResultFolder,
     with_flags,
 )
+from odeml.cli.models import warn_of_unused
 from odeml.report.text import number, printable, summary, table
 
 
@@ -29,6 +30,7 @@ def fit(
     output: Folder = None,
     no_refine: Annotated[bool, typer.Option("--no-refine", help="No Levenberg-Marquardt after IPOPT.")] = False,
     separate: Annotated[bool, typer.Option("--separate", help="Fit each segment on its own, and average.")] = False,
+    ignore_starts: Annotated[bool, typer.Option("--ignore-starts", help="Search from the bounds alone.")] = False,
     quiet: Quiet = False,
     json: Json = False,
     **options: Any,
@@ -50,10 +52,9 @@ def fit(
         for warning in result.warnings:
             print(f"warning ({warning.code}): {printable(warning.message)}", file=sys.stderr)
 
+    switches = {"no_refine": no_refine, "separate": separate or None, "ignore_starts": ignore_starts or None}
     try:
-        result = api.fit_and_save(
-            source, data, options | {"no_refine": no_refine, "separate": separate or None}, output, quiet, report
-        )
+        result = api.fit_and_save(source, data, options | switches, output, quiet, report)
     except api.Interrupted as stop:
         if output is None:
             names = (f"{Path(model).stem}-interrupted" + f"-{k}" * (k > 1) for k in itertools.count(1))
@@ -98,7 +99,9 @@ def predict(
 def score(model: ModelFile, data: DataFiles = None, json: Json = False, **options: Any) -> None:
     """The likelihood at the parameters' start values, with no fit."""
     from odeml import api
+    from odeml.loading import loaded
     from odeml.report.storage import json_text
 
-    found = api.score(model, data, **options)
+    found = api.score(source := loaded(model), data, **options)
+    warn_of_unused(source.model)
     print(json_text(found) if json else table([[name, number(value, 10)] for name, value in found.items()]))

@@ -26,6 +26,7 @@ FLAGS = {
     "start": ("START", "auto (the default), data, filter, box, simulate, a table of states or a result folder."),
     "alpha": ("A,B...", "The weight of the data at each stage, or `segments`. Without it, odeml chooses all settings."),
     "grid": ("KIND", "even (the default with --alpha or --dt) or radau."),
+    "mesh": ("KIND", "steps: the elements of the Radau grid are the integrator's steps."),
     "dt": ("DT", "The step of the time grid."),
     "hermite": ("SLOPES", "The slopes in the Hermite interpolation: model (the default) or difference."),
     "bounds": ("KIND", "soft or hard."),
@@ -58,7 +59,7 @@ FLAGS = {
     "size": ("N", "Rank all sets of this many states, or of those given with --observe."),
     "delays": ("T,T...", "The delay times to try."),
     "dimension": ("N", "The number of delay coordinates. The default is two more than the unknowns."),
-    "ways": ("A,B...", "How to guess: box (the default), solution, tube or auto."),
+    "ways": ("A,B...", "How to guess: box (the default if the states have bounds), solution, tube or auto."),
     "trajectories": ("N", "The number of true trajectories (default 3)."),
     "guesses": ("N", "The number of guesses for each (default 10)."),
     "limits": ("CRITERION=V...", "The largest error that is a success: of states, parameters, data or prediction."),
@@ -86,7 +87,7 @@ FLAGS = {
 TABLE_FLAGS = ("time", "input", "time_unit", "date_order", "decimal", "missing", "columns", "long", "sheet", "encoding")
 DATA_FLAGS = ("set", "observe", "group", *TABLE_FLAGS)
 METHOD_FLAGS = (
-    *("solver", "alpha", "grid", "hermite", "bounds"),
+    *("solver", "alpha", "grid", "mesh", "hermite", "bounds"),
     *("data_weight", "model_weight", "smooth_weight", "history_weight", "bound_weight"),
     *("segments", "nodes", "sweeps", "members", "process_noise", "fix", "seed", "jobs", "time_limit", "max_iterations"),
 )

@@ -19,6 +19,11 @@ def bundled_models() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.odeml"))}
 
 
+def warn_of_unused(model: Any) -> None:
+    if model.unused:
+        print(f"warning (unused): nothing in the model depends on {listing(model.unused)}", file=sys.stderr)
+
+
 def example(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Without it, list the models.")] = None,
     folder: Annotated[str, typer.Argument(metavar="[DIR]", help="Where to write.")] = ".",
@@ -80,8 +85,7 @@ def check(
         task = checked_task(source.model, source.data(data), chosen, source.places)
         parts.append(describe_data(task.model, task.dataset))
     print(printable("\n\n".join(parts)))
-    if configured.unused:
-        print(f"warning (unused): nothing in the model depends on {listing(configured.unused)}", file=sys.stderr)
+    warn_of_unused(configured)
 
 
 @with_flags("until", "dt", "times", "noise", "snr", "transient", "seed", "set", "observe", "show", *TABLE_FLAGS)

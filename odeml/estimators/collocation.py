@@ -82,7 +82,7 @@ class Collocation(CompiledFrame):
             self.run.note_parameters(task, self.parameters(outcome.x))
             return outcome
 
-        return self.with_noise_free(x, lambda x, is_first: ipopt(x, warm or not is_first), warm)
+        return self.onto_bounds(self.with_noise_free(x, lambda x, is_first: ipopt(x, warm or not is_first), warm))
 
     def covariance(self, x: Array, held: Array) -> Covariance | None:
         if self.run.monitor.stop_reason():

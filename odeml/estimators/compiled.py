@@ -24,8 +24,13 @@ from odeml.problem.noise_parts import noise_parts
 from odeml.problem.rows import Reading, require_possible_noise
 from odeml.problem.solution import FitWarning
 from odeml.problem.start import Path, Start
+from odeml.problem.unknowns import WIDE
 from odeml.solvers.monitor import Outcome
 from odeml.vectorized import Array
+
+# A parameter this near a bound is tried on it, and stays if that does less than moving all unknowns by the second
+# share.
+NEAR_BOUND, NEGLIGIBLE_MOVE = 1e-5, 1e-7
 
 COST_TERMS = ("data", "model", "smooth", "bounds")
 
@@ -252,8 +257,26 @@ class CompiledFrame:
         ranges = np.full(len(x), np.inf)
         ranges[self.state_positions] = [state.upper - state.lower for state in self.task.model.states]
         ranges[self.parameter_positions] = [u.parameter.upper - u.parameter.lower for u in self.task.unknowns]
-        bounded = np.isfinite(ranges) & ~self.variables.is_log
+        bounded, ranges = np.isfinite(ranges) & ~self.variables.is_log, np.where(ranges < WIDE, ranges, 100.0)
         return np.where(bounded, np.where(scale > 1e-9 * ranges, scale, 0.01 * ranges), np.where(scale > 0, scale, 1.0))
+
+    def onto_bounds(self, outcome: Outcome) -> Outcome:
+        """Put on its bound each parameter that is so near it that this changes nothing. IPOPT always stops inside."""
+        program, x = self.program, outcome.x
+
+        def values(x: Array) -> Array:
+            return np.append(program.residuals(x := program.complete(x)), program.constraints.values(x))
+
+        for k in self.parameter_positions[~program.held[self.parameter_positions]].tolist():
+            bound = min(program.lower[k], program.upper[k], key=lambda limit: abs(limit - x[k]))
+            if 0 < abs(bound - x[k]) < NEAR_BOUND * max(1.0, abs(x[k])):
+                moved, here = np.where(np.arange(len(x)) == k, bound, x), values(x)
+                shaken = x * (1 + NEGLIGIBLE_MOVE * np.random.default_rng(0).standard_normal(len(x)))
+                with np.errstate(all="ignore"):
+                    is_slight = np.linalg.norm(values(moved) - here) <= np.linalg.norm(values(shaken) - here)
+                    is_slight &= program.cost(program.complete(moved)) <= outcome.cost + 1e-6 * program.cost_size(x)
+                x = program.complete(moved) if is_slight else x
+        return replace(outcome, x=x)
 
     def is_finite(self, x: Array) -> bool:
         x = self.program.complete(x)

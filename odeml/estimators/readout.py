@@ -19,18 +19,18 @@ from odeml.solvers.monitor import Outcome
 from odeml.vectorized import Array
 
 
-def on_bounds(task: Task, parameters: Array, scale: Array, lower: Array, upper: Array) -> Array:
+def on_bounds(task: Task, parameters: Array, lower: Any = -np.inf, upper: Any = np.inf) -> Array:
     """Find which parameters sit on a bound: the model's own, or `lower` and `upper`."""
     lower = np.maximum(lower, [unknown.parameter.lower for unknown in task.unknowns])
     upper = np.minimum(upper, [unknown.parameter.upper for unknown in task.unknowns])
-    slack = 1e-7 * np.where([unknown.parameter.log for unknown in task.unknowns], parameters, scale)
+    slack = 1e-7 * np.abs(parameters)
     return task.is_free & ((parameters <= lower + slack) | (parameters >= upper - slack))
 
 
 def parameters_on_bounds(compiled: CompiledFrame, x: Array) -> Array:
     variables, positions = compiled.variables, compiled.parameter_positions
     lower, upper = (variables.to_natural(limit)[positions] for limit in (variables.lower, variables.upper))
-    found = on_bounds(compiled.task, compiled.parameters(x), compiled.scale(x)[positions], lower, upper)
+    found = on_bounds(compiled.task, compiled.parameters(x), lower, upper)
     return found & ~variables.fixed[positions]
 
 

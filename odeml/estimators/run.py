@@ -1,10 +1,12 @@
 """What the attempts and stages of one fit share."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from odeml.problem.solution import FitWarning
 from odeml.problem.task import Task
 from odeml.solvers.monitor import Monitor, Outcome, Progress
 from odeml.vectorized import Array
@@ -20,6 +22,7 @@ class Run:
         self.monitor = Monitor(time_limit, progress)
         self.stages: list[dict[str, Any]] = []
         self.details: dict[str, Any] = {}
+        self.warnings: list[FitWarning] = []  # of the search
         self._activity = ""
         # Work so far, in rough seconds, counted and not timed, so that a search ends at the same point every time.
         self.effort = 0.0
@@ -39,6 +42,21 @@ class Run:
             yield self.stages
         finally:
             self.stages, self._activity = outer
+
+    def show_search(self, n_attempts: int, best: str, times_found: int) -> None:
+        if self.monitor.progress:
+            found = "once" if times_found < 2 else f"{times_found} times"
+            text = f"searching for {self.monitor.seconds:.0f} s: {n_attempts} attempts, best {best}, found {found}"
+            self.monitor.progress(text, n_attempts, math.nan)
+
+    def doubt_search(self, times_found: int) -> None:
+        found = "only once" if times_found < 2 else f"{times_found} times"
+        message = (
+            f"the best fit was found {found} in {len(self.details['search'])} attempts, so a better one may exist; "
+            "search longer with a larger --time-limit or another --seed, or narrow the bounds"
+        )
+        others = [warning for warning in self.warnings if warning.code != "search_unsure"]
+        self.warnings = [*others, FitWarning("search_unsure", message)]
 
     def note_parameters(self, task: Task, parameters: Array) -> None:
         self.stages[-1]["parameters"] = dict(zip((unknown.name for unknown in task.unknowns), parameters.tolist()))

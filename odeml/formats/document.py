@@ -67,4 +67,4 @@ class Document:
             if not (found := _FIRST_ERROR.match(str(error))):
                 raise
             line, origin = lines[int(found[1]) - 1]
-            raise ModelError(f"{origin}: not supported, since in `{line[:160]}` {found[2]}") from None
+            raise ModelError(f"{origin}: {found[2]}, in what it becomes: {line[:160]}") from None

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from odeml.errors import ModelError
-from odeml.formats.formula import TIME, Call, Formula, Refusal, call, ids_in, minus, rewritten
+from odeml.formats.formula import TESTS, TIME, Call, Formula, Refusal, call, ids_in, is_call, minus, nodes_in, rewritten
 from odeml.formats.network import Event, Network, Quantity, standing_at
 
 
@@ -97,6 +97,26 @@ def with_rates_of_states(network: Network, formula: Formula, states: set[str]) -
         return part if is_plain else with_rates_of_states(network, rate_of(network, name), states)
 
     return rewritten(formula, replacement)
+
+
+def without_exact_triggers(network: Network) -> None:
+    """Write the trigger `time == x` as `time >= x`. Nothing else that changes smoothly is ever found to be equal."""
+    flowing = {TIME, *network.reacting(), *(q.id for q in network.quantities.values() if q.rate is not None)}
+    for event in (event for event in network.events if not event.is_change):
+        sides = event.trigger.arguments if isinstance(event.trigger, Call) and event.trigger.operation == "==" else ()
+        if TIME in sides and flowing.isdisjoint(network.reads(time := sides[sides[0] == TIME])):
+            reached = call(">=", TIME, time)
+            event.trigger = reached if event.starts_true else call("and", reached, call(">=", time, 0.0))
+        rules = (network.quantities[name].rule for name in network.reads(event.trigger) if name != TIME)
+        for test in (
+            node for node in nodes_in(event.trigger, *rules) if isinstance(node, Call) and node.operation == "=="
+        ):
+            if not flowing.isdisjoint(
+                network.reads(*(s for s in test.arguments if not is_call(s, *TESTS, "floor", "ceil", "if")))
+            ):
+                raise ModelError(
+                    f"{event.origin}: a trigger that tests what changes smoothly for equality is not supported"
+                )
 
 
 def interplay(network: Network) -> tuple[set[Event], set[Event]]:

@@ -8,14 +8,20 @@ from odeml.formats.document import Document
 from odeml.formats.first_values import FirstValues
 from odeml.formats.formula import TIME, Call, Formula, call, ids_in, number_text
 from odeml.formats.network import Element, Event, Network, Quantity, Reaction, standing_at
-from odeml.formats.preparing import follow_changing_compartments, interplay, match_algebraic_rules, with_rates_of_states
+from odeml.formats.preparing import (
+    follow_changing_compartments,
+    interplay,
+    match_algebraic_rules,
+    with_rates_of_states,
+    without_exact_triggers,
+)
 
 
 @dataclass
 class Beginning:
     """Experiments start at `time`, which is a number or an input. Some of them may start `steady`.
 
-    `earliest` has the values that given quantities have on the way there. Unless `is_once`, a constant that is worked
+    `earliest` has the values that given quantities have on the way there. Unless `is_once`, a parameter that is worked
     out from those follows them when they change.
     """
 
@@ -27,11 +33,12 @@ class Beginning:
 
 
 class Writer:
-    """`write` puts all quantities into `document` but the given ones. `inputs` are among those."""
+    """`write` puts all quantities into `document` but the given ones, such as `inputs`. `used` are the ids so far."""
 
     def __init__(self, network: Network, source: str, beginning: Beginning, inputs: list[str]) -> None:
         self._network, self._beginning = network, beginning
         self._zeros = match_algebraic_rules(network)
+        without_exact_triggers(network)
         follow_changing_compartments(network)
         self.states, self._is_numbered = network.states(), isinstance(beginning.time, float)
         self.document = Document(network, source, [*self.states, *inputs], () if self._is_numbered else ["start"])
@@ -39,11 +46,11 @@ class Writer:
         self._first = FirstValues(network, clock | beginning.earliest, self._zeros, self._name_first_value)
         follows = beginning.earliest and not beginning.is_once
         self._fixed = FirstValues(network, clock, self._zeros, self._name_first_value) if follows else self._first
-        self._used, self._reacting = set[str](), network.reacting()
+        self.used, self._reacting = set[str](), network.reacting()
 
     def text(self, formula: Formula, as_condition: bool = False) -> str:
         formula, printer = with_rates_of_states(self._network, formula, self.states), self.document.printer
-        self._used.update(ids_in(formula))
+        self.used.update(ids_in(formula))
         return printer.condition(formula) if as_condition else printer.number(formula)
 
     def _name_first_value(self, quantity: Quantity, value: Formula) -> str:
@@ -70,9 +77,10 @@ class Writer:
         others = [q for q in quantities if q.id not in self.states and q.kind != "reaction"]
         for quantity in (q for q in others if q.rule is not None or isinstance(q.value, Call | str)):
             with standing_at(quantity.origin):
-                value = self._fixed.of(self._first.stated(quantity)) if quantity.rule is None else quantity.rule
+                values = self._first if quantity.kind == "species" else self._fixed
+                value = values.of(values.stated(quantity)) if quantity.rule is None else quantity.rule
                 self.document.add("Rules", f"let {self.document.name(quantity.id)} = {self.text(value)}", quantity)
-        named = self._used | set(ids_in(*(network.quantities[r.id].rule for r in network.reactions)))
+        named = self.used | set(ids_in(*(network.quantities[r.id].rule for r in network.reactions)))
         named |= set(ids_in(*(count for r in network.reactions for _, count in r.reactants + r.products)))
         for reaction in network.reactions:
             with standing_at(reaction.origin):
@@ -82,7 +90,7 @@ class Writer:
                 self._write_number(quantity, estimates)
 
     def _write_number(self, quantity: Quantity, estimates: bool) -> None:
-        name, is_used = self.document.name(quantity.id), quantity.id in self._used
+        name, is_used = self.document.name(quantity.id), quantity.id in self.used
         if not is_used and (quantity.value is None or quantity.value != quantity.value):
             self.document.add("Constants", "", quantity, f"{name} has no value, and no use")
             return

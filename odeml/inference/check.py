@@ -1,7 +1,7 @@
 """The equations' own solution at a fit's values, by an integration that shares no mesh with the fit."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -11,12 +11,19 @@ import numpy as np
 from odeml.data.dataset import Signal
 from odeml.dynamics.integrate import solution_points
 from odeml.dynamics.system import system_of
+from odeml.errors import NumericalError
+from odeml.inference.likelihood import own_size
 from odeml.language.rewriting import with_drift_as_input
-from odeml.problem.rows import Reading
+from odeml.problem.floor import LEAST_NOISE, signal_size
+from odeml.problem.rows import Reading, data_errors, sum_of_squares
 from odeml.problem.scales import scales_of
+from odeml.problem.solution import Solution
 from odeml.problem.start import Path, Start, with_known_values
 from odeml.problem.task import Task
 from odeml.vectorized import Array
+
+# The fit shown is no solution if integrating it adds more than this to chi-squared, and more than this for each value.
+TOLERATED, TOLERATED_PER_VALUE = 4.0, 0.02
 
 # In time scales: no shorter series is cut, and chaos is looked for over at most this length.
 SHORTEST_CUT, LONGEST_PROBE = 12, 150
@@ -122,6 +129,20 @@ def _joined(paths: list[Path], starts: list[float]) -> Path:
     )
 
 
+@np.errstate(all="ignore")
+def _agrees(shown: Reading, solution: Reading) -> bool:
+    task, added = shown.task, 0.0
+    before, after = data_errors(task, shown.fitted), data_errors(task, solution.fitted)
+    for observable in task.model.observables:
+        rows, least = (
+            ~np.isnan(task.dataset.column(name := observable.column)),
+            LEAST_NOISE * signal_size(task.dataset, observable),
+        )
+        widths = shown.widths(observable)[rows] if observable.states_noise else own_size(shown, observable)
+        added += ((after[name] ** 2 - before[name] ** 2)[rows] / np.fmax(widths, least) ** 2).sum()
+    return bool(added < TOLERATED + TOLERATED_PER_VALUE * task.dataset.n_values)
+
+
 def solution_of(task: Task, fit: Start, joins: Mapping[str, Sequence[float]]) -> tuple[Reading, int]:
     """Read the equations' solution at the data, and count the most pieces that any experiment is in.
 
@@ -145,3 +166,33 @@ def solution_of(task: Task, fit: Start, joins: Mapping[str, Sequence[float]]) ->
         paths.append(_joined(parts, starts))
         most = max(most, n_pieces)
     return Reading.along(task, fit.parameters, paths), most
+
+
+@dataclass(frozen=True)
+class Check:
+    """The equations' `solution`, unless they cannot be integrated, and whether it `agrees` with the fit shown."""
+
+    solution: Reading | None
+    pieces: int
+    agrees: bool
+
+    @property
+    def rss(self) -> float:
+        return sum_of_squares(self.solution.task, self.solution.fitted) if self.solution else np.inf
+
+
+def check_of(shown: Reading, jumps: Sequence[Mapping[str, Any]]) -> Check:
+    """Check a fit, whose segments have these records of `jumps` between them."""
+    joins: dict[str, list[float]] = {}
+    for jump in jumps:
+        joins.setdefault(jump["experiment"], []).append(jump["time"])
+    try:
+        solution, n_pieces = solution_of(shown.task, Start(shown.parameters, list(shown.paths)), joins)
+    except NumericalError:
+        return Check(None, 1, False)
+    return Check(solution, n_pieces, _agrees(shown, solution))
+
+
+def checked(solution: Solution) -> Check:
+    solution.check = solution.check or check_of(solution.reading, solution.details.get("jumps", ()))
+    return solution.check

@@ -15,6 +15,8 @@ from odeml.vectorized import Array
 LOOSE = 0.25
 # and if that is this many times more than the parameter could change with the others held.
 ENTANGLED = 100.0
+# A formula is unchanged along a direction within the first share, and nearly so within the second.
+EXACTLY, ROUGHLY = 2e-3, 0.15
 
 
 def _loose_directions(solution: Solution, uncertainty: Uncertainty) -> Array:
@@ -35,7 +37,7 @@ def _loose_directions(solution: Solution, uncertainty: Uncertainty) -> Array:
     return (np.reshape(directions, (-1, n)) * np.where(is_log, solution.parameters, 1.0)).T
 
 
-def _simple_rows(directions: Array) -> list[list[Fraction]] | None:
+def _simple_rows(directions: Array, roughly: bool = False) -> list[list[Fraction]] | None:
     """Find what the directions leave unchanged, in reduced row echelon form, if its entries are simple fractions."""
     rows, pivot = null_space(directions.T, 1e-6).T, 0
     for column in range(rows.shape[1]):
@@ -45,10 +47,13 @@ def _simple_rows(directions: Array) -> list[list[Fraction]] | None:
             rows[pivot] /= rows[pivot, column]
             rows -= np.outer(rows[:, column] * (np.arange(len(rows)) != pivot), rows[pivot])
             pivot += 1
-    simple = [[Fraction(value).limit_denominator(2) for value in row] for row in rows.tolist()]
-    if not simple or np.abs(np.array(simple, float) - rows).max() > 2e-3 or np.abs(rows).max() > 4.5:
+    simple = [[Fraction(value).limit_denominator(1 if roughly else 2) for value in row] for row in rows.tolist()]
+    if not simple or np.abs(rows).max() > 4.5:
         return None
-    return simple
+    # What is left of each change, as a share of its terms; a coefficient may be small and still matter.
+    factors, allowed = np.array(simple, float), ROUGHLY if roughly else EXACTLY
+    left = np.abs(factors @ directions) / (np.abs(factors) @ np.abs(directions) + 1e-300)
+    return simple if max(left.max(), np.abs(factors - rows).max()) <= allowed else None
 
 
 def _formula(row: list[Fraction], names: list[str], product: bool) -> str:
@@ -84,6 +89,8 @@ def _determined(solution: Solution, which: Array, directions: Array) -> list[str
             moved[which] = values * np.exp(steps[:, 0]) if product else values + steps[:, 0] * np.abs(values).max()
             found.append((_leaves_equations_alone(solution, moved), [_formula(row, names, product) for row in rows]))
     confirmed = [formulas for unchanged, formulas in found if unchanged or len(found) == 1]
+    if not found and values.all() and (rows := _simple_rows(directions / values[:, None], roughly=True)):
+        return [_formula(row, names, product=True) for row in rows]
     return confirmed[0] if confirmed else []
 
 
@@ -122,5 +129,4 @@ def identifiability_warnings(solution: Solution) -> list[FitWarning]:
         messages.append(
             f"{listing(uncertainty.saturated)} has no value left to show its noise, so error bars are too small"
         )
-    advice = "; fix a parameter, or measure more"
-    return [FitWarning("unidentifiable", "; ".join(messages) + advice)] if messages else []
+    return [FitWarning("unidentifiable", "; ".join(messages))] if messages else []

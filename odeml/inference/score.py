@@ -7,7 +7,7 @@ import numpy as np
 
 from odeml.dynamics.integrate import solution_points
 from odeml.dynamics.system import system_of
-from odeml.errors import OptionError, listing
+from odeml.errors import NumericalError, OptionError, listing
 from odeml.inference.likelihood import chi_squared, log_likelihood, log_prior
 from odeml.options.names import assign
 from odeml.problem.grids import sample_grids
@@ -53,7 +53,10 @@ def score_of(task: Task) -> Score:
     values = np.array([u.start if u.fixed else given.get(u.name, u.start) for u in task.unknowns], float)
     for number, (experiment, times) in enumerate(zip(task.experiments, sample_grids(task))):
         p, first = values[task.slots[number]], _first_states(task, number, values, given)
-        paths.append(Path(*solution_points(system, first, p, experiment, times)))
+        try:
+            paths.append(Path(*solution_points(system, first, p, experiment, times)))
+        except NumericalError as error:
+            raise NumericalError(f"in '{experiment.name}', " * (len(task.experiments) > 1) + str(error)) from None
     require_possible_noise(reading := Reading.along(task, values, paths), everywhere=True)
     return Score(
         log_likelihood=log_likelihood(reading),

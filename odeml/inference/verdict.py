@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import chdtr, chdtrc, chdtri, fdtr, fdtrc, ndtri
+from scipy.special import bdtr, chdtr, chdtrc, chdtri, fdtr, fdtrc, ndtri
 
 from odeml.inference.likelihood import quantile_residuals
 from odeml.language.model import Observable
-from odeml.problem.floor import LEAST_NOISE, Floor, noise_floor, robust_size, signal_size
+from odeml.problem.floor import LEAST_NOISE, Floor, noise_floor, on_noise_scale, robust_size, signal_size
 from odeml.problem.rows import Reading, data_errors
 from odeml.problem.solution import FitWarning, Solution
 from odeml.problem.task import Task
@@ -26,9 +26,14 @@ FEW_TO_TELL, VAGUE = 100, 0.4
 
 # The chance that each kind of test objects to a fit that is right.
 FALSE_ALARM = 1e-3
+# With no more values than this a test has little power, so it may object this often.
+FEW_VALUES, FALSE_ALARM_IF_FEW = 60, 1e-2
 # Differences of these sizes are of no practical weight, however significant.
 LEAST_EXCESS, LEAST_CORRELATION = 1.3, 0.05
 MOST_COLUMNS_NAMED = 3
+# Values follow a course if noise alone would scatter them so widely with less than this chance. A fit that leaves this
+# share of their variance is then no better than a constant.
+SIGNAL_CHANCE, UNEXPLAINED = 0.1, 0.9
 
 
 @dataclass
@@ -73,6 +78,34 @@ def _correlation(series: list[Array], chance: float) -> float | None:
     return None
 
 
+def _few_runs(task: Task, residuals: Array, chance: float) -> str | None:
+    """Say how often the residuals of a short series change sign, with replicates averaged, if that is too seldom."""
+    n_changes = n_pairs = 0
+    for experiment, part in zip(task.experiments, task.dataset.by_experiment(residuals)):
+        present = ~np.isnan(part) & (part != 0)
+        signs = np.bincount(np.unique(experiment.times[present], return_inverse=True)[1], part[present]) > 0
+        n_changes, n_pairs = n_changes + int((signs[1:] != signs[:-1]).sum()), n_pairs + len(signs[1:])
+    if not 0 < n_pairs < FEW_TO_TELL or bdtr(n_changes, n_pairs, 0.5) >= chance:
+        return None
+    return {0: "nowhere", 1: "only once"}.get(n_changes, f"only {n_changes} times")
+
+
+def _loses_to_a_constant(reading: Reading, observable: Observable) -> bool:
+    """Say whether the fit explains nothing of values that plainly follow a course."""
+    task = reading.task
+    errors = data_errors(task, reading.fitted)[observable.column]
+    if observable.states_noise and not task.has_plain_noise(observable):
+        return False
+    errors, floor = errors[~np.isnan(errors)], noise_floor(task.dataset, observable)
+    values = on_noise_scale(observable, task.dataset.column(observable.column))
+    total = np.nanvar(values) * len(errors)
+    has_course = (
+        len(errors) > 2
+        and fdtrc(len(errors) - 1, floor.freedom, total / (len(errors) - 1) / floor.below**2) < SIGNAL_CHANCE
+    )
+    return bool(has_course and errors @ errors > UNEXPLAINED * total and not task.knows_noise(observable))
+
+
 def _worst_stretch(task: Task, residuals: Array) -> str:
     """Return the stretch that holds the largest sum of squares beyond the median's, and beyond the mean's."""
     best, ends = (-np.inf, ""), np.cumsum([len(experiment.times) for experiment in task.experiments])
@@ -111,7 +144,8 @@ class _Column:
 
 def _judge_column(reading: Reading, observable: Observable, residuals: Array, leverage: float) -> _Column:
     task = reading.task
-    name, chance, present = observable.column, FALSE_ALARM / len(task.model.observables), ~np.isnan(residuals)
+    name, present, is_short = observable.column, ~np.isnan(residuals), task.dataset.n_values <= FEW_VALUES
+    chance = (FALSE_ALARM_IF_FEW if is_short else FALSE_ALARM) / len(task.model.observables)
     size, signal = np.sqrt(np.mean(residuals[present] ** 2)), signal_size(task.dataset, observable)
     floor, vague = noise_floor(task.dataset, observable), size > VAGUE * signal
     # Where the size is all that the noise leaves open, the data's own floor is a sharper test than the fitted size.
@@ -128,13 +162,22 @@ def _judge_column(reading: Reading, observable: Observable, residuals: Array, le
     freedom = max(len(values) - leverage, 0.5)
     ratio = float(values @ values / freedom / floor.below**2)
     column = _Column(np.sqrt(ratio))
-    above = chdtrc(freedom, ratio * freedom) if stated else fdtrc(freedom, floor.freedom, ratio)
+    # A noise that was estimated has shrunk with the residuals, so these keep all their degrees of freedom.
+    n_left = freedom if task.knows_noise(observable) else len(values)
+    above = chdtrc(n_left, ratio * freedom) if stated else fdtrc(freedom, floor.freedom, ratio)
+    if floor.exact and not stated and (rest := freedom - floor.freedom) >= 1:
+        # The scatter of the replicates is part of the residuals; what is left of those is the lack of fit.
+        above = fdtrc(rest, floor.freedom, max(ratio * freedom - floor.freedom, 0.0) / rest)
     series = [part[~np.isnan(part)] for part in task.dataset.by_experiment(residuals)]
     which = "the stated noise" if stated else f"the noise floor of {floor.below:.3g}"
     if ratio > LEAST_EXCESS and above < chance:
         column.poor = f"the residuals of '{name}' are {column.excess:.3g} times {which}"
     elif ratio > SLIGHT_VARIANCE * stated and (rho := _correlation(series, chance)):
         column.poor = f"the residuals of '{name}' are correlated in time ({rho:.2f})"
+    elif ratio > SLIGHT_VARIANCE * stated and (runs := _few_runs(task, residuals, chance)):
+        column.poor = f"the {len(values)} residuals of '{name}' change sign {runs}"
+    elif _loses_to_a_constant(reading, observable):
+        column.poor = f"the fit follows '{name}' no better than a constant does"
     if column.poor:
         column.poor += f", most of all for {_worst_stretch(task, residuals)}"
     # Differences only give an upper limit, so they show an overfit only if the fit is flexible enough for one.

@@ -3,13 +3,21 @@
 import numpy as np
 
 from odeml.errors import listing
+from odeml.inference.check import checked
 from odeml.inference.identifiability import identifiability_warnings
+from odeml.inference.outliers import outlier_warnings
 from odeml.inference.verdict import verdict_on
+from odeml.problem.rows import sum_of_squares
 from odeml.problem.solution import FitWarning, Solution
 from odeml.problem.unknowns import MOST_SHAPE
 
 # The gravest first.
-CODES = ("not_converged", "poor_fit", "overfit", "grid_too_coarse", "unidentifiable", "on_bound", "unused")
+CODES = (
+    *("not_converged", "search_unsure", "not_a_solution", "poor_fit", "outlier", "other_optimum"),
+    *("overfit", "grid_too_coarse", "unidentifiable", "on_bound", "unused"),
+)
+# With one of these, the fit may not be the one that the data would have to determine.
+_FAILURES = {"not_converged", "search_unsure", "not_a_solution", "poor_fit"}
 
 
 def _states_on_bounds(solution: Solution) -> list[FitWarning]:
@@ -42,7 +50,7 @@ def _shared_warnings(solution: Solution) -> list[FitWarning]:
         message = f"the data has {n} dose row{'s' * (n > 1)}, but the model has no 'dose', so such rows are left out"
         found.append(FitWarning("unused", f"{message}; add a line such as 'dose {task.model.state_names[0]} += AMT'"))
     given = {warning.code for warning in solution.warnings}
-    checks = verdict_on(solution).warnings + identifiability_warnings(solution)
+    checks = verdict_on(solution).warnings + outlier_warnings(solution) + identifiability_warnings(solution)
     return found + [
         warning
         for warning in checks
@@ -50,5 +58,26 @@ def _shared_warnings(solution: Solution) -> list[FitWarning]:
     ]
 
 
-def all_warnings(solution: Solution) -> list[FitWarning]:
-    return sorted(_shared_warnings(solution) + solution.warnings, key=lambda warning: CODES.index(warning.code))
+def _check_warnings(solution: Solution) -> list[FitWarning]:
+    if (check := checked(solution)).agrees:
+        return []
+    shown = f"the fit shown has the RSS {sum_of_squares(solution.task, solution.fitted):.6g}"
+    found = (
+        f"integrating its values gives {check.rss:.6g}"
+        if check.solution
+        else "the equations cannot be integrated from its values"
+    )
+    advice = "; the method 'constrained' gives the best exact solution" * (
+        solution.task.options.method != "constrained"
+    )
+    return [FitWarning("not_a_solution", f"{shown}, but {found}{advice}")]
+
+
+def all_warnings(solution: Solution, of_search: list[FitWarning]) -> list[FitWarning]:
+    found = _shared_warnings(solution) + _check_warnings(solution) + solution.warnings + of_search
+    if _FAILURES.isdisjoint(warning.code for warning in found):
+        advice = {"unidentifiable": "; fix a parameter, or measure more"}
+    else:
+        advice = {"unidentifiable": "; that may be only because this fit is not the right one"}
+    found = [FitWarning(warning.code, warning.message + advice.get(warning.code, "")) for warning in found]
+    return sorted(found, key=lambda warning: CODES.index(warning.code))

@@ -96,6 +96,8 @@ def names_reached(kind: Kind, expressions: Sequence[Expression], inputs: Mapping
                     pending.append(node.arguments[1 if inputs[left.name] < right.value else 2])
                     continue
             pending += node.arguments
+        elif isinstance(node, Delayed):
+            pending.append(node.lag)
     return {node.name for node in seen if isinstance(node, Symbol) and node.kind == kind}
 
 

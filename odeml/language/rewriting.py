@@ -48,13 +48,10 @@ def before_the_start(model: Model) -> Model:
 
 
 def with_constant_inputs(model: Model, values: Mapping[str, float]) -> Model:
-    """Put these numbers in the place of the inputs, unless an event or a steady start sets or reads one."""
-    if not values or model.events or model.doses or model.steady:
-        return model
+    """Give the equations and the observables with these numbers in the place of inputs, and no first values."""
     numbers: dict[Expression, Expression] = {Symbol("input", name): Number(float(v)) for name, v in values.items()}
-    visit, model = substitution(numbers), _substituted(model, numbers)
-    states = (replace(s, known=s.known and replace(s.known, value=visit(s.known.value))) for s in model.states)
-    return replace(model, states=tuple(states), inputs=tuple(u for u in model.inputs if u.name not in values))
+    model = _substituted(without_known_values(model), numbers)
+    return replace(model, inputs=tuple(signal for signal in model.inputs if signal.name not in values))
 
 
 def tracking(model: Model, names: Sequence[str]) -> Model:

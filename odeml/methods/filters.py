@@ -10,11 +10,11 @@ from odeml.estimators.filters.settling import fit_by_filter
 from odeml.estimators.run import Run
 from odeml.inference.identifiability import identifiability_warnings
 from odeml.inference.verdict import verdict_on
+from odeml.methods.helpers.exact_fits import floor_weights
 from odeml.methods.penalty import PenaltyProblem
 from odeml.problem.solution import Solution
 from odeml.problem.task import Task
-from odeml.search.driver import Search
-from odeml.search.shots import best_shot
+from odeml.search.leading import Lead
 from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
 
 # Flat directions are sought if the correlations have an eigenvalue below this, or an error is this share of its value.
@@ -35,7 +35,8 @@ def _fit_by_filter(task: Task, run: Run) -> Solution:
         return first
     stages, run.stages = run.stages, []
     with run.aside("searching"):
-        start = best_shot(task, run).as_start if task.needs_phases else Search(task, run).find()[0].last.start
+        lead = Lead(task.with_options(method="penalty", dt=None), run, floor_weights(task), may_be_soft=True)
+        start = lead.exact.start if lead.exact else lead.search.find()[0].last.start
     second = fit_by_filter(task, start, run, trusted=True)
     if first and not second.cost < first.cost:
         second, run.stages = first, stages

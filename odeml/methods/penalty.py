@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from odeml.errors import NumericalError
+from odeml.errors import NumericalError, OptionError
 from odeml.estimators.penalty.cost import penalty_frame
 from odeml.estimators.penalty.delays import settle_delays
 from odeml.estimators.penalty.fit import PenaltyFit
@@ -18,8 +18,9 @@ from odeml.formulation.frame import Frame
 from odeml.formulation.phases import PhasedFrame
 from odeml.formulation.radau import RadauFrame
 from odeml.inference.verdict import judge
+from odeml.methods.helpers.confirming import confirmed
+from odeml.methods.helpers.exact_fits import floor_weights, never_worse, penalty_frame_around
 from odeml.methods.helpers.penalty_settings import automatic_frame
-from odeml.methods.helpers.phases import phased_penalty_frame
 from odeml.methods.helpers.segments import with_alpha_from_segments
 from odeml.options.fitting import CostSettings
 from odeml.problem.grids import data_step, even_grid
@@ -29,10 +30,24 @@ from odeml.problem.task import Task
 from odeml.search.delays import scan_delays
 from odeml.search.driver import Search
 from odeml.search.finishing import likeliest
+from odeml.search.leading import Lead
+from odeml.search.nodes import has_breaks
 from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
-from odeml.search.tuning import MOST_CHECKED_WORK, MOST_CHECKING_ATTEMPTS
+from odeml.search.tuning import AMPLY_STIFF, MOST_CHECKED_WORK, MOST_CHECKING_ATTEMPTS, UNYIELDING, YIELDING
 from odeml.solvers.monitor import Outcome
 from odeml.vectorized import Array
+
+
+def _lead(task: Task, run: Run) -> Lead | None:
+    """Search, unless the options ask for a grid that is not the search's to choose."""
+    asked = task.options.cost
+    is_even = asked.grid != "radau" and bool(asked.grid or asked.hermite or asked.smooth_weight)
+    if is_even and (task.needs_phases or asked.mesh):
+        raise OptionError("an even grid cannot follow events, doses, steady states or algebraic equations; use 'radau'")
+    is_own = is_even or ((asked.alpha or asked.dt) and (asked.grid != "radau" or not has_breaks(task)))
+    if is_own and not (task.needs_phases or asked.mesh):
+        return None
+    return Lead(task, run, floor_weights(task), asked, may_be_soft=not asked.mesh)
 
 
 class PenaltyProblem:
@@ -40,16 +55,18 @@ class PenaltyProblem:
 
     frame: Frame
 
-    def __init__(self, task: Task, run: Run) -> None:
-        self.run, self.asked = run, task
+    def __init__(self, task: Task, run: Run, lead: Lead | None = None, stiffness: float = AMPLY_STIFF) -> None:
+        self.run, self.asked, lead = run, task, lead or _lead(task, run)
         self._warnings: list[FitWarning] = []
         self._checks_start = False
         self._leading: tuple[float, ...]
-        if phased := phased_penalty_frame(task, run):
-            self.frame, self._leading = phased, ()
+        if lead and lead.exact:
+            self.frame, self._leading = penalty_frame_around(task, lead.exact, stiffness), ()
             return
         if task.options.cost.alpha is None:
-            self.frame, self._warnings = automatic_frame(task, run)
+            self.frame, self._warnings = automatic_frame(
+                task, run, lead.search if lead else Search(task, run, task.options.cost)
+            )
             self._leading = self.frame.settings.alpha[-2:-1] if task.options.solving.solver == "ipopt" else ()
             return
         settings = replace(task.options.cost, bounds=task.options.cost.bounds or "soft")
@@ -156,7 +173,7 @@ class PenaltyProblem:
         used, steps = self.frame.settings, self.frame.steps
         settings: dict[str, Any] = {"alpha": list(used.alpha), "dt": used.dt}
         if isinstance(self.frame, RadauFrame):
-            settings["grid"] = "radau"
+            settings |= {"grid": "radau"} | ({"mesh": "steps"} if isinstance(self.frame, PhasedFrame) else {})
         elif not self.frame.model.is_map:
             settings["hermite"] = used.hermite or "model"
             if not used.dt and np.allclose(steps, steps[0], rtol=1e-9, atol=0):
@@ -169,4 +186,10 @@ def formulate(task: Task, run: Run) -> PenaltyProblem:
 
 
 def solve(task: Task, run: Run) -> Solution:
-    return formulate(task, run).solve()
+    if task.options.cost.alpha is not None or (lead := _lead(task, run)) is None:
+        return formulate(task, run).solve()
+    if lead.exact:
+        second = YIELDING if lead.exact.shots and lead.exact.shots.shooting.later else UNYIELDING
+        solvers = (lambda s=s: PenaltyProblem(task, run, lead, s).solve() for s in (AMPLY_STIFF, second))
+        return never_worse(task, run, lead.exact, *solvers)
+    return confirmed(PenaltyProblem(task, run, lead).solve(), run)

@@ -34,6 +34,7 @@ class CostSettings(Group):
 
     alpha: Any = option(as_schedule)
     grid: str | None = option(one_of("even", "radau"))
+    mesh: str | None = option(one_of("steps"))
     dt: float | None = option(as_positive)
     hermite: str | None = option(one_of("model", "difference"))
     bounds: str | None = option(one_of("soft", "hard"))
@@ -55,6 +56,7 @@ class SolverOptions(Group):
 class SearchOptions(Group):
     start: Any = option(as_table, "auto")
     starts: int = option(whole_number(1, 100_000), 1)
+    ignore_starts: bool = option(as_flag, False)
 
 
 @dataclass(frozen=True)

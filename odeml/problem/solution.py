@@ -81,6 +81,7 @@ class Solution:
     uncertainty: Uncertainty | None
     warnings: list[FitWarning] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    check: Any = None  # see `inference.check.checked`
 
     @property
     def fitted(self) -> Array:

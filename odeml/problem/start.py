@@ -13,7 +13,7 @@ from odeml.language.model import State, bounds_of
 from odeml.options.names import assign
 from odeml.problem.mesh import Mesh
 from odeml.problem.task import Task
-from odeml.problem.unknowns import default_start
+from odeml.problem.unknowns import default_start, is_wide
 from odeml.vectorized import Array, numpy_primitives
 
 
@@ -149,7 +149,7 @@ def random_parameters(task: Task, rng: np.random.Generator) -> Array:
             continue
         if k in task.priors and not np.isfinite(upper - lower) and len(task.priors[k].draws):
             values[k] = rng.choice(task.priors[k].draws)
-        elif np.isfinite(upper - lower) and not (log and lower == 0):
+        elif np.isfinite(upper - lower) and (lower > 0 if log else not is_wide(lower, upper)):
             values[k] = np.exp(rng.uniform(np.log(lower), np.log(upper))) if log else rng.uniform(lower, upper)
         else:
             values[k] = np.clip((unknown.start or rng.choice([-1, 1])) * 10 ** rng.uniform(-1, 1), lower, upper)

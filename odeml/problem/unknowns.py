@@ -16,6 +16,7 @@ from odeml.vectorized import Array
 
 # A noise's shape (`nu`, `size`) stays below this, where it no longer differs from normal or Poisson noise.
 MOST_SHAPE = 1e6
+WIDE = 1e6
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,13 @@ class Unknown:
     start_given: bool
 
 
+def is_wide(lower: float, upper: float) -> bool:
+    """Say whether bounds only rule out the absurd, and so tell nothing of a value's size."""
+    return math.isinf(upper - lower) or (upper - lower >= WIDE and lower < 1 < upper)
+
+
 def default_start(lower: float, upper: float, log: bool = False) -> float:
-    if math.isfinite(upper - lower) and not (log and lower == 0):
+    if math.isfinite(upper - lower) and (lower > 0 if log else not is_wide(lower, upper)):
         return math.sqrt(lower * upper) if log else (lower + upper) / 2
     if lower < 1 < upper:
         return 1.0
@@ -103,6 +109,8 @@ def unknowns_of(model: Model, dataset: Dataset, options: FitOptions) -> tuple[tu
     fixed, unknowns = assign("fix", options.fix, parameters), []
     for name, (parameter, usual) in parameters.items():
         given = next((v for v in (fixed.get(name), starts.get(name), parameter.start) if v is not None), None)
+        is_asked = starts.get(name, math.nan) != model.settings.get("set", {}).get(parameter.name) and name in starts
+        given = None if options.search.ignore_starts and name not in fixed and not is_asked else given
         if given is None and name in fixed:
             raise OptionError(f"option 'fix': '{name}' has no start to be held at; write {name}=VALUE")
         start = usual if given is None else given

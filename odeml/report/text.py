@@ -88,6 +88,8 @@ def remarks(result: "Result") -> list[str]:
         found.append(
             f"the likelihood is that of the equations' own solution, whose RSS is {rss}, and not of the fit shown"
         )
+    if "finished_by" in details:
+        found.append("the Pyomo model was out of reach or did worse, so the fit was finished by shooting")
     if jumps := details.get("jumps"):
         largest = {name: max(abs(jump["jump"][name] or 0) for jump in jumps) for name in result.model.state_names}
         sizes = listing(f"{name} {size:.3g}" for name, size in largest.items())

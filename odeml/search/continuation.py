@@ -53,6 +53,7 @@ from odeml.search.tuning import (
     STALE_SIZE,
     STIFFENING,
     STIFFEST,
+    STUCK_MODEL_TERM,
 )
 from odeml.vectorized import Array
 
@@ -72,6 +73,7 @@ class Stage:
     verdict: Verdict
     on_bound: bool
     records: list[dict[str, Any]]
+    misfit: float  # the residuals' share of the signal, in the column that is fitted best
     finer_dt: float | None = None
 
 
@@ -94,6 +96,11 @@ class Attempt:
         """Say whether the model term grows with the stiffness. At the right minimum of a right model, it dies away."""
         costs = [stage.model_cost for stage in self.stages if stage.stiffness >= COMPARED]
         return any(later > max(earlier, RISING_MODEL_TERM) for earlier, later in pairwise(costs))
+
+    @property
+    def is_stuck(self) -> bool:
+        """Say whether the fit follows the data only by keeping far from the equations, however stiff they are made."""
+        return self.passes and self.last.model_cost > STUCK_MODEL_TERM * self.last.fitted.size
 
     @property
     def doubtful(self) -> bool:
@@ -175,7 +182,19 @@ class Continuation:
             bool(parameters_on_bounds(fit, x).any()),
         )
         costs = outcome.cost / unit, terms["model"] / unit / variance
-        stage = Stage(stiffness, origin, start, scales, dt, fitted, *costs, verdict, on_bound, records)
+        stage = Stage(
+            stiffness,
+            origin,
+            start,
+            scales,
+            dt,
+            fitted,
+            *costs,
+            verdict,
+            on_bound,
+            records,
+            relative_misfit(fit.frame, fitted),
+        )
         stage.finer_dt = self._finer_step(fit, x, stage) if stiffness >= SOFT else None
         return stage
 
@@ -183,7 +202,7 @@ class Continuation:
         frame = fit.frame
         if not (isinstance(frame, RadauFrame) and stage.dt and self._refining):
             return None
-        misfit = min(relative_misfit(frame, stage.fitted), stage.scales.relative_noise)
+        misfit = min(stage.misfit, stage.scales.relative_noise)
         excess = polynomial_errors(frame, x[fit.state_positions], stage.start).max() / (FINE_POLYNOMIALS * misfit)
         longest = min(stage.dt, frame.steps.max())
         if not excess > 1:
@@ -254,7 +273,7 @@ class Continuation:
                 or n_values <= FEW_VALUES
             )
             suspect = stop_if_suspect and (last.on_bound or attempt.model_term_rises)
-            if suspect and last.stiffness >= COMPARED:
+            if attempt.is_stuck or (suspect and last.stiffness >= COMPARED):
                 break
             dt = last.finer_dt if adapting and promising and not suspect else None
             start, stiffness = last.start, last.stiffness

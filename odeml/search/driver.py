@@ -8,8 +8,10 @@ import numpy as np
 
 from odeml.errors import NumericalError
 from odeml.estimators.penalty.cost import alpha_of, automatic_settings
-from odeml.estimators.run import Run
+from odeml.estimators.run import SEARCH_SHARE, Run
+from odeml.inference.likelihood import log_likelihood
 from odeml.options.fitting import CostSettings
+from odeml.problem.rows import Reading
 from odeml.problem.scales import scales_of
 from odeml.problem.start import Start, random_parameters
 from odeml.problem.task import Task
@@ -38,20 +40,27 @@ class Search:
         self.pool, scales = Pool(task, run.details.setdefault("search", [])), scales_of(task)
         self.continuation, rng = Continuation(task, asked, scales, run), np.random.default_rng(task.options.seed)
         self._state = SearchState(task, asked, run, scales, start_grids(task), rng, self.pool, task.starts)
+        self._remaining: Iterator[Proposal] | None = None
+        self._count, self._most, self._spent, self._first_effort = 0, 0, 0.0, 0.0
 
     def find(self, seed: Start | None = None, most: int = MOST_ATTEMPTS) -> list[Attempt]:
-        """Make at most so many attempts, the first from `seed` if there is one, and return them, the best first."""
-        run, pool, began, budget = self.run, self.pool, self.run.effort, np.inf
-        self._state.most_attempts = most
-        for count, proposal in enumerate(self._proposals(seed)):
-            if count == 1:
-                budget = began + most / MOST_ATTEMPTS * LEAST_EFFORT + EFFORT_OVER_FIRST * (run.effort - began)
-            spent = pool.attempts and (run.effort > budget or not run.may_search)
-            if pool.is_settled or count >= most or spent:
+        """Go on until so many attempts are made, the first from `seed` if there is one. Return them, the best first."""
+        run, pool, began = self.run, self.pool, self.run.effort - self._spent
+        if most <= self._most:
+            return pool.attempts
+        self._state.most_attempts, self._most, self._remaining = most, most, self._remaining or self._proposals(seed)
+        while not pool.is_settled and self._count < most:
+            effort = max(LEAST_EFFORT, SEARCH_SHARE * (run.monitor.time_limit or 0.0))
+            budget = began + most / MOST_ATTEMPTS * effort + EFFORT_OVER_FIRST * self._first_effort
+            if (pool.attempts and (run.effort > budget or not run.may_search)) or not (
+                proposal := next(self._remaining, None)
+            ):
                 break
-            self._try(proposal, scan=not seed or count > 0)
+            self._try(proposal, scan=not seed or self._count > 0)
+            self._count, self._first_effort = self._count + 1, self._first_effort or run.effort - began
         if is_automatic(self.task):
             self._follow_up(strategies.CLOSING)
+        self._spent = run.effort - began
         if not pool.attempts:
             self._explain_failure(seed or requested_start(self.task, self._state.grids, run))
         if pool.best.passes:
@@ -112,6 +121,10 @@ class Search:
         if not attempt:
             return
         self.pool.add(proposal.name, attempt)
+        if self.run.monitor.progress:
+            best = self.pool.best.last
+            height = log_likelihood(Reading(self.task, best.start.parameters, best.fitted))
+            self.run.show_search(len(self.pool.log), f"log likelihood {height:.6g}", self.pool.times_found)
         suspect = state.is_long and (attempt.last.on_bound or attempt.model_term_rises)
         if suspect and self.run.may_search and (restarted := self.continuation.restart_stiff(attempt)):
             self.pool.add("leap", restarted)  # the name that saved results have for it

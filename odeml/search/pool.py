@@ -46,6 +46,10 @@ class Pool:
         return attempt.passes == best.passes and bool(same_score or same_place)
 
     @property
+    def times_found(self) -> int:
+        return sum(map(self._is_best, self.attempts))
+
+    @property
     def is_settled(self) -> bool:
         """Say whether the best attempt passes, or has been found so often that nothing better is likely."""
         if not self.attempts:
@@ -54,4 +58,4 @@ class Pool:
         values = best.last.start.parameters
         is_tied = any(abs(values[a] - values[b]) < TIED * abs(values[a]) for a, b in self._twins)
         needed = TIMES_IF_POOR if is_tied or not best.passes else TIMES_IF_DOUBTFUL if best.doubtful else TIMES_IF_SOUND
-        return sum(map(self._is_best, self.attempts)) >= needed
+        return self.times_found >= needed

@@ -11,6 +11,9 @@ SOFTEST, SOFT, FIRM = 0.1, 1.0, 10.0
 COMPARED = 100.0
 # A short series ends no sooner than here, since a small model error can be worth much where the equations amplify it.
 AMPLY_STIFF = 1e6
+# If that makes a solution worse, the equations amplify even its model error, and the first is tried; or a value that
+# is known at a later time is too dear to meet exactly, and the second.
+UNYIELDING, YIELDING = 1e9, 1e4
 # Beyond this, J'J loses too many digits.
 STIFFEST = 1e7
 # From one stage to the next; the longer step is taken once the model term has died away.
@@ -39,6 +42,8 @@ NEGLIGIBLE = 1.0
 ALLOWANCE_POWER = 0.25
 # A model term that rises to more than this much chi-squared shows a wrong minimum or a wrong model.
 RISING_MODEL_TERM = 3.0
+# One above this much for each value shows equations that the solver cannot make hold, as at a jump that it cannot move.
+STUCK_MODEL_TERM = 100.0
 # A series with no more values than this is short.
 FEW_VALUES = 200
 # Residuals up to this many times the noise floor count as at it.
@@ -99,6 +104,12 @@ RANDOM_PARAMETER_STIFFNESSES = (SOFTEST, SOFT, 0.01)
 MOST_LEVEL_STEPS, MOST_START_STEPS, MOST_HOP_STEPS = 3000, 5000, 50_000
 # A hop multiplies or divides one parameter by this. There is one hop for so many attempts that the search may make.
 HOP, ATTEMPTS_PER_HOP = 4.0, 3
+
+# Data with less than this share of noise is differentiated, over a time that leaves the second share in its slopes.
+# A hidden state is then solved for in so many steps.
+MOST_DIFFERENTIATED_NOISE, SLOPE_NOISE, SLOPE_NEWTON_STEPS = 0.01, 0.05, 4
+# An element of that start holds at least so many samples.
+SAMPLES_IN_ELEMENT = 10
 
 # --- The ensemble filter
 

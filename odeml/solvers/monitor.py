@@ -1,5 +1,6 @@
 """What a solver reports while it runs and when it ends."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,7 +31,7 @@ class Monitor:
         self.title = ""
         self.progress = progress
         self.interrupted = False
-        self._time_limit = time_limit
+        self.time_limit = time_limit
         self.restart()
 
     def restart(self) -> None:
@@ -42,13 +43,21 @@ class Monitor:
     @property
     def used_share(self) -> float:
         """Say how much of the time limit is gone."""
-        return (time.monotonic() - self._started) / self._time_limit if self._time_limit else 0.0
+        return self.seconds / self.time_limit if self.time_limit else 0.0
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    def seconds_until(self, share: float) -> float:
+        """Give the time that is left before this share of the limit is gone."""
+        return share * self.time_limit - self.seconds if self.time_limit else math.inf
 
     def stop_reason(self) -> str | None:
         if self.interrupted:
             return "it was interrupted"
         if self.used_share > 1:
-            return f"the time limit of {self._time_limit:g} s ran out"
+            return f"the time limit of {self.time_limit:g} s ran out"
         return None
 
     def report(self, iteration: int, cost: float) -> str | None:

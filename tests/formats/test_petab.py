@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import odeml
-from tests.formats.support import compartment, parameter, petab, reaction, sbml, species
+from tests.formats.support import compartment, initial, parameter, petab, reaction, sbml, species
 from tests.support import ROOT, assert_recovers
 
 RECEPTOR = ROOT / "examples" / "receptor"
@@ -79,6 +79,25 @@ def test_periods_of_version_2(tmp_path):
     assert odeml.score(problem).rss == pytest.approx(np.sum(np.square(right)))
 
 
+def test_a_species_that_nothing_changes_keeps_its_value_from_before(tmp_path):
+    still = species("B", initialConcentration=0), initial("B", "feed"), reaction("r", {}, {"A": 1}, "k", local={"k": 0})
+    sbml(tmp_path, *MODEL, *still)
+    problem = petab(
+        tmp_path,
+        1,
+        parameter="parameterId | nominalValue | estimate\nr_k | 9 | 0",
+        condition="conditionId | feed\nrest | 1\nfed | 3",
+        observable="observableId | observableFormula | noiseFormula\ny | B + r_k * A | 1",
+        measurement="observableId | preequilibrationConditionId | simulationConditionId | time | measurement\ny | rest | fed | inf | 4",
+    )
+    assert odeml.score(problem).rss == pytest.approx(0, abs=1e-10)
+
+
+def test_analyses_without_data_use_the_first_experiment():
+    assert len(odeml.observability(RECEPTOR / "problem.yaml", points=10).table) == 1
+    assert len(odeml.basin(RECEPTOR / "problem.yaml", trajectories=1, guesses=1, dt=3, jobs=1).table) == 1
+
+
 def test_what_is_imported_scores_the_same(problem, cli):
     assert cli("import", problem, "-o", "out")[1].endswith("next: odeml fit out/model.odeml out/data.csv\n")
     assert odeml.score("out/model.odeml", "out/data.csv") == odeml.score(problem)
@@ -118,6 +137,9 @@ def test_a_fit_writes_tables_that_score_as_it_did(tmp_path):
         ("measurement.tsv", "\tsd", "\tsd;1", "line 2: 'noiseParameters' has 2 values"),
         ("measurement.tsv", "\t11\t", "\t0\t", "line 4: the measurement 0 is impossible"),
         ("measurement.tsv", "\t0.2", "\t-1", "measurement.tsv, line 3: the size of the noise"),
+        ("measurement.tsv", "preequilibrationC", "preEquilibrationC", "did you mean 'preequilibrationConditionId'"),
+        ("measurement.tsv", "\tsd", '\t"sd', "is a quote never closed"),
+        ("parameter.tsv", "objectivePriorType", "priorDistribution", "belongs to PEtab 2, but this is version 1"),
         ("condition.tsv", "high", "higher", "condition.tsv, line 3: in 'feed', the id 'higher' is unknown"),
         ("condition.tsv", "feed", "food", "condition.tsv, line 2: the id 'food' is unknown"),
         (
@@ -127,7 +149,7 @@ def test_a_fit_writes_tables_that_score_as_it_did(tmp_path):
             "observable.tsv, line 3: in 'observableFormula', cannot read",
         ),
         ("observable.tsv", "laplace", "poisson", "line 3: the noiseDistribution 'poisson' is not supported"),
-        ("parameter.tsv", "0.01\t100", "100\t0.01", "parameter.tsv, line 2: .* the lower bound 100"),
+        ("parameter.tsv", "0.01\t100", "100\t0.01", "parameter.tsv, line 2: the lower bound 100"),
         ("problem.yaml", "condition.tsv", "lost.tsv", "'condition_files' names 'lost.tsv', but there is no such file"),
         ("problem.yaml", "model.xml", "scheme://place/model.xml", "odeml fetches nothing"),
         ("problem.yaml", "format_version: 1", "format_version: !!python/name:os.getcwd ''", "a tag is not read"),

@@ -90,6 +90,11 @@ def test_any_word_may_be_an_id(tmp_path_factory, words):
     assert found.state_names[0].rstrip("_") == words[1]
 
 
+def test_an_event_at_an_exact_time(tmp_path):
+    path = sbml(tmp_path, parameter("a", 1, constant=False), event("e", "time == 1.2", {"a": "5"}))
+    assert shown(path, "a").tolist() == np.where(T < 1.2, 1, 5).tolist()
+
+
 def test_a_fit_takes_the_species_that_the_data_has(tmp_path):
     path = sbml(tmp_path, *DECAY[:3], species("B", initialAmount=0), reaction("r", {"A": 1}, {"B": 1}, "cell * k * A"))
     result = odeml.fit(path, {"t": T, "B": 3 - 3 * np.exp(-0.8 * T)})
@@ -109,7 +114,10 @@ def test_a_fit_takes_the_species_that_the_data_has(tmp_path):
         (rule("rate", "A", "1"), "rateRule 'A': another rule, or a reaction"),
         (initial("k", "k + 1"), "parameter 'k': a first value that depends on itself"),
         (("Constraints", f"<constraint>{math('A > 0')}</constraint>"), "a constraint is not supported"),
-        (event("exact", "A == 1", {"A": "3"}), "event 'exact': not supported, since in `when A == 1"),
+        (
+            event("exact", "A == 1", {"A": "3"}),
+            "event 'exact': a trigger that tests what changes smoothly for equality",
+        ),
     ],
 )
 def test_refusals_name_the_element(tmp_path, part, message):

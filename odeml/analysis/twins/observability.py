@@ -110,7 +110,8 @@ def _best_of(model: Model, medians: Array, delays: Array, unknowns: list[str], s
     """Return the delay at which the hidden unknowns are best determined, and the least certain of them there."""
     seen = names_in("state", *(observable.expression for observable in model.observables))
     hidden = [k for k, name in enumerate(unknowns) if name not in seen] or list(range(len(unknowns)))
-    relative = medians / sizes
+    with np.errstate(over="ignore"):
+        relative = medians / sizes
     best = int(np.log(np.nan_to_num(relative, posinf=1e300)[:, hidden]).mean(axis=1).argmin())
     worst = hidden[int(relative[best, hidden].argmax())]
     return {
@@ -133,16 +134,15 @@ def _findings(samples: dict[str, Array], ranking: dict[str, Any], delays: Array,
     return Findings("observability", table, {"median_nu": by_delay}, notes, details)
 
 
-def held_still(model: Model, conditions: Experiment | None) -> Model:
-    """Put a number in the place of each input that keeps one value."""
-    inputs = conditions.inputs if conditions else {}
-    return with_constant_inputs(model, {name: s.values[0] for name, s in inputs.items() if np.ptp(s.values) == 0})
-
-
 def observability_of(
-    model: Model, simulation: SimulateOptions, given: list[list[str]], options: ObservabilityOptions
+    model: Model,
+    simulation: SimulateOptions,
+    given: list[list[str]],
+    options: ObservabilityOptions,
+    conditions: Experiment | None,
 ) -> Findings:
-    if model.delays or model.inputs or any(parameter.drift for parameter in model.parameters):
+    levels = {name: s.level for name, s in conditions.inputs.items() if s.level is not None} if conditions else {}
+    if model.delays or len(levels) < len(model.inputs) or any(parameter.drift for parameter in model.parameters):
         raise OptionError(
             "observability needs a model without delays, changing inputs or drift; "
             "fit simulated data and use `odeml diagnose`"
@@ -155,8 +155,9 @@ def observability_of(
     model = observing(model, [name for names in sets for name in names])
     if simulation.until is not None and not model.is_map:
         simulation = replace(simulation, dt=(simulation.until - start_time(model)) / 2000)
-    twin = Twin.simulate(model, replace(simulation, noise={EVERY: 0.0}, snr=None), None)
+    twin = Twin.simulate(model, replace(simulation, noise={EVERY: 0.0}, snr=None), conditions)
     time_scale = scales_of(Task.of(model, twin.dataset(model.columns), FitOptions())).time
+    model = with_constant_inputs(model, levels)
     delays = np.array(options.delays) if options.delays else _usual_delays(time_scale, model.is_map)
     free = _free_parameters(model, options.fix)
     unknowns = [*model.state_names, *(model.parameter_names[k] for k in free)]

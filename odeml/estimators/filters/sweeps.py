@@ -258,8 +258,7 @@ class Sweeper:
         )
         known = [bool(state.known) and covariance[k, k] == 0 for k, state in enumerate(task.model.states, n_unknowns)]
         fixed = fixed_marks(task, np.append(np.zeros(n_unknowns, bool), known * len(task.experiments)).astype(bool))
-        unbounded = np.full(n_unknowns, np.inf)
-        on_bound = on_bounds(task, parameters, np.abs(parameters), -unbounded, unbounded)
+        on_bound = on_bounds(task, parameters)
         settings = {"process_noise": self.diffusion(sweep.level, self.sizes(sweep))}
         settings |= {"members": task.options.filters.members} if task.options.method == "enkf" else {}  # type: ignore[dict-item]
         terms = dict.fromkeys(COST_TERMS, 0.0) | {"data": sweep.misfit}

@@ -150,7 +150,7 @@ class PenaltyFit(CompiledFrame):
                 first.x, solver, True, MOST_CHECKING_ITERATIONS if first.converged else MOST_LEADING_ITERATIONS
             )
 
-        return self.with_noise_free(x, minimise, warm)
+        return self.onto_bounds(self.with_noise_free(x, minimise, warm))
 
     def _minimise(self, x: Array, solver: str, warm: bool, most_iterations: int | None = None) -> Outcome:
         if solver == "lm":

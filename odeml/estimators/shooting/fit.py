@@ -162,21 +162,27 @@ class Shooting(ShootingProblem):
         return system.signal_at(states.T, p, system.inputs_at(inputs, times), times, delayed).T
 
     def _on_bound(self, x: Array) -> Array:
-        unbounded = np.full(len(self.task.unknowns), np.inf)
-        return on_bounds(self.task, self.parameters(x), self.scale[self.n_nodal :], -unbounded, unbounded)
+        return on_bounds(self.task, self.parameters(x))
 
     def _held_for_errors(self, x: Array) -> Array:
         return self.held | np.append(np.zeros(self.n_nodal, bool), self._on_bound(x))
 
-    def fit(self, warm: bool) -> Solution:
+    def fit(self, warm: bool, reached: Outcome | None = None) -> Solution:
+        """Minimise and read the solution out. The start may be a minimum that something else has `reached`."""
         task = self.task
 
         def minimise(x: Array, held: Array, is_first: bool) -> Outcome:
             self.held = self.always_held | np.append(np.zeros(self.n_nodal, bool), held)
+            if reached:
+                self.levels = replace(self.levels, parameters=self.parameters(x))
+                return replace(reached, x=x, cost=self.cost(x))
             return self.minimise(x, OPENING_WEIGHTS[-1 if warm else 0 :] if is_first else [])
 
         outcome = minimise_with_noise(self, self.first, minimise, warm)
         x, self.held = outcome.x, self.always_held
+        if reached:
+            self.run.record("trust-region", None, reached.iterations, outcome.cost, 0.0)
+            self.run.note_parameters(task, self.parameters(x))
         on_bound = self._on_bound(x)
         uncertainty, low_rank = self._uncertainty(x, self._held_for_errors(x)) or (None, None)
         if uncertainty and on_bound.any() and (released := self._uncertainty(x, self.held)):

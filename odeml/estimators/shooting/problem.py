@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from odeml.dynamics.runs.differences import Differences
 from odeml.dynamics.runs.integration import Accuracy, Integration
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
@@ -42,7 +43,7 @@ class ShootingProblem:
         self.is_log = np.append(np.zeros(self.n_nodal, bool), [u.parameter.log for u in task.unknowns]).astype(bool)
         bounds = bounds_of(model.states) * len(nodal) + bounds_of(unknown.parameter for unknown in task.unknowns)
         lower, upper = np.array(bounds).T
-        usual = np.where(np.isfinite(upper - lower), (upper - lower) / 100, 1.0)[self.n_nodal :]
+        usual = np.minimum((upper - lower) / 100, 1.0)[self.n_nodal :]
         self.scale = np.append(
             np.tile(self.sizes, len(nodal)), np.where(start.parameters != 0, np.abs(start.parameters), usual)
         )
@@ -123,7 +124,9 @@ class ShootingProblem:
         experiment, p = self.task.experiments[interval.number], natural[columns[n:]]
         units = np.where(self.is_log[columns], natural[columns], self.scale[columns])
         first = np.column_stack([natural[columns[:n]], np.eye(n, len(columns))])
-        integration = Integration(self.task.model, p, experiment, first, self._accuracy, units)
+        arguments = self.task.model, p, experiment, first, self._accuracy, units
+        has_memory = "memory" in self.task.model.features
+        integration = Differences(*arguments, np.arange(len(p))) if has_memory else Integration(*arguments)
         is_first = interval.prepares and interval.start == self.task.span(experiment)[0]
         is_last = interval.end == self.task.span(experiment)[1] and not interval.joined
         try:

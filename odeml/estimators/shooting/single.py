@@ -5,10 +5,12 @@ It has few unknowns and little overhead, so a start costs milliseconds. On chaos
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from odeml.dynamics.runs.differences import Differences
 from odeml.dynamics.runs.integration import Accuracy, Integration
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
@@ -17,28 +19,43 @@ from odeml.language.expressions import Number, names_reached
 from odeml.language.rewriting import before_the_start
 from odeml.problem.floor import LEAST_NOISE, signal_size
 from odeml.problem.noise_parts import mixes_noises
+from odeml.problem.rows import Reading
+from odeml.problem.scales import scales_of
+from odeml.problem.start import Path, Start
 from odeml.problem.task import Task
 from odeml.vectorized import Array, on_numbers
 
 # The slopes of the states in all rows are held in one array of at most this size.
 MOST_SLOPES = 30_000_000
+# A value that is known at a later time is held to this share of its state's size.
+LATER_SLACK = 1e-3
 # Measured seconds: for an experiment or a column, for a step, and for each entry of y in a step.
 PER_PART, PER_STEP, PER_ENTRY = 1.2e-4, 3e-6, 1.5e-7
 
 
 def free_first_states(task: Task) -> list[tuple[int, int]]:
     """List the first values that are unknown, each as (experiment, state)."""
-    return [(e, k) for e in range(len(task.experiments)) for k, s in enumerate(task.model.states) if not s.known]
+    starts = [task.span(experiment)[0] for experiment in task.experiments]
+    states = list(enumerate(task.model.states))
+    return [
+        (e, k) for e, start in enumerate(starts) for k, s in states if not s.known or s.known.time_from(start) > start
+    ]
 
 
 def can_shoot_singly(task: Task) -> bool:
-    """Say whether each experiment follows from its first states alone."""
+    """Say whether each experiment follows from its first states alone.
+
+    A value that is known at a later time is met only nearly, which will do for the method `penalty`.
+    """
     model, n_free = task.model, task.is_free.sum() + len(free_first_states(task))
-    starts = {task.span(experiment)[0] for experiment in task.experiments}
+    has_later_values = any(model.states[k].known for _, k in free_first_states(task))
+    delayed = {delay.symbol.name for delay in model.delays}
     return (
-        task.features.isdisjoint(("delays", "drift", "maps"))
+        task.features.isdisjoint(("drift", "maps"))
+        and not system_of(model).observes_delays
+        and all(state.history is not None for state in model.states if state.name in delayed)
         and task.options.cuts.segments == 1
-        and all(state.known.time_from(start) == start for state in model.states if state.known for start in starts)
+        and not (has_later_values and (task.needs_phases or task.options.method != "penalty"))
         and len(task.row_slots) * len(model.states) * n_free <= MOST_SLOPES
     )
 
@@ -77,7 +94,14 @@ class SingleShooting:
     def __init__(self, task: Task, weights: Mapping[str, float]) -> None:
         self.task, self.free, self.firsts = task, np.flatnonzero(task.is_free), free_first_states(task)
         self.n, self.effort = len(self.free) + len(self.firsts), 0.0
-        self._weights, self._held, system = weights, task.starts, system_of(task.model)
+        self.later = [
+            (e, k, known.time)
+            for e, k in self.firsts
+            if (known := task.model.states[k].known) and known.time is not None
+        ]
+        self._misses = np.zeros((len(self.later), 1 + self.n))  # of those values, with their slopes
+        self.most_steps = 0  # of any experiment, in the last evaluation
+        self.weights, self._held, system = weights, task.starts, system_of(task.model)
         # What is not free has its slopes put in a spare column.
         self._places = np.full(len(task.unknowns), self.n)
         self._places[self.free] = np.arange(len(self.free))
@@ -87,6 +111,8 @@ class SingleShooting:
         self._reached: dict[tuple[float, ...], Array] = {}
         ends = np.cumsum([0, *(len(experiment.times) for experiment in task.experiments)]).tolist()
         self._runs = [self._plan(e, slice(*ends[e : e + 2])) for e in range(len(task.experiments))]
+        # Free values that shape no state, such as scales and noises, can be changed without integrating again.
+        self.shapes = np.isin(np.arange(self.n), np.concatenate([run.columns for run in self._runs]))
         self._groups: dict[object, list[ColumnTerms]] = {}
         for terms in column_terms(task):
             own = terms.observable
@@ -108,7 +134,10 @@ class SingleShooting:
 
     def _plan(self, number: int, rows: slice) -> _Run:
         task, experiment = self.task, self.task.experiments[number]
-        times, slots = np.union1d(experiment.times, task.span(experiment)), task.slots[number]
+        times, slots = (
+            np.union1d(experiment.times, [*task.span(experiment), *task.model.stated_times]),
+            task.slots[number],
+        )
         own = [(place, k) for place, (e, k) in enumerate(self.firsts, len(self.free)) if e == number]
         places, unknown = np.array(own, int).reshape(-1, 2).T
         varied = np.flatnonzero(self._shaping(number) & task.is_free[slots])
@@ -121,6 +150,27 @@ class SingleShooting:
         found = self._held.copy()
         found[self.free] = values[: len(self.free)]
         return found
+
+    def values_of(self, start: Start) -> Array:
+        firsts = (start.paths[e].before(self._runs[e].times[0])[k] for e, k in self.firsts)
+        return np.append(start.parameters[self.free], list(firsts))
+
+    def reading(self, values: Array) -> Reading:
+        """Read the observables off the states of the last integration."""
+        paths = [Path(e.times, self.states[run.rows].copy()) for e, run in zip(self.task.experiments, self._runs)]
+        return Reading.along(self.task, self.unknowns(values), paths)
+
+    def as_start(self, values: Array, grids: list[Array], accuracy: Accuracy) -> Start:
+        """Give the solution on these grids. The time of a jump comes twice."""
+        task, unknowns, paths = self.task, self.unknowns(values), []
+        for number, (experiment, grid) in enumerate(zip(task.experiments, grids)):
+            first = self.first_states(number, values)[:, :1]
+            integration = Integration(task.model, unknowns[task.slots[number]], experiment, first, accuracy)
+            states = integration.run(grid)[:, :, 0]
+            rows = [(time, y[:, 0]) for time, *sides in integration.jumps for y in sides] + list(zip(grid, states))
+            times, states = map(np.array, zip(*sorted(rows, key=lambda row: row[0])))
+            paths.append(Path(times, states))
+        return Start(unknowns, paths)
 
     def first_states(self, number: int, values: Array) -> Array:
         """Give an experiment's first states, and beside them their slopes by its columns."""
@@ -137,22 +187,37 @@ class SingleShooting:
             first = self.first_states(number, values)[:, : 1 if units is None else None]
             if not np.isfinite(first).all():
                 raise NumericalError("a first value is NaN or overflows")
-            own = None if units is None else units[run.columns]
-            p = unknowns[task.slots[number]]
-            integration = Integration(task.model, p, experiment, first, accuracy, own, varied=run.varied)
-            integration.steady_states = steady_states
+            own, p = None if units is None else units[run.columns], unknowns[task.slots[number]]
+            if own is not None and task.model.delays:
+                integration: Any = Differences(task.model, p, experiment, first, accuracy, own, run.varied)
+            else:
+                integration = Integration(task.model, p, experiment, first, accuracy, own, varied=run.varied)
+                integration.steady_states = steady_states
             try:
-                found = integration.run(run.times)[run.sampled]
+                found = (course := integration.run(run.times))[run.sampled]
             finally:
                 self.effort += PER_PART + integration.n_steps * (PER_STEP + PER_ENTRY * first.size)
+            self.most_steps = max(self.most_steps * (number > 0), integration.n_steps)
+            self._note_misses(number, p, course)
             self.states[run.rows] = found[:, :, 0]
             if units is not None:
                 self._slopes[run.rows, :, run.columns] = found[:, :, 1:]
 
+    def _note_misses(self, number: int, p: Array, course: Array) -> None:
+        run, inputs = self._runs[number], self.task.experiments[number].inputs
+        for miss, (e, k, time) in zip(self._misses, self.later):
+            if e == number:
+                known = self._known(np.concatenate([p, system_of(self.task.model).inputs_at(inputs, time), [time]]))[k]
+                wanted = np.concatenate([known[:1], np.zeros(len(run.unknown)), known[1 + run.varied]])[
+                    : course.shape[2]
+                ]
+                gap = course[np.searchsorted(run.times, time), k] - wanted
+                miss[np.append(0, 1 + run.columns)[: len(gap)]] = gap / (LATER_SLACK * scales_of(self.task).sizes[k])
+
     def _sum(self, group: list[ColumnTerms], unknowns: Array, with_slopes: bool) -> tuple[float, Array, Array]:
         cost, gradient, curvature = 0.0, np.zeros(self.n + 1), np.zeros((self.n + 1,) * 2)
         for terms in group:
-            (own, slopes), weight = terms.evaluate(self.states, unknowns), self._weights[terms.observable.column]
+            (own, slopes), weight = terms.evaluate(self.states, unknowns), self.weights[terms.observable.column]
             cost, n = cost + weight * own, len(terms.states)
             self.effort += PER_PART * with_slopes
             if with_slopes:
@@ -165,8 +230,8 @@ class SingleShooting:
 
     def _least_squares(self, group: list[ColumnTerms]) -> float:
         """Give the sum of squares below which data count as exact."""
-        sizes = ((t, LEAST_NOISE**2 * signal_size(self.task.dataset, t.observable)) for t in group)
-        return sum(len(terms.rows) * self._weights[terms.observable.column] * size**2 for terms, size in sizes)
+        sizes = ((t, LEAST_NOISE * signal_size(self.task.dataset, t.observable)) for t in group)
+        return sum(len(terms.rows) * self.weights[terms.observable.column] * size**2 for terms, size in sizes)
 
     @np.errstate(all="ignore")
     def evaluate(self, values: Array, accuracy: Accuracy, units: Array | None = None) -> Point:
@@ -186,6 +251,11 @@ class SingleShooting:
                 n, squares = sum(len(terms.rows) for terms in group), own + self._least_squares(group)
                 own, factor = n * np.log(squares / n), n / squares
             cost, gradient, curvature = cost + own, gradient + factor * slopes, curvature + factor * bends
+        if self.later:
+            products = self._misses.T @ self._misses
+            cost += products[0, 0]
+            gradient[:-1] += products[0, 1:]
+            curvature[:-1, :-1] += products[1:, 1:]
         if self._priors:
             (costs, slopes, bends), places = self._priors.evaluate(unknowns), self._places[self._priors.unknowns]
             cost += costs.sum()

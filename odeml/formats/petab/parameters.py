@@ -61,7 +61,7 @@ def write_parameter(writer: Writer, quantity: Quantity, row: Row, version: int, 
     """Write one row. Give the setting that holds its nominal value, if that cannot be its start."""
     document, name = writer.document, writer.document.name(quantity.id)
     if not is_estimated(row) or row.number("lowerBound") == row.number("upperBound"):
-        value = row.number("lowerBound" if is_estimated(row) else "nominalValue")
+        value = row.number("nominalValue", row.number("lowerBound") if is_estimated(row) else None)
         document.add("Constants", f"const {name} = {writer.text(value)}", quantity)
         return None
     lower, upper = row.number("lowerBound"), row.number("upperBound")

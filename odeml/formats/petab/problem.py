@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,6 +23,7 @@ _NOISES = {
     ("laplace", "log"): ("loglaplace", 1.0),
     ("laplace", "log10"): ("loglaplace", math.log(10)),
 }
+_CONDITIONS = ("preequilibrationConditionId", "simulationConditionId")
 _PARTS = ("observable", "noise")
 
 
@@ -76,9 +77,15 @@ class Problem:
 
     def __init__(self, path: Path) -> None:
         files = read_files(path)
-        self.version, self.rows, self.network = files.version, files.rows, read_sbml(files.sbml)
+        self.version, self.rows = files.version, files.rows
+        self.network = read_sbml(files.sbml, [row.get("parameterId") for row in self.rows["parameter"]])
         mapped = rows_by_id(self.rows["mapping"], "petabEntityId")
         self._aliases = {name: row.get("modelEntityId") for name, row in mapped.items() if row.get("modelEntityId")}
+        for name, entity in self._aliases.items():
+            if entity not in self.network.quantities and entity != name:
+                raise mapped[name].error(
+                    f"the model has no '{entity[:60]}'{suggestion(entity, self.network.quantities)}"
+                )
         self.parameters = {
             self._aliases.get(n, n): r for n, r in rows_by_id(self.rows["parameter"], "parameterId").items()
         }
@@ -89,6 +96,9 @@ class Problem:
         self.observables: dict[str, Observable] = {}
         self._periods = self._read_periods()
         self.experiments: dict[str, list[Period]] = {}
+        self._n_ways = Counter(
+            name for _, name in {tuple(map(row.get, _CONDITIONS)) for row in self.rows["measurement"]}
+        )
         self._names: dict[tuple[str, ...], str] = {}
         self.measurements = [self._measurement(row) for row in self.rows["measurement"]]
         self.unmeasured = [name for name in self._described if all(m.observable.id != name for m in self.measurements)]
@@ -157,19 +167,21 @@ class Problem:
 
     def _experiment(self, row: Row) -> str:
         """Name the experiment of a measurement, and note its periods."""
-        columns = ("preequilibrationConditionId", "simulationConditionId") if self.version == 1 else ("experimentId",)
+        columns = _CONDITIONS if self.version == 1 else ("experimentId",)
         if (key := tuple(map(row.get, columns))) in self._names:
             return self._names[key]
         if self.version == 1:
             periods = [Period(-math.inf, self._changes(row, columns[0]))] if key[0] else []
             periods.append(Period(0.0, self._changes(row, columns[-1])))
+        elif self._periods and "experimentId" not in row.cells:
+            raise row.error("the problem has experiments, but this table has no column 'experimentId'")
         elif key[0] and key[0] not in self._periods:
             raise row.error(f"the experiment '{key[0][:60]}' is unknown{suggestion(key[0], self._periods)}")
         else:
             periods = self._periods.get(key[0], [Period(0.0)])
-        name = key[-1] or "model"
+        name = f"{key[-1]}_after_{key[0]}" if key[0] and self._n_ways[key[-1]] > 1 else key[-1] or "model"
         while name in self.experiments:
-            name += f"_after_{key[0]}" if len(key) > 1 and key[0] else "_"
+            name += "_"
         self.experiments[name], self._names[key] = periods, name
         return name
 

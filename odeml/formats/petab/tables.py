@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,20 @@ from odeml.formats.petab.formulas import ID, read_formula
 _ADDRESS = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://|[\\/]{2}")
 _KINDS = ("parameter", "observable", "measurement", "condition", "experiment", "mapping")
 _NEEDED = ("parameter", "observable", "measurement")
+# The columns that may be left out: of both versions, and of each.
+_TITLES = {
+    "parameter": ("parameterScale", "nominalValue"),
+    "observable": ("observableTransformation", "noiseDistribution"),
+    "measurement": ("observableParameters", "noiseParameters"),
+}
+_OWN_TITLES = {
+    1: {
+        "parameter": ("objectivePriorType", "objectivePriorParameters"),
+        "measurement": ("preequilibrationConditionId", "simulationConditionId"),
+    },
+    2: {"parameter": ("priorDistribution", "priorParameters"), "measurement": ("experimentId",)},
+}
+NEAR_TITLE = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +53,7 @@ class Row:
 
     def id(self, column: str) -> str:
         if not ID.fullmatch(cell := self.need(column)):
-            raise self.error(f"{cell[:60]!r} is no id: '{column}' takes letters, digits and underscores")
+            raise self.error(f"{cell[:60]!r} is no id: '{column}' takes a letter, then letters, digits or '_'")
         return cell
 
     def numbers(self, column: str) -> list[float]:
@@ -77,19 +92,42 @@ def rows_by_id(rows: list[Row], column: str) -> dict[str, Row]:
 
 
 def _read_rows(path: Path) -> list[Row]:
-    reader, rows = csv.reader(io.StringIO(text_of(path), newline=""), delimiter="\t"), []
+    reader, rows = csv.reader(io.StringIO(text_of(path), newline=""), delimiter="\t", strict=True), []
     try:
         header = [title.strip() for title in next((cells for cells in reader if cells), [])]
+        if len(header) == 1 and set(header[0]) & set(",;"):
+            raise DataError(f"{path}: its columns must be parted by tabs")
         if twice := [title for k, title in enumerate(header) if title and title in header[:k]]:
             raise DataError(f"{path}: the column '{twice[0]}' stands twice")
         for cells in ([cell.strip() for cell in own] for own in reader):
             if any(cells[len(header) :]) or any(cell and not title for title, cell in zip(header, cells)):
                 raise DataError(f"{path}, line {reader.line_num}: a cell has no title above it; tabs part the columns")
+            if any("\n" in cell and "\t" in cell for cell in cells):
+                raise DataError(
+                    f"{path}, line {reader.line_num}: a quote that opened on an earlier line closes only here"
+                )
             if any(cells):
                 named = {title: cell for title, cell in zip(header, [*cells, *[""] * len(header)]) if title}
                 rows.append(Row(named, f"{path}, line {reader.line_num}"))
     except csv.Error as error:
-        raise DataError(f"{path}, line {reader.line_num}: {error}") from None
+        raise DataError(f"{path}, line {reader.line_num}: {error}; is a quote never closed?") from None
+    return rows
+
+
+def _with_titles_checked(path: Path, rows: list[Row], kind: str, version: int) -> list[Row]:
+    """Refuse a title that would be passed over as a remark, though it is plainly meant to count."""
+    titles = list(rows[0].cells) if rows else []
+    own, other = ([*_TITLES.get(kind, ()), *_OWN_TITLES[v].get(kind, ())] for v in (version, 3 - version))
+    lacking = {title.casefold(): title for title in own if title not in titles}
+    for title in (title for title in titles if title not in own and any(row.cells[title] for row in rows)):
+        if near := get_close_matches(title.casefold(), lacking, 1, NEAR_TITLE):
+            raise DataError(f"{path}: the column '{title}' is unknown; did you mean '{lacking[near[0]]}'?")
+        if title in other and title != "experimentId":
+            raise DataError(
+                f"{path}: the column '{title}' belongs to PEtab {3 - version}, but this is version {version}"
+            )
+    if kind == "experiment" and rows and "conditionId" not in titles:
+        raise DataError(f"{path}: the table has no column 'conditionId'")
     return rows
 
 
@@ -147,7 +185,7 @@ def read_files(path: Path) -> Files:
         key = f"{kind}_file" if f"{kind}_file" in index else f"{kind}_files"
         if not (paths := _paths(path, key, index.get(key))) and kind in _NEEDED:
             raise ModelError(f"{path} is no PEtab problem: it lacks '{key}'")
-        rows[kind] = [row for own in paths for row in _read_rows(own)]
+        rows[kind] = [row for own in paths for row in _with_titles_checked(own, _read_rows(own), kind, int(version))]
     if not rows["measurement"]:
         raise DataError(f"{path}: the table of measurements has no rows")
     return Files(int(version), sbml, rows)

@@ -100,9 +100,6 @@ def translate(path: Path) -> Translation:
         for name, row in problem.parameters.items()
         if (setting := write_parameter(writer, network.quantities[name], row, problem.version, has_priors))
     ]
-    for name in choices.columns:
-        section = "Conditions" if name in by_experiment else "Measurements"
-        document.add(section, f"input {document.name(name)} hold", network.quantities[name])
     for observable in observables:
         about = Element(observable.id, observable.row.get("observableName"), observable.row.place)
         title = f'"{observable.id}"' if observable.id in {*RESERVED, *KEYWORDS} else observable.id
@@ -114,6 +111,10 @@ def translate(path: Path) -> Translation:
     writer.write(estimates=False)
     if beginning.steady:
         _write_steady_start(writer, problem, conditions, choices)
+    columns = {name: own for name, own in choices.columns.items() if name in writer.used}
+    for name in columns:
+        section = "Conditions" if name in by_experiment else "Measurements"
+        document.add(section, f"input {document.name(name)} hold", network.quantities[name])
 
     keys, rows = _lay_out(problem, conditions.starts, marks_starts=not isinstance(beginning.time, float))
     network.taken |= measured.keys()
@@ -126,7 +127,7 @@ def translate(path: Path) -> Translation:
     span = [f"until = {number_text(until)}", f"dt = {(until - start) / N_SIMULATED:.12g}"] * (until > start)
     _write_block(writer, "simulation", span + nominal)
     cells: dict[str, Mapping[Any, float]] = {o.id: {m: m.value for m in measured[o.id]} for o in observables}
-    for name, column in (cells | {document.name(name): own for name, own in choices.columns.items()}).items():
+    for name, column in (cells | {document.name(name): own for name, own in columns.items()}).items():
         if isinstance(next(iter(column)), Measurement):
             table[name] = np.full(len(keys), np.nan)
             table[name][[rows[m] for m in column]] = list(column.values())

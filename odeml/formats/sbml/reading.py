@@ -1,7 +1,7 @@
 """An SBML file as a Network. What cannot be translated is refused here, by name."""
 
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,13 @@ from odeml.formats.sbml.mathml import MathReader
 HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 
 
-def read_sbml(path: Path) -> Network:
+def read_sbml(path: Path, foreign: Collection[str] = ()) -> Network:
+    """Read a file. No id that is made up for a local parameter is one of the `foreign` ones."""
     libsbml = extra_module("libsbml", path)
     document = libsbml.readSBMLFromString(xml_text(path))
     reader = _Reader(libsbml, document, path)
     reader.require_supported()
-    return reader.network()
+    return reader.network(foreign)
 
 
 class _Reader:
@@ -71,10 +72,10 @@ class _Reader:
             raise ModelError(f"{origin}: unknown {kinds[0] if kinds else 'id'} '{name}'")
         return found
 
-    def network(self) -> Network:
+    def network(self, foreign: Collection[str]) -> Network:
         model = self._model
         self._math = MathReader(self._libsbml, model)
-        self._network = network = Network(model.getId(), model.getName())
+        self._network = network = Network(model.getId(), model.getName(), taken=set(foreign))
         self._read_values()
         for reaction in model.getListOfReactions():
             if reaction.getId():
@@ -144,6 +145,8 @@ class _Reader:
         # SBML says that an element without a formula has no effect.
         for element in (own for own in self._model.getListOfInitialAssignments() if own.isSetMath()):
             origin = self._origin(element, element.getSymbol())
+            if self._model.getInitialAssignmentBySymbol(element.getSymbol()).getLine() != element.getLine():
+                raise ModelError(f"{origin}: it already has an initial assignment")
             self._quantity(element.getSymbol(), origin).value = self._formula(element, origin)
         reacting = self._network.reacting()
         for element in (own for own in self._model.getListOfRules() if own.isSetMath()):

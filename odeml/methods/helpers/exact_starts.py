@@ -10,8 +10,8 @@ from odeml.inference.verdict import verdict_on
 from odeml.problem.solution import Solution
 from odeml.problem.start import Start
 from odeml.problem.task import Task
-from odeml.search.driver import Search
 from odeml.search.finishing import likeliest, rivals
+from odeml.search.leading import Lead
 from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
 from odeml.search.tuning import MOST_SAMPLES_FOR_DIRECT
 
@@ -22,7 +22,7 @@ def is_trustworthy(solution: Solution) -> bool:
     return not (solution.reason or verdict.poor or verdict.doubtful or solution.on_bound.any() or flat)
 
 
-def best_solution(task: Task, run: Run, solve: Callable[[Start, bool], Solution]) -> Solution:
+def best_solution(task: Task, run: Run, solve: Callable[[Start, bool], Solution], lead: Lead) -> Solution:
     """Call `solve(start, warm)` straight from the start if that is likely to work, and from penalty fits otherwise."""
     found: list[tuple[Solution, list[dict[str, object]]]] = []
 
@@ -41,10 +41,10 @@ def best_solution(task: Task, run: Run, solve: Callable[[Start, bool], Solution]
         is_trustworthy(found[0][0]) or not run.may_search or (is_continued(task) and not found[0][0].reason)
     )
     if not done and not task.is_plain:
-        finished = likeliest(task, Search(task, run))
+        finished = likeliest(task, lead.search)
         solve_from(finished.start, True, [stage.records[-1] for stage in finished.stages])
     elif not done:
-        search = Search(task, run)
+        search = lead.search
         for attempt in rivals(search.find()):
             last = (attempt if attempt.passes else search.continuation.resume(attempt, however_poor=True)).last
             solve_from(last.start, True, [stage.records[-1] for stage in attempt.stages])

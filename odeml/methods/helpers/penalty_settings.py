@@ -37,6 +37,11 @@ def _at_floor(attempt: Attempt) -> list[Stage]:
 def _stages_to_use(search: Search) -> tuple[list[Stage], list[FitWarning]]:
     """Take the best attempt's stages: all if the equations can hold, else those that stay at the noise floor."""
     task, attempt = search.task, search.find()[0]
+    if attempt.is_stuck:
+        message = (
+            "the states follow the data only by departing from the equations: the model may be wrong, or not smooth"
+        )
+        return attempt.stages[:1], [FitWarning("poor_fit", message)]
     if attempt.passes or not attempt.last.verdict.poor:
         return attempt.stages, []
     if task.most_times <= FEW_SAMPLES:
@@ -84,9 +89,9 @@ def _with_noise_estimated(task: Task, settings: CostSettings, start: Start, run:
     return replace(settings, data_weight=weights), replace(start, parameters=after.parameters)
 
 
-def automatic_frame(task: Task, run: Run) -> tuple[Frame, list[FitWarning]]:
+def automatic_frame(task: Task, run: Run, search: Search) -> tuple[Frame, list[FitWarning]]:
     """Return the cost at the last alpha, with the search's best trajectory as its values."""
-    options, search = task.options, Search(task, run, task.options.cost)
+    options = task.options
     finished = None if task.is_plain else likeliest(task, search)
     stages, warnings = (finished.stages, []) if finished else _stages_to_use(search)
     start, stiffer = (finished.start, finished.settings.alpha) if finished else (stages[-1].start, ())

@@ -85,7 +85,7 @@ def fit_segments_separately(task: Task, run: Run, solve: Callable[[Task, Run], S
         reasons[0] if reasons else None,
         {"segments": task.options.cuts.segments, "separate": True},
         fixed,
-        on_bounds(task, parameters, np.abs(parameters), np.full(n, -np.inf), np.full(n, np.inf)),
+        on_bounds(task, parameters),
         uncertainty,
         list({warning.code: warning for fit in fits for warning in fit.warnings}.values()),
         {"jumps": jumps, "segments": dict(zip((unknown.name for unknown in task.unknowns), values.T.tolist()))},

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from odeml.inference.assessment import solved_columns
 from odeml.language.expressions import names_in
 from odeml.problem.floor import on_noise_scale
 from odeml.report.figures.estimates import alpha_figure, correlation_figure, delay_figure, path_figure, path_of
@@ -31,7 +32,7 @@ def _colours(result: Result, single: str) -> list[Any]:
     return [single] if n == 1 else [colormaps["tab20"](2 * k % 20 + k // 10 % 2) for k in range(n)]
 
 
-def _draw_observable(result: Result, k: int, fit_axes: Any, residual_axes: Any) -> None:
+def _draw_observable(result: Result, k: int, solved: Any, fit_axes: Any, residual_axes: Any) -> None:
     observable = result.model.observables[k]
     colours = zip(_colours(result, DATA), _colours(result, FIT))
     for experiment, track, (dots, line) in zip(result.dataset.experiments, result.tracks, colours):
@@ -65,6 +66,13 @@ def _draw_observable(result: Result, k: int, fit_axes: Any, residual_axes: Any) 
             fit_axes.scatter(
                 times, np.where(np.isnan(measured), np.nan, fitted), s=40, color=line, marker="_", linewidths=1
             )
+    for experiment, own in zip(
+        result.dataset.experiments, () if solved is None else result.dataset.by_experiment(solved)
+    ):
+        rows = _thinned(len(own))
+        fit_axes.plot(
+            experiment.times[rows], own[rows], "--", lw=1, color=ERROR, label="equations' solution", scaley=False
+        )
     residual_axes.axhline(0, color=ERROR, lw=0.6)
     values = result.dataset.column(observable.column)
     if observable.noise.needs_positive_values and np.nanmax(values) > WIDE_RANGE * np.nanmin(values):
@@ -106,8 +114,9 @@ def fit_figure(result: Result, managed: bool = False) -> Figure:
     n_rows = len(observables) + (len(states) if has_errors else (len(states) + 1) // 2)
     figure = new_figure(12, 0.9 + 1.55 * n_rows, managed)
     axes = figure.subplots(n_rows, 2, sharex=True, squeeze=False, width_ratios=[3, 2] if has_errors else [1, 1])
+    solved = {} if result.check["agrees"] else solved_columns(result)
     for k in observables:
-        _draw_observable(result, k, *axes[k])
+        _draw_observable(result, k, solved.get(model.columns[k]), *axes[k])
     below = axes[len(observables) :]
     for row, k in enumerate(states):
         _draw_state(result, k, hidden[k], *(below[row] if has_errors else (below.flat[row], None)))
@@ -117,7 +126,10 @@ def fit_figure(result: Result, managed: bool = False) -> Figure:
     if len(result.tracks) == 1:
         axes[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=4, frameon=False, borderaxespad=0)
     elif len(result.tracks) <= 20:
-        lines, names = (axes[0, 0].lines[1::2], [experiment.name for experiment in result.dataset.experiments])
+        lines, names = (
+            axes[0, 0].lines[1 : 2 * len(result.tracks) : 2],
+            [experiment.name for experiment in result.dataset.experiments],
+        )
         figure.legend(
             lines,
             names,

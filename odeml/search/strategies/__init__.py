@@ -6,6 +6,7 @@ To add one, write `propose(state)` as in `interface.py`, put its thresholds in `
 from odeml.search.strategies import (
     analogues,
     data,
+    derivatives,
     ensemble,
     hops,
     random_parameters,
@@ -16,7 +17,7 @@ from odeml.search.strategies import (
 from odeml.search.strategies.interface import Strategy
 
 # Tried once each, first.
-OPENING: list[Strategy] = [data.propose, simulation.propose]
+OPENING: list[Strategy] = [derivatives.propose, data.propose, simulation.propose]
 # Each round goes to the first of these that proposes anything, so each leaves some rounds to those after it.
 ROUNDS: list[Strategy] = [analogues.propose, ensemble.propose, random_simulation.propose]
 # A round that none of them takes goes to this.

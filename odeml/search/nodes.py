@@ -1,4 +1,5 @@
-"""The search where states jump or switch: shooting from many starts, since only an integration finds the events."""
+"""The search by multiple shooting, for long series whose states jump or switch: only an integration finds the
+events."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -39,7 +40,7 @@ from odeml.search.tuning import (
 )
 
 
-def is_shot(task: Task) -> bool:
+def has_breaks(task: Task) -> bool:
     """Say whether the task has breaks that only an integration can place."""
     smooth_only = not task.features.isdisjoint(("memory", "drift", "maps"))
     return task.needs_phases or ("moving switches" in task.features and not smooth_only)
@@ -119,19 +120,22 @@ class _Shots:
             else:
                 yield "random simulation", from_data(self.task, self._grids, drawn), nodes
 
+    @property
+    def times_found(self) -> int:
+        return sum(shot.cost <= self.found[0].cost * (1 + SAME_SHOT) + SAME_SHOT for shot in self.found)
+
     def _is_settled(self, n_made: int) -> bool:
         """Say whether the best has recurred often enough. With many samples, leaving only noise is proof enough."""
         if self.is_sound and self.task.most_times > MOST_SAMPLES_FOR_DIRECT:
             return True
-        n_best = sum(shot.cost <= self.found[0].cost * (1 + SAME_SHOT) + SAME_SHOT for shot in self.found)
-        return n_best >= TIMES_SHOT and n_made >= FEWEST_SHOTS * (1 if self.is_sound else 2)
+        return self.times_found >= TIMES_SHOT and n_made >= FEWEST_SHOTS * (1 if self.is_sound else 2)
 
-    def search(self) -> None:
+    def search(self, smooth: Search | None) -> None:
         task, run = self.task, self.run
-        if self._is_long and not task.needs_phases:
+        if self._is_long and smooth:
             # Switches alone leave the states continuous, so the penalty cost can find its way through chaos first.
             with suppress(NumericalError):
-                self.shoot("penalty", Search(task, run).find()[0].last.start, None, warm=True)
+                self.shoot("penalty", smooth.find()[0].last.start, None, warm=True)
         budget, first = run.effort + SHOT_EFFORT, from_data(task, self._grids, task.starts)
         for nodes in (1, None)[: 1 + self._is_long]:
             if not self._is_settled(0) and (run.effort < budget or task.needs_phases):
@@ -142,11 +146,13 @@ class _Shots:
             self.shoot(*proposal)
 
 
-def best_shot(task: Task, run: Run) -> Solution:
+def best_by_nodes(task: Task, run: Run, smooth: Search | None = None) -> Solution:
     """Search as the option `start` says, and finish by the likelihood. Raises NumericalError if nothing integrates."""
     shots = _Shots(task, run)
     if is_automatic(task):
-        shots.search()
+        shots.search(smooth)
+        if shots.found and not shots.is_sound and shots.times_found < TIMES_SHOT:
+            run.doubt_search(shots.times_found)
     else:
         start = requested_start(task, start_grids(task), run)
         shots.shoot("given", start, 1, is_continued(task))

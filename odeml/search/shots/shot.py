@@ -1,0 +1,110 @@
+"""One shot: from a start to its minimum, for as long as that is promising. It may run in another process."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from odeml.dynamics.runs.integration import Accuracy
+from odeml.errors import NumericalError
+from odeml.estimators.shooting.descent import Descent, Limits
+from odeml.estimators.shooting.single import SingleShooting
+from odeml.language.model import bounds_of
+from odeml.problem.task import Task
+from odeml.search.shots import tuning
+from odeml.vectorized import Array
+
+
+@dataclass(frozen=True)
+class Order:
+    """Start from the first of `starts` that can be integrated. `best` is the least cost so far.
+
+    `parent` is the cost of the minimum that a restart comes from. The `deadline` is by `time.time`.
+    """
+
+    name: str
+    starts: list[Array]
+    best: float
+    most_steps: int
+    most_effort: float
+    deadline: float
+    parent: float | None = None
+    is_fine: bool = False
+
+
+@dataclass(frozen=True)
+class Landing:
+    """Where a shot ended, with the `curvature` there; or else the `error` that says why it could not start."""
+
+    effort: float
+    cost: float = np.inf
+    values: Array | None = None
+    curvature: Array | None = None
+    most_steps: int = 0
+    iterations: int = 0
+    last_gain: float = 0.0  # of its last leg, if it was cut short
+    error: str = ""
+
+
+class Shooter:
+    """Follows orders. The compiled problem is made again in each process that it is sent to."""
+
+    def __init__(
+        self, task: Task, weights: Mapping[str, float], limits: Limits, shooting: SingleShooting | None = None
+    ) -> None:
+        self._arguments, self._limits = (task, weights, limits), limits
+        self.shooting = shooting or SingleShooting(task, weights)
+        self._lower, self._upper = np.array(bounds_of(task.model.states)).T
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Shooter, self._arguments
+
+    def _descent(self, order: Order) -> Descent:
+        accuracy = Accuracy(tuning.FINE_TOLERANCE if order.is_fine else tuning.ROUGH_TOLERANCE, order.most_steps)
+        for values in order.starts[:-1]:
+            try:
+                return Descent(self.shooting, self._limits, values, accuracy)
+            except NumericalError:
+                if time.time() > order.deadline:
+                    raise
+        return Descent(self.shooting, self._limits, order.starts[-1], accuracy)
+
+    def _require_states_within_bounds(self, values: Array, most_steps: int) -> None:
+        if np.isfinite(self._lower).any() or np.isfinite(self._upper).any():
+            self.shooting.evaluate(values, Accuracy(tuning.ROUGH_TOLERANCE / 10, 10 * most_steps))
+            states = self.shooting.states
+            slack = tuning.OVERSHOOT * np.abs(states).max(axis=0)
+            if (beyond := ((states < self._lower - slack) | (states > self._upper + slack)).any(axis=0)).any():
+                raise NumericalError(
+                    f"the solution takes {self.shooting.task.model.state_names[beyond.argmax()]} out of its bounds"
+                )
+
+    def __call__(self, order: Order, is_interrupted: Callable[[], bool] = lambda: False) -> Landing:
+        shooting = self.shooting
+        shooting.effort, most_iterations = 0.0, shooting.task.options.solving.max_iterations
+        gain, leg_gain = (
+            (tuning.FINE_GAIN, tuning.FINE_LEG_GAIN) if order.is_fine else (tuning.ROUGH_GAIN, tuning.ROUGH_LEG_GAIN)
+        )
+
+        def goes_on() -> bool:
+            return shooting.effort < order.most_effort and time.time() < order.deadline and not is_interrupted()
+
+        try:
+            descent = self._descent(order)
+            descent.settle_measurements(tuning.SETTLING_ITERATIONS, tuning.SETTLING_TOLERANCE)
+            for leg in range(1, 1 + (tuning.MOST_FINE_LEGS if order.is_fine else tuning.MOST_LEGS)):
+                before = descent.point.cost
+                converged, cost = descent.run(min(tuning.LEG, most_iterations), gain, goes_on), descent.point.cost
+                is_hopeless = cost - tuning.HOPED_LEGS * (before - cost) > order.best + tuning.HOPED_MARGIN
+                is_idle = leg >= tuning.FEWEST_LEGS and (is_hopeless or before - cost < leg_gain)
+                if converged or is_idle or not goes_on() or descent.iterations >= most_iterations:
+                    break
+            self._require_states_within_bounds(descent.values, order.most_steps)
+        except NumericalError as error:
+            return Landing(shooting.effort, error=str(error))
+        counts, last_gain = (
+            (descent.most_steps, descent.iterations),
+            0.0 if converged else before - cost if before > cost or goes_on() else np.inf,
+        )
+        return Landing(shooting.effort, cost, descent.values, descent.point.curvature, *counts, last_gain)
