@@ -1,6 +1,7 @@
 """The public functions. Every option of the command line is a keyword here."""
 
 import os
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -106,7 +107,8 @@ def fit(
     problem holds its own. `output` is a folder to save the result in; `quiet=False` shows progress, and `json=True`
     prints the result. The other options are those of `odeml fit`; see docs/command-line.md.
     """
-    return fit_and_save(model, data, options, output, quiet, (lambda result: print(result.to_json())) if json else None)
+    report = (lambda result: print(result.to_json())) if json else None
+    return fit_and_save(model, data, options, output, quiet, report, time.monotonic())
 
 
 def fit_and_save(
@@ -116,12 +118,14 @@ def fit_and_save(
     output: PathLike | None,
     quiet: bool,
     report: Callable[[Result], None] | None,
+    began: float,
 ) -> Result:
-    """Fit, `report` and then save, so that a full disk does not cost the answer."""
+    """Fit, `report` and then save, so that a full disk does not cost the answer. The clock `began` then."""
     if output is not None:
         check_destination(output)
     task = read_task(source := loaded(model), data, options)
     run, log = Run(task.options.execution.time_limit), None
+    run.monitor.count_from(began)
     if task.options.search.starts > 1:
         from odeml.analysis.minima import fit_from_many_starts
         from odeml.analysis.study.running import Study

@@ -1,12 +1,15 @@
 """`--starts N`: fits from many starts, and the distinct minima that they find."""
 
+import time
 from dataclasses import replace
+from functools import partial, update_wrapper
 from typing import Any
 
 import numpy as np
 
 from odeml.analysis.study.running import Record, Study
 from odeml.errors import NumericalError
+from odeml.estimators.run import Run
 from odeml.methods.dispatch import fit_task
 from odeml.problem.start import random_parameters
 from odeml.problem.task import Task
@@ -15,6 +18,8 @@ from odeml.search.starts import is_automatic
 
 # Two fits are one minimum within an error bar, but within no more than the first share and no less than the second.
 NEARBY, IDENTICAL = 0.02, 1e-3
+# One fit may take this share of a time limit. As much is kept for making the best again, in full.
+ONE_SHARE = 0.3
 
 
 def _task_for(task: Task, number: int) -> Task:
@@ -32,8 +37,12 @@ def _task_for(task: Task, number: int) -> Task:
     return replace(task, unknowns=unknowns).with_options(start=start, seed=task.options.seed + number)
 
 
-def _one_start(task: Task, number: int) -> Record:
-    fit = fit_task(_task_for(task, number).with_options(jobs=1))
+def _one_start(task: Task, number: int, deadline: float = np.inf) -> Record:
+    limit = task.options.execution.time_limit
+    if limit and number and time.time() > deadline:
+        raise NumericalError("the time ran out")
+    run = Run(limit and min(ONE_SHARE * limit, max(deadline - time.time(), ONE_SHARE * limit / 10)))
+    fit = fit_task(_task_for(task, number).with_options(jobs=1), run)
     quantities = fit.parameter_values
     return {
         "cost": fit.cost,
@@ -70,7 +79,10 @@ def _same(first: Record, second: Record) -> bool:
 def fit_from_many_starts(task: Task, study: Study) -> Result:
     """Return the best of the fits, with the distinct minima in its details."""
     n_starts, task = task.options.search.starts, task.with_options(starts=1)
-    records = study.run(_one_start, task, list(range(n_starts)))
+    limit = task.options.execution.time_limit
+    deadline = time.time() + (1 - ONE_SHARE) * limit if limit else np.inf
+    work = update_wrapper(partial(_one_start, deadline=deadline), _one_start)
+    records = replace(study, deadline=deadline).run(work, task, list(range(n_starts)))
     found = [(number, _with_likelihood(task, number, r)) for number, r in enumerate(records) if "error" not in r]
     ranked = sorted(
         found, key=lambda pair: (not pair[1]["converged"], -pair[1]["log_likelihood"] - pair[1]["log_prior"])
@@ -83,10 +95,10 @@ def fit_from_many_starts(task: Task, study: Study) -> Result:
             if (known := next((minimum for minimum in minima if _same(minimum, record)), None)) is None:
                 minima.append(known := record | {"count": 0})
             known["count"] += 1
-    best = fit_task(_task_for(task, ranked[0][0]))
+    best = fit_task(_task_for(task, ranked[0][0]), Run(limit and ONE_SHARE * limit))
     best.details["minima"] = [
         {key: minimum[key] for key in ("count", "log_likelihood", "cost", "rss", "poor", "parameters")}
         for minimum in minima
     ]
-    best.details["starts"] = n_starts
+    best.details["starts"] = sum(record.get("error") != "the time ran out" for record in records)
     return best

@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -36,6 +37,7 @@ def fit(
     **options: Any,
 ) -> None:
     """Estimate parameters and hidden states from data."""
+    began = time.monotonic()
     from odeml.loading import loaded
 
     source = loaded(model)
@@ -54,7 +56,7 @@ def fit(
 
     switches = {"no_refine": no_refine, "separate": separate or None, "ignore_starts": ignore_starts or None}
     try:
-        result = api.fit_and_save(source, data, options | switches, output, quiet, report)
+        result = api.fit_and_save(source, data, options | switches, output, quiet, report, began)
     except api.Interrupted as stop:
         if output is None:
             names = (f"{Path(model).stem}-interrupted" + f"-{k}" * (k > 1) for k in itertools.count(1))

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from odeml.dynamics.elementwise import integrate_each
+from odeml.dynamics.native.workspace import N_STAGES
 from odeml.dynamics.system import system_of
 from odeml.estimators.compiled import CompiledFrame, states_on
 from odeml.estimators.readout import read_solution, reported_positions
@@ -18,6 +19,7 @@ from odeml.formulation.even import MapFrame
 from odeml.formulation.frame import Frame
 from odeml.formulation.phases import PhasedFrame
 from odeml.formulation.radau import RadauFrame
+from odeml.inference.check import checked
 from odeml.problem.mesh import Mesh
 from odeml.problem.scales import scales_of, variation
 from odeml.problem.solution import FitWarning, Solution
@@ -113,6 +115,16 @@ class Collocation(CompiledFrame):
             integrated = integrate_each(system_of(frame.model), p, *arguments)
             found.append(np.nan_to_num(np.abs(integrated - ends[1:]) / (tolerance * sizes), nan=1e3))
         return found
+
+
+def _stepped_mesh_record(frame: PhasedFrame, solution: Solution) -> dict[str, float]:
+    """Describe a mesh of the integrator's steps.
+
+    Its error is how far the check is from it, as a share of the signal.
+    """
+    integrated, sizes = checked(solution).solution, np.abs(solution.fitted).max(axis=0) + 1e-300
+    error = float((np.abs(integrated.fitted - solution.fitted) / sizes).max()) if integrated else np.inf
+    return {"elements": sum(len(frame.durations(piece)) for piece in frame.pieces), "stages": N_STAGES, "error": error}
 
 
 class MeshRefiner:
@@ -221,10 +233,12 @@ class MeshRefiner:
         fit.require_finite(x := fit.vector())
         with blas_threads(0):
             outcome = fit.solve(x, warm=True)
-            checked = type(frame) is RadauFrame and outcome.converged
+            is_compared = type(frame) is RadauFrame and outcome.converged
             solution = self._solution(
-                fit, outcome, fit.disagreement(outcome.x, self._tolerance(fit, outcome.x)) if checked else []
+                fit, outcome, fit.disagreement(outcome.x, self._tolerance(fit, outcome.x)) if is_compared else []
             )
         solution.warnings += fit.delay_warnings(outcome.x)
-        solution.warnings += shift_warnings(frame) if isinstance(frame, PhasedFrame) else []
+        if isinstance(frame, PhasedFrame):
+            solution.warnings += shift_warnings(frame)
+            solution.details["mesh"] = _stepped_mesh_record(frame, solution)
         return solution

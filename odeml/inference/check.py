@@ -30,7 +30,7 @@ SHORTEST_CUT, LONGEST_PROBE = 12, 150
 # A solution within this share of the states' variation still follows the fit, so there is no need to cut.
 FOLLOWING = 0.01
 # One that is this far from it at any time has strayed.
-STRAYING = 0.1
+STRAYING = 0.02
 # The equations are chaotic if a nudge of this relative size grows by the first factor. A piece then lasts until the
 # second.
 NUDGE, CHAOTIC_GROWTH, PIECE_GROWTH = 1e-6, 100.0, 20.0
@@ -61,7 +61,7 @@ class _Experiment:
 
     def run(self, start: float, end: float, nudge: Any = 0.0) -> Path:
         marks = self.fit.times if self.task.model.is_map else self.samples
-        times = np.union1d(marks[(marks > start) & (marks < end)], [start, end])
+        times = np.union1d(marks[np.searchsorted(marks, start) : np.searchsorted(marks, end)], [start, end])
         past = (
             None
             if start == self.fit.times[0]
@@ -130,7 +130,8 @@ def _joined(paths: list[Path], starts: list[float]) -> Path:
 
 
 @np.errstate(all="ignore")
-def _agrees(shown: Reading, solution: Reading) -> bool:
+def _excess(shown: Reading, solution: Reading) -> float:
+    """Give what integrating adds to chi-squared, as a share of what is tolerated."""
     task, added = shown.task, 0.0
     before, after = data_errors(task, shown.fitted), data_errors(task, solution.fitted)
     for observable in task.model.observables:
@@ -140,7 +141,7 @@ def _agrees(shown: Reading, solution: Reading) -> bool:
         )
         widths = shown.widths(observable)[rows] if observable.states_noise else own_size(shown, observable)
         added += ((after[name] ** 2 - before[name] ** 2)[rows] / np.fmax(widths, least) ** 2).sum()
-    return bool(added < TOLERATED + TOLERATED_PER_VALUE * task.dataset.n_values)
+    return float(added / (TOLERATED + TOLERATED_PER_VALUE * task.dataset.n_values))
 
 
 def solution_of(task: Task, fit: Start, joins: Mapping[str, Sequence[float]]) -> tuple[Reading, int]:
@@ -174,7 +175,11 @@ class Check:
 
     solution: Reading | None
     pieces: int
-    agrees: bool
+    excess: float
+
+    @property
+    def agrees(self) -> bool:
+        return self.excess < 1
 
     @property
     def rss(self) -> float:
@@ -189,8 +194,8 @@ def check_of(shown: Reading, jumps: Sequence[Mapping[str, Any]]) -> Check:
     try:
         solution, n_pieces = solution_of(shown.task, Start(shown.parameters, list(shown.paths)), joins)
     except NumericalError:
-        return Check(None, 1, False)
-    return Check(solution, n_pieces, _agrees(shown, solution))
+        return Check(None, 1, np.inf)
+    return Check(solution, n_pieces, _excess(shown, solution))
 
 
 def checked(solution: Solution) -> Check:

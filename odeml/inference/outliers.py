@@ -20,8 +20,9 @@ FALSE_ALARM = 5e-3
 # wrong.
 LEAST_DISTANCE, MOST_SHARE = 5.0, 0.02
 FEWEST_FREEDOM = 4
-# A value whose neighbours in time are off by this share of its own distance, the same way, is part of a poor fit.
-SHARED_MISFIT = 0.5
+# It must also be this many times the residuals of so many neighbours on each side, since the noise or the fit may be
+# worse in some stretch.
+ABOVE_NEIGHBOURS, N_NEIGHBOURS = 4.0, 5
 
 
 def _by_own_size(residuals: Array, taken: float, chance: float, least: float) -> Array:
@@ -63,8 +64,9 @@ def outlier_warnings(solution: Solution) -> list[FitWarning]:
         share = len(rows) / (~np.isnan(task.dataset.column(column))).sum()
         residuals, distances = _distances(reading, part.observable, rows, share * solution.uncertainty.leverage[column])
         for k in np.flatnonzero(distances).tolist():
-            neighbours = np.delete(residuals[max(k - 1, 0) : k + 2], min(k, 1))
-            if not (neighbours / residuals[k] > SHARED_MISFIT).any():
+            near = slice(max(k - N_NEIGHBOURS, 0), k + N_NEIGHBOURS + 1)
+            neighbours = residuals[near][distances[near] == 0]
+            if residuals[k] ** 2 * len(neighbours) > ABOVE_NEIGHBOURS**2 * (neighbours @ neighbours):
                 found.append(f"{task.dataset.place(int(rows[k]), column)} ('{column}', by {abs(distances[k]):.2g} sd)")
     advice = "check them, or use noise with long tails, as in ~ student(s, 3)"
     return [FitWarning("outlier", f"far outside the noise: {listing(found, 8)}; {advice}")] if found else []

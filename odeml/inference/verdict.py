@@ -29,7 +29,7 @@ FALSE_ALARM = 1e-3
 # With no more values than this a test has little power, so it may object this often.
 FEW_VALUES, FALSE_ALARM_IF_FEW = 60, 1e-2
 # Differences of these sizes are of no practical weight, however significant.
-LEAST_EXCESS, LEAST_CORRELATION = 1.3, 0.05
+LEAST_EXCESS, LEAST_CORRELATION, LEAST_POWER = 1.3, 0.05, 0.1
 MOST_COLUMNS_NAMED = 3
 # Values follow a course if noise alone would scatter them so widely with less than this chance. A fit that leaves this
 # share of their variance is then no better than a constant.
@@ -75,6 +75,18 @@ def _correlation(series: list[Array], chance: float) -> float | None:
             rho = (running_mean(part[1:] * part[:-1], width) / (squares + 1e-9 * squares.max() + 1e-300)).max()
             if rho * np.sqrt(width) > -ndtri(4 * chance / n):
                 return float(rho)
+    return None
+
+
+def _period(series: list[Array], chance: float) -> float | None:
+    """Fisher's test: give the period that holds too much of the residuals' power. Neighbours need not show it."""
+    for part in (part for part in series if len(part) >= FEW_TO_TELL):
+        powers = np.abs(np.fft.rfft(part, 2 * len(part))[1:]) ** 2
+        share = 2 * powers.max() / (powers.sum() or 1.0)
+        if share > LEAST_POWER and np.log(len(series) * len(part) / chance) < -len(part) / 2 * np.log1p(
+            -min(share, 0.99)
+        ):
+            return float(2 * len(part) / (1 + powers.argmax()))
     return None
 
 
@@ -176,6 +188,8 @@ def _judge_column(reading: Reading, observable: Observable, residuals: Array, le
         column.poor = f"the residuals of '{name}' are correlated in time ({rho:.2f})"
     elif ratio > SLIGHT_VARIANCE * stated and (runs := _few_runs(task, residuals, chance)):
         column.poor = f"the {len(values)} residuals of '{name}' change sign {runs}"
+    elif ratio > SLIGHT_VARIANCE * stated and (period := _period(series, chance)):
+        column.poor = f"the residuals of '{name}' swing with a period of {period:.3g} samples"
     elif _loses_to_a_constant(reading, observable):
         column.poor = f"the fit follows '{name}' no better than a constant does"
     if column.poor:

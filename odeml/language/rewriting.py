@@ -92,6 +92,11 @@ def without_known_values(model: Model) -> Model:
     return replace(model, states=states, steady=None)
 
 
+def without_later_values(model: Model, start: float) -> Model:
+    states = (replace(s, known=None) if s.known and s.known.time_from(start) > start else s for s in model.states)
+    return replace(model, states=tuple(states))
+
+
 @lru_cache(maxsize=8)
 def with_unstated_noise(model: Model, columns: tuple[str, ...]) -> Model:
     """Give these columns normal noise of no stated size, on a scale that suits the noise that they had."""

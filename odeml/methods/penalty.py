@@ -18,7 +18,6 @@ from odeml.formulation.frame import Frame
 from odeml.formulation.phases import PhasedFrame
 from odeml.formulation.radau import RadauFrame
 from odeml.inference.verdict import judge
-from odeml.methods.helpers.confirming import confirmed
 from odeml.methods.helpers.exact_fits import floor_weights, never_worse, penalty_frame_around
 from odeml.methods.helpers.penalty_settings import automatic_frame
 from odeml.methods.helpers.segments import with_alpha_from_segments
@@ -33,7 +32,7 @@ from odeml.search.finishing import likeliest
 from odeml.search.leading import Lead
 from odeml.search.nodes import has_breaks
 from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
-from odeml.search.tuning import AMPLY_STIFF, MOST_CHECKED_WORK, MOST_CHECKING_ATTEMPTS, UNYIELDING, YIELDING
+from odeml.search.tuning import AMPLY_STIFF, MOST_CHECKED_WORK, MOST_CHECKING_ATTEMPTS, UNYIELDING
 from odeml.solvers.monitor import Outcome
 from odeml.vectorized import Array
 
@@ -189,7 +188,6 @@ def solve(task: Task, run: Run) -> Solution:
     if task.options.cost.alpha is not None or (lead := _lead(task, run)) is None:
         return formulate(task, run).solve()
     if lead.exact:
-        second = YIELDING if lead.exact.shots and lead.exact.shots.shooting.later else UNYIELDING
-        solvers = (lambda s=s: PenaltyProblem(task, run, lead, s).solve() for s in (AMPLY_STIFF, second))
+        solvers = (lambda s=s: PenaltyProblem(task, run, lead, s).solve() for s in (AMPLY_STIFF, UNYIELDING))
         return never_worse(task, run, lead.exact, *solvers)
-    return confirmed(PenaltyProblem(task, run, lead).solve(), run)
+    return PenaltyProblem(task, run, lead).solve()

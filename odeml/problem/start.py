@@ -29,7 +29,11 @@ class Path:
         if np.array_equal(self.times, times):
             return self.states
         if not self.meshes:
-            return np.column_stack([np.interp(times, self.times, column) for column in self.states.T])
+            first, last = np.searchsorted(
+                self.times, [np.min(times, initial=np.inf), np.max(times, initial=-np.inf)], "right"
+            )
+            near = slice(max(min(first, last) - 1, 0), last + 1)
+            return np.column_stack([np.interp(times, self.times[near], column) for column in self.states[near].T])
         *past, present = self.meshes
         states = present.interpolate(self.states[-len(present.points) :], times)
         if past and (before := times < present.cuts[0]).any():

@@ -88,6 +88,12 @@ def remarks(result: "Result") -> list[str]:
         found.append(
             f"the likelihood is that of the equations' own solution, whose RSS is {rss}, and not of the fit shown"
         )
+    if "best_exact_rss" in details and result.check["pieces"] == 1:
+        found.append(f"the best exact solution that the search saw has the RSS {number(details['best_exact_rss'])}")
+    if "nearly_met" in details:
+        found.append(
+            f"{listing(details['nearly_met'])} hold only to 0.1% of a state's range; exactly, they fit far worse"
+        )
     if "finished_by" in details:
         found.append("the Pyomo model was out of reach or did worse, so the fit was finished by shooting")
     if jumps := details.get("jumps"):

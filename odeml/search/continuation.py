@@ -14,6 +14,7 @@ from odeml.estimators.run import Run
 from odeml.estimators.weights import rounded
 from odeml.formulation.frame import Frame
 from odeml.formulation.radau import RadauFrame
+from odeml.inference.check import check_of
 from odeml.inference.verdict import Verdict, judge
 from odeml.options.fitting import CostSettings
 from odeml.problem.floor import LEAST_NOISE, signal_size
@@ -24,9 +25,11 @@ from odeml.problem.task import Task
 from odeml.search.tuning import (
     ALLOWANCE_POWER,
     AMPLY_STIFF,
+    CHECK_REFINEMENT,
     COMPARED,
     COMPARED_CHI_SQUARED,
     COMPARED_TOLERANCE,
+    CONFIRMED,
     DELAY_MOVE,
     FAST_STIFFENING,
     FEW_VALUES,
@@ -35,12 +38,14 @@ from odeml.search.tuning import (
     FIRST_ELEMENT,
     HELD_STIFFNESSES,
     HOPELESS_MISFIT,
+    MOST_CHECK_REFINEMENTS,
     MOST_DELAY_MOVES,
     MOST_REFINED_UNKNOWNS,
     MOST_REFINEMENT,
     MOST_REPEATS,
     MOST_STAGE_ITERATIONS,
     NEGLIGIBLE,
+    NO_MODEL_TERM,
     REFINEMENT_MARGIN,
     REFINEMENT_RANGE,
     REWEIGHTING_STIFFNESS,
@@ -75,6 +80,7 @@ class Stage:
     records: list[dict[str, Any]]
     misfit: float  # the residuals' share of the signal, in the column that is fitted best
     finer_dt: float | None = None
+    excess: float | None = None  # that of its check, once that is made
 
 
 @dataclass
@@ -100,15 +106,20 @@ class Attempt:
     @property
     def is_stuck(self) -> bool:
         """Say whether the fit follows the data only by keeping far from the equations, however stiff they are made."""
-        return self.passes and self.last.model_cost > STUCK_MODEL_TERM * self.last.fitted.size
+        last = self.last
+        return (
+            last.stiffness >= COMPARED
+            and not last.verdict.poor
+            and last.model_cost > STUCK_MODEL_TERM * last.fitted.size
+        )
 
     @property
     def doubtful(self) -> bool:
-        return self.last.verdict.doubtful or self.last.on_bound or self.model_term_rises
+        return self.last.verdict.doubtful or self.last.on_bound or self.model_term_rises or (self.last.excess or 0) > 1
 
     @property
     def passes(self) -> bool:
-        return self.last.stiffness >= COMPARED and not self.last.verdict.poor
+        return self.last.stiffness >= COMPARED and not (self.last.verdict.poor or self.is_stuck)
 
 
 def _suits(frame: Frame, start: Start) -> bool:
@@ -212,6 +223,19 @@ class Continuation:
         n_unknowns = fit.program.n * longest / dt
         return rounded(dt) if dt < REFINEMENT_MARGIN * longest and n_unknowns < MOST_REFINED_UNKNOWNS else None
 
+    def _is_confirmed(self, stage: Stage) -> bool:
+        if stage.excess is None:
+            # Segments do not join, and a delay that is to be found is settled only later.
+            is_whole = self.task.options.cuts.segments == 1 and not self.task.is_delay.any()
+            shown = Reading(self.task, stage.start.parameters, stage.fitted, stage.start.paths)
+            stage.excess = check_of(shown, ()).excess if is_whole else 0.0
+        return stage.excess < CONFIRMED
+
+    def _shorter(self, stage: Stage) -> float | None:
+        assert self._fit
+        is_room = self._fit.program.n / CHECK_REFINEMENT < MOST_REFINED_UNKNOWNS and not self.task.model.is_map
+        return rounded(CHECK_REFINEMENT * stage.dt) if stage.dt and is_room and np.isfinite(stage.excess or 0) else None
+
     def _rescaled(self, stage: Stage) -> Scales:
         """Take over the sizes of the states, and of the noise, that the fit shows, if they differ much from those
         used."""
@@ -259,7 +283,7 @@ class Continuation:
     def resume(
         self, attempt: Attempt, until: float = STIFFEST, however_poor: bool = False, stop_if_suspect: bool = False
     ) -> Attempt:
-        n_values, n_repeats = self.task.dataset.n_values, 0
+        n_values, n_repeats, n_shortened = self.task.dataset.n_values, 0, 0
         while not self.run.monitor.stop_reason():
             last, adapting = (
                 attempt.last,
@@ -287,10 +311,19 @@ class Continuation:
                 holds = last.model_cost < NEGLIGIBLE * (stiffness / COMPARED) ** ALLOWANCE_POWER and (
                     not few or stiffness >= AMPLY_STIFF
                 )
-                done = holds or (last.verdict.poor and not however_poor)
-                if stiffness >= until or (stiffness >= COMPARED and done):
+                is_done = stiffness >= until or (
+                    stiffness >= COMPARED and (holds or (last.verdict.poor and not however_poor))
+                )
+                if is_done and (not adapting or last.verdict.poor or self._is_confirmed(last)):
                     break
-                stiffness *= FAST_STIFFENING if stiffness >= COMPARED and last.model_cost < NEGLIGIBLE else STIFFENING
+                if is_done and (stiffness >= until or last.model_cost < NO_MODEL_TERM):
+                    # The equations hold on this grid, so it is the grid that the integration disagrees with.
+                    if n_shortened == MOST_CHECK_REFINEMENTS or (dt := self._shorter(last)) is None:
+                        break
+                    n_shortened += 1
+                else:
+                    is_fast = stiffness >= COMPARED and last.model_cost < NEGLIGIBLE and not is_done
+                    stiffness *= FAST_STIFFENING if is_fast else STIFFENING
             if (stage := self.stage(start, scales, dt or last.dt, min(stiffness, STIFFEST))) is None:
                 break
             attempt.stages[len(attempt.stages) - (stage.stiffness == last.stiffness) :] = [stage]

@@ -16,16 +16,19 @@ from odeml.estimators.resolution import switch_warnings
 from odeml.estimators.run import Run
 from odeml.estimators.shooting.single import can_shoot_singly
 from odeml.inference.check import solution_of
+from odeml.inference.likelihood import log_posterior
+from odeml.inference.noise_fit import fit_noise
 from odeml.inference.verdict import judge, verdict_on
 from odeml.options.fitting import CostSettings
 from odeml.problem.mesh import FEW_SAMPLES
+from odeml.problem.rows import sum_of_squares
 from odeml.problem.start import Start
 from odeml.problem.task import Task
 from odeml.search.driver import Search
 from odeml.search.nodes import best_by_nodes, has_breaks
 from odeml.search.shots.driver import Shots
 from odeml.search.shots.tuning import OPENING_EFFORT, WHOLE_EFFORT
-from odeml.search.starts import is_automatic, is_continued, is_long_series, requested_start, start_grids
+from odeml.search.starts import is_automatic, is_continued, is_long_series, requested_start, start_grids, swings
 from odeml.search.tuning import MOST_ATTEMPTS, MOST_CHECKING_ATTEMPTS, MOST_SAMPLES_FOR_DIRECT
 from odeml.vectorized import Array
 
@@ -61,7 +64,7 @@ class Lead:
         self._by_nodes: Exact | None = None
         self._is_long = is_long_series(task) and task.most_times > MOST_SAMPLES_FOR_DIRECT
         self._may_be_soft = may_be_soft and task.most_times > FEW_SAMPLES and not task.needs_phases
-        self._may_be_soft &= self._is_long or not any(o.states_noise for o in task.model.observables)
+        self._may_be_soft &= not any(o.states_noise for o in task.model.observables)
         self._shots: Shots | None = None
         self._weights = weights
         self._can_shoot = can_shoot_singly(task) and (task.options.cuts.nodes or 1) == 1
@@ -136,6 +139,16 @@ class Lead:
             return not judge(solution_of(self._task.as_squares, start, {})[0]).poor
         return False
 
+    def _others_are_likelier(self) -> bool:
+        """Compare the poor fits of a long series, by the solutions at their values. On chaos that is in pieces."""
+        if not (start := self._try_other_strategies(MOST_ATTEMPTS)[0]) or not self.shots.minima.found:
+            return bool(start)
+        with suppress(NumericalError):
+            solution = solution_of(self._task, start, {})[0]
+            solution = solution.with_noise(fit_noise(solution, self._task.is_free_noise))
+            return log_posterior(solution) > log_posterior(self.shots.look.reading)
+        return False
+
     def _others_win(self, most: int) -> bool:
         """Give the other strategies a turn, and say whether they fit a series that single shooting cannot."""
         start, passes = self._try_other_strategies(most)
@@ -151,16 +164,16 @@ class Lead:
             return self._others_win(MOST_ATTEMPTS)
         if self._is_long and self._others_win(MOST_ATTEMPTS):
             return True
-        shots, swings = self.shots, is_long_series(self._task) or "conditions" in self._task.features
+        shots, may_drift = self.shots, swings(self._task)
         shots.shoot("given")
         shots.search(shots.effort + OPENING_EFFORT)
         if self._is_long and shots.is_poor:
             return False
-        may_gain = swings or not shots.minima.found or (self._may_be_soft and not shots.follows_data)
+        may_gain = may_drift or not shots.minima.found or (self._may_be_soft and not shots.follows_data)
         if shots.is_poor and may_gain and self._others_win(MOST_CHECKING_ATTEMPTS):
             return True
         shots.search(np.inf if self._run.monitor.time_limit else WHOLE_EFFORT)
-        return not shots.follows_data and swings and self._run.may_search and self._others_win(MOST_ATTEMPTS)
+        return not shots.follows_data and may_drift and self._run.may_search and self._others_win(MOST_ATTEMPTS)
 
     def _from_bounds(self) -> Exact | None:
         others_win, pool = (
@@ -169,9 +182,11 @@ class Lead:
         )
         if not others_win:
             shots = self.shots
-            is_soft = (self._may_be_soft or self._is_long) and not shots.follows_data
+            is_soft = not shots.follows_data and (self._may_be_soft or (self._is_long and self._others_are_likelier()))
             if not ((pool or self._by_nodes) and (is_soft or not shots.minima.found)):
                 return self._shot_with_doubts()
+            if shots.minima.found:
+                self._run.details["best_exact_rss"] = sum_of_squares(self._task, shots.look.reading.fitted)
         if pool and not (self._by_nodes or pool.is_settled or (not others_win and self.shots.is_settled)):
             self._run.doubt_search(pool.times_found)
         return self._by_nodes

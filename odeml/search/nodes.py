@@ -20,9 +20,8 @@ from odeml.problem.solution import Solution
 from odeml.problem.start import Path, Start, from_data, random_parameters
 from odeml.problem.task import Task
 from odeml.search.driver import Search
-from odeml.search.starts import is_automatic, is_continued, is_long_series, requested_start, start_grids
+from odeml.search.starts import beginning_of, is_automatic, is_continued, is_long_series, requested_start, start_grids
 from odeml.search.tuning import (
-    FEWEST_IN_HORIZON,
     FEWEST_SHOTS,
     HORIZONS,
     MOST_SAMPLES_FOR_DIRECT,
@@ -91,13 +90,8 @@ class _Shots:
 
     def _by_growing_horizon(self, start: Start) -> Start:
         """Fit ever longer beginnings of the data, since over a short one the events cannot drift out of step."""
-        task = self.task
         for share in HORIZONS:
-            parts = tuple(e.rows(slice(max(int(share * len(e.times)), FEWEST_IN_HORIZON))) for e in task.experiments)
-            if all(part.times[-1] > max([part.times[0], *task.model.stated_times]) for part in parts):
-                short = replace(task, dataset=replace(task.dataset, experiments=parts)).with_options(
-                    nodes=1, segments=1
-                )
+            if short := beginning_of(self.task, share):
                 with suppress(NumericalError), self.run.aside("searching"):
                     shooting = Shooting(short, self.run, start, self._accuracy)
                     start = replace(start, parameters=shooting.parameters(shooting.minimise(shooting.first, []).x))

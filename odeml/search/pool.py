@@ -24,7 +24,7 @@ class Pool:
         starts, shared = task.starts, [k for k in np.unique(task.slots[0]).tolist() if task.is_searched[k]]
         self._twins = [(a, b) for a, b in combinations(shared, 2) if starts[a] == starts[b]]
         self.attempts: list[Attempt] = []
-        self.log = log
+        self.log, self._has_switches = log, "moving switches" in task.features
 
     @property
     def best(self) -> Attempt:
@@ -55,6 +55,8 @@ class Pool:
         if not self.attempts:
             return False
         best = self.best
+        if best.is_stuck and self._has_switches:
+            return True  # no other start would let a smooth grid follow a jump
         values = best.last.start.parameters
         is_tied = any(abs(values[a] - values[b]) < TIED * abs(values[a]) for a, b in self._twins)
         needed = TIMES_IF_POOR if is_tied or not best.passes else TIMES_IF_DOUBTFUL if best.doubtful else TIMES_IF_SOUND

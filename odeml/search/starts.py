@@ -1,6 +1,7 @@
 """The starts that the option `start` can ask for."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from odeml.problem.start import Path, Start, from_data, random_parameters, with_
 from odeml.problem.task import Task
 from odeml.result import Result
 from odeml.search.filtering import filter_start
-from odeml.search.tuning import LONG_SERIES, START_POINTS, START_TOLERANCE
+from odeml.search.tuning import FEWEST_IN_HORIZON, LONG_SERIES, START_POINTS, START_TOLERANCE
 from odeml.vectorized import Array
 
 
@@ -129,3 +130,16 @@ def requested_start(task: Task, grids: list[Array], run: Run) -> Start:
 
 def start_grids(task: Task) -> list[Array]:
     return sample_grids(task, scales_of(task).fast_time / START_POINTS)
+
+
+def beginning_of(task: Task, share: float) -> Task | None:
+    """Pose the fit to this share of each experiment's rows, if some time passes in each."""
+    parts = tuple(e.rows(slice(max(int(share * len(e.times)), FEWEST_IN_HORIZON))) for e in task.experiments)
+    if all(part.times[-1] > max([part.times[0], *task.model.stated_times]) for part in parts):
+        return replace(task, dataset=replace(task.dataset, experiments=parts)).with_options(nodes=1, segments=1)
+    return None
+
+
+def swings(task: Task) -> bool:
+    """Say whether a solution may drift out of step with the data."""
+    return is_long_series(task) or "conditions" in task.features

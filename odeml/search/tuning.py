@@ -11,9 +11,8 @@ SOFTEST, SOFT, FIRM = 0.1, 1.0, 10.0
 COMPARED = 100.0
 # A short series ends no sooner than here, since a small model error can be worth much where the equations amplify it.
 AMPLY_STIFF = 1e6
-# If that makes a solution worse, the equations amplify even its model error, and the first is tried; or a value that
-# is known at a later time is too dear to meet exactly, and the second.
-UNYIELDING, YIELDING = 1e9, 1e4
+# If that makes a solution worse, the equations amplify even its model error, and this is tried.
+UNYIELDING = 1e9
 # Beyond this, J'J loses too many digits.
 STIFFEST = 1e7
 # From one stage to the next; the longer step is taken once the model term has died away.
@@ -40,6 +39,9 @@ STALE_EASING = 2.0
 NEGLIGIBLE = 1.0
 # On a long chaotic series the term falls only slowly, so the allowance grows with this power of the stiffness.
 ALLOWANCE_POWER = 0.25
+# It then goes on until the check adds less than this share of what is tolerated. If the model term is worth less than
+# the second, the grid is to blame, and its elements shrink by the third, at most so often.
+CONFIRMED, NO_MODEL_TERM, CHECK_REFINEMENT, MOST_CHECK_REFINEMENTS = 0.25, 0.15, 0.6, 3
 # A model term that rises to more than this much chi-squared shows a wrong minimum or a wrong model.
 RISING_MODEL_TERM = 3.0
 # One above this much for each value shows equations that the solver cannot make hold, as at a jump that it cannot move.
@@ -187,5 +189,6 @@ SHOT_EFFORT = 20.0
 MOST_SHOT_GAP = 1e-4
 
 
-# Where a `when` fires, some attempts first fit these shares of each experiment, with at least so many rows.
+# Where a `when` fires or the series swings, some attempts first fit these shares of each experiment, with at least so
+# many rows.
 HORIZONS, FEWEST_IN_HORIZON = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2), 6

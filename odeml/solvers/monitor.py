@@ -9,6 +9,8 @@ from odeml.vectorized import Array
 
 Progress = Callable[[str, int, float], None]  # (what is running, iteration, cost)
 
+MOST_SPENT_LOADING = 0.4
+
 
 @dataclass
 class Outcome:
@@ -36,6 +38,10 @@ class Monitor:
 
     def restart(self) -> None:
         self._started, self.interrupted = time.monotonic(), False
+
+    def count_from(self, began: float) -> None:
+        """Count the time spent on loading too, but leave the fit most of its limit."""
+        self._started -= min(self._started - began, MOST_SPENT_LOADING * (self.time_limit or math.inf))
 
     def interrupt(self) -> None:
         self.interrupted = True

@@ -1,7 +1,9 @@
 """Many independent fits, logged as they finish, so that an interrupted study resumes."""
 
 import json
+import math
 import os
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,6 +36,7 @@ class Study:
     scheduler: str | None = None
     log: Path | None = None
     progress: Progress | None = None
+    deadline: float = math.inf  # by `time.time`; no fit begins after it
 
     def _logged(self) -> dict[str, Record]:
         found = {}
@@ -68,7 +71,8 @@ class Study:
         keys, known = [fingerprint([common, case]) for case in cases], self._logged()
         missing = [k for k, key in enumerate(keys) if key not in known]
         jobs = 1 if len(missing) < 2 else self.jobs
-        results = completed(_Call(work, shared), (cases[k] for k in missing), jobs, self.scheduler if missing else None)
+        begun = (cases[k] for k in missing if k == missing[0] or time.time() < self.deadline)
+        results = completed(_Call(work, shared), begun, jobs, self.scheduler if missing else None)
         for count, (position, record) in enumerate(results, len(cases) - len(missing) + 1):
             if isinstance(record, BaseException):
                 record = {
@@ -80,7 +84,7 @@ class Study:
             self._append(keys[k], cases[k], known[keys[k]])
             if self.progress:
                 self.progress(f"{count} of {len(cases)} fits done", count, np.nan)
-        return [known[key] for key in keys]
+        return [known.get(key, {"error": "the time ran out"}) for key in keys]
 
 
 def failure_notes(records: Sequence[Record]) -> list[str]:

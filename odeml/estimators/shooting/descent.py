@@ -81,6 +81,7 @@ class Descent:
         )
         self._floors = np.where(self._is_signed, self._sizes, LINEAR_BELOW * self._sizes)
         self.point, self._radius = self._evaluate(values), FIRST_RADIUS
+        self.origin = values, self.point.cost
         self.most_steps, self.iterations = shooting.most_steps, 0
 
     def _evaluate(self, values: Array) -> Point:

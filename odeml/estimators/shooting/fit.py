@@ -180,9 +180,6 @@ class Shooting(ShootingProblem):
 
         outcome = minimise_with_noise(self, self.first, minimise, warm)
         x, self.held = outcome.x, self.always_held
-        if reached:
-            self.run.record("trust-region", None, reached.iterations, outcome.cost, 0.0)
-            self.run.note_parameters(task, self.parameters(x))
         on_bound = self._on_bound(x)
         uncertainty, low_rank = self._uncertainty(x, self._held_for_errors(x)) or (None, None)
         if uncertainty and on_bound.any() and (released := self._uncertainty(x, self.held)):

@@ -11,6 +11,7 @@ from odeml.estimators.run import Run
 from odeml.estimators.shooting.fit import Shooting
 from odeml.estimators.weights import weights_for
 from odeml.formulation.frame import Frame
+from odeml.language.rewriting import without_later_values
 from odeml.options.names import EVERY, weights_by_name
 from odeml.problem.scales import FEWEST_FOR_OWN_NOISE, scales_of
 from odeml.problem.solution import Solution
@@ -20,7 +21,7 @@ from odeml.search.leading import Exact
 from odeml.search.shots.driver import Shots
 
 # A Pyomo model's optimum may be worse than the solution that it started from by this much -2 log posterior.
-TOLERATED_LOSS = 0.01
+TOLERATED_LOSS = 0.002
 # A shot meets a value that is known at a later time only nearly, and so only a marked loss counts.
 TOLERATED_IF_LATER = 4.0
 # It is given up for shooting if it would have more unknowns than this, times the parameters and states that they touch.
@@ -55,14 +56,27 @@ def penalty_frame_around(task: Task, exact: Exact, stiffness: float) -> Frame:
 def by_shooting(task: Task, run: Run, exact: Exact) -> Solution:
     start, weights, reached = exact.start, task.options.cost.data_weight, None
     if shots := exact.shots:
+        shots.record_way()
         start, weights = (
             shots.finished_start,
             dict(shots.shooting.weights) if task.options.method == "penalty" else weights,
         )
         # A shot takes a limit for a square where no noise is stated.
         is_near = any(task.dataset.sides(o.column).any() and not o.states_noise for o in task.model.observables)
-        reached = None if is_near or shots.shooting.later else shots.outcome
-    solution = Shooting(task.with_options(nodes=exact.nodes, data_weight=weights), run, start).fit(True, reached)
+        reached = None if is_near else replace(shots.outcome, reason=run.monitor.stop_reason() or shots.outcome.reason)
+    posed = task.with_options(nodes=exact.nodes, data_weight=weights)
+    if not (shots and shots.shooting.later):
+        solution = Shooting(posed, run, start).fit(True, reached)
+    else:
+        # The first states stand in for the later values, since meeting those exactly is what did worse.
+        shooting = Shooting(
+            replace(posed, model=without_later_values(task.model, task.span(task.experiments[0])[0])), run, start
+        )
+        shooting.always_held[[e * shooting.n_states + k for e, k, _ in shots.shooting.later]] = True
+        solution = replace(shooting.fit(True, reached), task=posed)
+        solution.details["nearly_met"] = list(
+            dict.fromkeys(f"{task.model.state_names[k]}({t:g})" for _, k, t in shots.shooting.later)
+        )
     solution.details |= {"finished_by": "shooting"} if task.options.method != "shooting" else {}
     return solution
 
@@ -93,8 +107,8 @@ def never_worse(task: Task, run: Run, exact: Exact, *solvers: Callable[[], Solut
         return solvers[0]()
     for solve in solvers:
         if _suits_pyomo(task, run, exact.shots):
+            exact.shots.record_way()
             with suppress(NumericalError):
                 if not (solution := solve()).reason and _is_as_good(solution, exact.shots):
                     return solution
-        run.stages = []
     return by_shooting(task, run, exact)

@@ -37,7 +37,7 @@ def _at_floor(attempt: Attempt) -> list[Stage]:
 def _stages_to_use(search: Search) -> tuple[list[Stage], list[FitWarning]]:
     """Take the best attempt's stages: all if the equations can hold, else those that stay at the noise floor."""
     task, attempt = search.task, search.find()[0]
-    if attempt.is_stuck:
+    if attempt.is_stuck and search.pool.is_settled:
         message = (
             "the states follow the data only by departing from the equations: the model may be wrong, or not smooth"
         )

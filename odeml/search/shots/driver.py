@@ -25,7 +25,8 @@ from odeml.search.shots import tuning
 from odeml.search.shots.pool import Minima, Minimum, distances
 from odeml.search.shots.shot import Landing, Order, Shooter
 from odeml.search.shots.starts import Starts
-from odeml.search.starts import start_grids
+from odeml.search.starts import start_grids, swings
+from odeml.search.tuning import MOST_SAMPLES_FOR_DIRECT
 from odeml.solvers.monitor import Outcome
 from odeml.vectorized import Array
 
@@ -53,6 +54,7 @@ class Shots:
         self.minima, self.errors, self.effort = Minima(int(self.shooting.shapes.sum())), list[str](), 0.0
         self._n_ordered, self.finished = 0, self._starts.given
         self._look: tuple[float, _Look] | None = None
+        self._swings = swings(task)
         self._waiting: deque[Order] = deque()
 
     def _order(self, name: str, starts: list[Array], parent: float | None = None, generous: bool = False) -> Order:
@@ -77,7 +79,9 @@ class Shots:
         minima, rng, self._n_ordered = self.minima, self._rng, self._n_ordered + 1
         share = tuning.RESTARTS_IF_EASY if minima.is_easy else tuning.RESTARTS_IF_HARD
         if not minima.found or self._n_ordered <= tuning.FIRST_INDEPENDENT or rng.random() >= share:
-            return self._order("random start", [self._starts.independent() for _ in range(self._n_draws)])
+            grows = self._swings and rng.random() < tuning.GROWING
+            starts = [self._starts.independent() for _ in range(self._n_draws)]
+            return replace(self._order("growing horizon" if grows else "random start", starts), grows=grows)
         chances = np.arange(1.0, 1 + min(len(minima.found), tuning.MOST_PARENTS)) ** tuning.PARENT_POWER
         parent = minima.found[rng.choice(len(chances), p=chances / chances.sum())]
         return self._order("restart", [self._starts.restart(parent.values) for _ in range(self._n_draws)], parent.cost)
@@ -85,6 +89,10 @@ class Shots:
     @property
     def _n_draws(self) -> int:
         return tuning.MOST_DRAWS if self.errors else 1
+
+    @property
+    def _is_hopeless(self) -> bool:
+        return not self.minima.found and self.minima.n_shots >= tuning.MOST_FAILED
 
     def _is_interrupted(self) -> bool:
         return self.run.monitor.interrupted
@@ -133,6 +141,13 @@ class Shots:
 
     @property
     def is_settled(self) -> bool:
+        if (
+            self.task.most_times > MOST_SAMPLES_FOR_DIRECT
+            and self.minima.n_shots > tuning.FIRST_INDEPENDENT
+            and not self.is_poor
+        ):
+            # With so many samples, leaving only noise is proof enough.
+            return True
         return self.minima.has_recurred(False) and self.minima.has_recurred(self.is_poor)
 
     def shoot(self, name: str, start: Start | None = None) -> None:
@@ -147,7 +162,8 @@ class Shots:
         monitor, running = self.run.monitor, deque[Callable[[], Landing]]()
         with Helpers(self._shooter, self.task.options.execution.jobs, tuning.LAG) as helpers:
             while not (
-                self.is_settled
+                self._is_hopeless
+                or self.is_settled
                 or self.effort > until_effort
                 or monitor.interrupted
                 or monitor.used_share > tuning.TIME_SHARE
@@ -186,6 +202,18 @@ class Shots:
         self.outcome = Outcome(self.finished, landing.cost, landing.iterations, cause if is_falling else None)
         self.finished_start = self.shooting.as_start(self.finished, start_grids(self.task), EXACT)
         return self.finished_start
+
+    def record_way(self) -> None:
+        """Begin the run's stages with the shot that first found the best minimum."""
+        first, run, self.run.stages = self.minima.best.first, self.run, []
+        assert first.origin
+        n_iterations = first.iterations + self.outcome.iterations
+        for solver, iterations, (values, cost) in (
+            ("start", 0, first.origin),
+            ("trust-region", n_iterations, (self.finished, min(self.outcome.cost, first.cost))),
+        ):
+            run.record(solver, None, iterations, cost, first.effort * bool(iterations))
+            run.note_parameters(self.task, self.shooting.unknowns(values))
 
     def is_better_than(self, other: Start, weights: Mapping[str, float], slack: float) -> bool:
         """Say whether the finished minimum beats the solution from these parameters and first states."""

@@ -20,6 +20,7 @@ class Minimum:
     values: Array
     curvature: Array
     most_steps: int
+    first: Landing
     count: int = 0
     n_arrivals: int = 0
     n_independent: int = 0
@@ -68,7 +69,7 @@ class Minima:
         self.n_shots, self.n_independent = self.n_shots + 1, self.n_independent + (order.parent is None)
         if landing.values is None or landing.curvature is None:
             return
-        new = Minimum(landing.cost, landing.values, landing.curvature, landing.most_steps)
+        new = Minimum(landing.cost, landing.values, landing.curvature, landing.most_steps, landing)
         near = (known for known in self.found if abs(known.cost - new.cost) < tuning.AS_GOOD)
         if (same := next((known for known in near if self._is_same(known, new)), None)) is None:
             self.found.append(same := new)

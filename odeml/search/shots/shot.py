@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from odeml.estimators.shooting.single import SingleShooting
 from odeml.language.model import bounds_of
 from odeml.problem.task import Task
 from odeml.search.shots import tuning
+from odeml.search.starts import beginning_of
+from odeml.search.tuning import HORIZONS
 from odeml.vectorized import Array
 
 
@@ -31,6 +35,7 @@ class Order:
     deadline: float
     parent: float | None = None
     is_fine: bool = False
+    grows: bool = False  # it first fits ever longer beginnings of the data
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class Landing:
     curvature: Array | None = None
     most_steps: int = 0
     iterations: int = 0
+    origin: tuple[Array, float] | None = None  # the values that it started from, and their cost
     last_gain: float = 0.0  # of its last leg, if it was cut short
     error: str = ""
 
@@ -60,8 +66,27 @@ class Shooter:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Shooter, self._arguments
 
+    @cached_property
+    def _beginnings(self) -> list[SingleShooting]:
+        task, weights, _ = self._arguments
+        shorter = (beginning_of(task, share) for share in HORIZONS)
+        return [SingleShooting(short, weights) for short in shorter if short and short.most_times < task.most_times]
+
+    def _grown(self, values: Array, accuracy: Accuracy) -> Array:
+        """Fit ever longer beginnings, since over a short one an oscillation or an event cannot drift out of step."""
+        for short in self._beginnings:
+            short.effort = 0.0
+            with suppress(NumericalError):
+                descent = Descent(short, self._limits, values, accuracy)
+                descent.run(tuning.LEG, tuning.SETTLING_TOLERANCE)
+                values = descent.values
+            self.shooting.effort += short.effort
+        return values
+
     def _descent(self, order: Order) -> Descent:
         accuracy = Accuracy(tuning.FINE_TOLERANCE if order.is_fine else tuning.ROUGH_TOLERANCE, order.most_steps)
+        if order.grows:
+            order = replace(order, starts=[self._grown(order.starts[0], accuracy), *order.starts[1:]])
         for values in order.starts[:-1]:
             try:
                 return Descent(self.shooting, self._limits, values, accuracy)
@@ -104,7 +129,7 @@ class Shooter:
         except NumericalError as error:
             return Landing(shooting.effort, error=str(error))
         counts, last_gain = (
-            (descent.most_steps, descent.iterations),
+            (descent.most_steps, descent.iterations, descent.origin),
             0.0 if converged else before - cost if before > cost or goes_on() else np.inf,
         )
         return Landing(shooting.effort, cost, descent.values, descent.point.curvature, *counts, last_gain)

@@ -23,6 +23,8 @@ OVERSHOOT = 1e-4
 # --- Starts
 # A draw that cannot be integrated is replaced, at most so often.
 MOST_DRAWS = 6
+# The search gives up if none of so many shots could start.
+MOST_FAILED = 24
 # Draws around a natural size lie within so many decades of it; those below a bound reach down so many.
 NEAR_DECADES, DECADES_BELOW = 1.5, 4.0
 # This share of draws of a value that may have either sign takes the other one.
@@ -30,6 +32,8 @@ OTHER_SIGN = 0.25
 # So many independent starts come first. After them, these shares are restarts: if most starts find the best, and if
 # not.
 FIRST_INDEPENDENT, RESTARTS_IF_EASY, RESTARTS_IF_HARD = 10, 0.3, 0.7
+# Where a solution may drift out of step, this share of independent starts first fit beginnings of the data.
+GROWING = 0.5
 # A restart takes the minimum of rank r, among so many, with a chance in proportion to r to this power.
 MOST_PARENTS, PARENT_POWER = 20, -1.3
 # It draws this share of the values anew, or shakes all by one of these shares of their range.
