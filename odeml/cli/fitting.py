@@ -46,7 +46,7 @@ def fit(
     def report(result: Any) -> None:
         print(result.to_json() if json else summary(result, with_warnings=False))
         asked = options["alpha"] or source.model.settings.get("alpha")
-        if not json and "alpha" in result.settings and asked in (None, "segments", ["segments"]):
+        if not json and result.settings.get("alpha") and asked in (None, "segments", ["segments"]):
             print(
                 "\n# Chosen from the data. In the model file, this reproduces the fit.\n"
                 + printable(result.settings_block)

@@ -1,6 +1,6 @@
 """Measurements and inputs, as the methods use them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -148,12 +148,18 @@ class Dataset:
     def times(self) -> NDArray[Any]:
         return np.concatenate([experiment.times for experiment in self.experiments])
 
+    def _joined(self, key: tuple[str, str], parts: Iterable[NDArray[Any]]) -> NDArray[Any]:
+        if key not in self.memo:
+            self.memo[key] = np.concatenate(list(parts))
+            self.memo[key].flags.writeable = False
+        return self.memo[key]
+
     def column(self, name: str) -> NDArray[Any]:
         """Return a measured column over the rows of all experiments."""
-        return np.concatenate([experiment.measured[name] for experiment in self.experiments])
+        return self._joined(("column", name), (experiment.measured[name] for experiment in self.experiments))
 
     def sides(self, name: str) -> NDArray[Any]:
-        return np.concatenate([experiment.sides(name) for experiment in self.experiments])
+        return self._joined(("sides", name), (experiment.sides(name) for experiment in self.experiments))
 
     @property
     def is_censored(self) -> bool:
@@ -173,7 +179,7 @@ class Dataset:
         """Split what has an entry for each row of all experiments."""
         return np.split(values, np.cumsum([len(experiment.times) for experiment in self.experiments])[:-1])
 
-    @property
+    @cached_property
     def n_values(self) -> int:
         return sum(int((~np.isnan(values)).sum()) for e in self.experiments for values in e.measured.values())
 

@@ -103,6 +103,11 @@ def _estimated(fit: NoisyFit, x: Array, which: Array, from_floor: bool = False) 
     return NoiseLevels(parameters, weights | {column: unit / variances[column] for column in fit.adjustable}, unit)
 
 
+def with_weights_estimated(fit: NoisyFit, x: Array) -> Array:
+    """Settle what is left of the noise at a minimum over all unknowns."""
+    return fit.with_noise_levels(x, _estimated(fit, x, np.zeros(len(fit.task.unknowns), bool)))
+
+
 def minimise_with_noise(
     fit: NoisyFit, x: Array, minimise: Callable[[Array, Array, bool], Outcome], warm: bool
 ) -> Outcome:

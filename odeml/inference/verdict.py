@@ -102,10 +102,8 @@ def _few_runs(task: Task, residuals: Array, chance: float) -> str | None:
     return {0: "nowhere", 1: "only once"}.get(n_changes, f"only {n_changes} times")
 
 
-def _loses_to_a_constant(reading: Reading, observable: Observable) -> bool:
+def _loses_to_a_constant(task: Task, observable: Observable, errors: Array) -> bool:
     """Say whether the fit explains nothing of values that plainly follow a course."""
-    task = reading.task
-    errors = data_errors(task, reading.fitted)[observable.column]
     if observable.states_noise and not task.has_plain_noise(observable):
         return False
     errors, floor = errors[~np.isnan(errors)], noise_floor(task.dataset, observable)
@@ -154,8 +152,8 @@ class _Column:
     vague: bool = False
 
 
-def _judge_column(reading: Reading, observable: Observable, residuals: Array, leverage: float) -> _Column:
-    task = reading.task
+def _judge_column(reading: Reading, observable: Observable, errors: Array, leverage: float) -> _Column:
+    task, residuals = reading.task, errors
     name, present, is_short = observable.column, ~np.isnan(residuals), task.dataset.n_values <= FEW_VALUES
     chance = (FALSE_ALARM_IF_FEW if is_short else FALSE_ALARM) / len(task.model.observables)
     size, signal = np.sqrt(np.mean(residuals[present] ** 2)), signal_size(task.dataset, observable)
@@ -190,7 +188,7 @@ def _judge_column(reading: Reading, observable: Observable, residuals: Array, le
         column.poor = f"the {len(values)} residuals of '{name}' change sign {runs}"
     elif ratio > SLIGHT_VARIANCE * stated and (period := _period(series, chance)):
         column.poor = f"the residuals of '{name}' swing with a period of {period:.3g} samples"
-    elif _loses_to_a_constant(reading, observable):
+    elif _loses_to_a_constant(task, observable, errors):
         column.poor = f"the fit follows '{name}' no better than a constant does"
     if column.poor:
         column.poor += f", most of all for {_worst_stretch(task, residuals)}"

@@ -170,6 +170,7 @@ class Lead:
         if self._is_long and shots.is_poor:
             return False
         may_gain = may_drift or not shots.minima.found or (self._may_be_soft and not shots.follows_data)
+        may_gain &= self._run.may_search or not shots.minima.found
         if shots.is_poor and may_gain and self._others_win(MOST_CHECKING_ATTEMPTS):
             return True
         shots.search(np.inf if self._run.monitor.time_limit else WHOLE_EFFORT)

@@ -10,7 +10,13 @@ from odeml.dynamics.past import stated_past
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.errors import NumericalError
 from odeml.estimators.compiled import COST_TERMS
-from odeml.estimators.noise import NoiseLevels, adjustable_columns, minimise_with_noise, needs_unit_variance
+from odeml.estimators.noise import (
+    NoiseLevels,
+    adjustable_columns,
+    minimise_with_noise,
+    needs_unit_variance,
+    with_weights_estimated,
+)
 from odeml.estimators.readout import fixed_marks, jump_record, on_bounds
 from odeml.estimators.run import Run
 from odeml.estimators.shooting.measurements import Samples
@@ -38,7 +44,7 @@ class Shooting(ShootingProblem):
         super().__init__(task, start, accuracy)
         self.run, self.taken, self.always_held = run, dict[str, float](), self.held
         self.adjustable, self.needs_unit_variance = adjustable_columns(task), needs_unit_variance(task)
-        self.constrains_noise = False
+        self.constrains_noise = self._is_reached = False
         self._latest: tuple[Array, Samples] | None = None
         firsts = {
             interval.number: node
@@ -47,6 +53,11 @@ class Shooting(ShootingProblem):
         }
         initial = [self.columns(firsts[number])[: self.n_states] for number in sorted(firsts)]
         self.reported = np.concatenate([np.arange(self.n_nodal, len(self.first)), *initial])
+
+    @property
+    def needs_slopes(self) -> bool:
+        # Once the time is up there will be no error bars, and slopes cost many times what the states do.
+        return not (self._is_reached and self.run.monitor.stop_reason())
 
     def parameters(self, x: Array) -> Array:
         return self.to_natural(x)[self.n_nodal :]
@@ -144,7 +155,7 @@ class Shooting(ShootingProblem):
             for node, following in zip(nodes, [*nodes[1:], None]):
                 times, states = self._course(natural, node, grid)
                 errors = np.full_like(states[:, 0], np.nan)
-                if low_rank is not None:
+                if low_rank is not None and self.needs_slopes:
                     errors = np.linalg.norm(states[:, 1:].mT @ low_rank[self.columns(node)], axis=2)
                 kept = slice(None if following is None else -1)
                 parts.append((times[kept], states[kept, 0], errors[kept]))
@@ -173,12 +184,14 @@ class Shooting(ShootingProblem):
 
         def minimise(x: Array, held: Array, is_first: bool) -> Outcome:
             self.held = self.always_held | np.append(np.zeros(self.n_nodal, bool), held)
-            if reached:
-                self.levels = replace(self.levels, parameters=self.parameters(x))
-                return replace(reached, x=x, cost=self.cost(x))
             return self.minimise(x, OPENING_WEIGHTS[-1 if warm else 0 :] if is_first else [])
 
-        outcome = minimise_with_noise(self, self.first, minimise, warm)
+        if reached:
+            self._is_reached = True
+            x = with_weights_estimated(self, self.first) if self.adjustable or self.needs_unit_variance else self.first
+            outcome = replace(reached, x=x, cost=self.cost(x))
+        else:
+            outcome = minimise_with_noise(self, self.first, minimise, warm)
         x, self.held = outcome.x, self.always_held
         on_bound = self._on_bound(x)
         uncertainty, low_rank = self._uncertainty(x, self._held_for_errors(x)) or (None, None)
@@ -206,7 +219,7 @@ class Shooting(ShootingProblem):
             tracks,
             outcome.cost,
             terms,
-            outcome.reason,
+            outcome.reason or (None if uncertainty else self.run.monitor.stop_reason()),
             settings,
             fixed,
             on_bound,

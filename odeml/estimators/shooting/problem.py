@@ -1,6 +1,7 @@
 """Multiple shooting as a least-squares problem: the unknowns are the states at the nodes, and the parameters."""
 
 from collections.abc import Callable
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -58,6 +59,8 @@ class ShootingProblem:
         weights = weights_by_name("data_weight", task.options.cost.data_weight, dict.fromkeys(model.columns, 1.0))
         self.levels = NoiseLevels(start.parameters, weights, task.unit_variance or 1.0)
         self.failed: NumericalError | None = None
+        self._steady_states: dict[bytes, tuple[Array, list[bool]]] = {}
+        self._sampled_at: Array | None = None
         self.set_unit()
 
     def set_unit(self) -> None:
@@ -115,6 +118,10 @@ class ShootingProblem:
         slots = self.task.slots[self.intervals[node].number]
         return np.append(node * self.n_states + np.arange(self.n_states), self.n_nodal + slots)
 
+    @property
+    def needs_slopes(self) -> bool:
+        return True
+
     def follow(self, natural: Array, node: int, times: Array) -> tuple[Array, list[tuple[float, Array, Array]]]:
         """Integrate an interval to `times`, which span it, and list its jumps as (time, before, after).
 
@@ -124,37 +131,36 @@ class ShootingProblem:
         experiment, p = self.task.experiments[interval.number], natural[columns[n:]]
         units = np.where(self.is_log[columns], natural[columns], self.scale[columns])
         first = np.column_stack([natural[columns[:n]], np.eye(n, len(columns))])
-        arguments = self.task.model, p, experiment, first, self._accuracy, units
-        has_memory = "memory" in self.task.model.features
-        integration = Differences(*arguments, np.arange(len(p))) if has_memory else Integration(*arguments)
+        integration: Any
+        if not self.needs_slopes:
+            integration = Integration(self.task.model, p, experiment, first[:, :1], self._accuracy)
+        elif "memory" in self.task.model.features:
+            integration = Differences(self.task.model, p, experiment, first, self._accuracy, units, np.arange(len(p)))
+        else:
+            integration = Integration(self.task.model, p, experiment, first, self._accuracy, units)
+        integration.steady_states = self._steady_states
         is_first = interval.prepares and interval.start == self.task.span(experiment)[0]
         is_last = interval.end == self.task.span(experiment)[1] and not interval.joined
         try:
             found, units = integration.run(times, resumed=not is_first, closed=is_last), np.append(1.0, units)
+            # Slopes that were left out become zeros.
+            units = units * (np.arange(len(units)) < found.shape[2])
         finally:
             self.effort += PER_INTERVAL + integration.n_steps * (PER_STEP + PER_ENTRY * first.size)
         return (found * units).mT, [(time, (a * units).T, (b * units).T) for time, a, b in integration.jumps]
 
-    @np.errstate(all="ignore")
-    def evaluate(self, x: Array, for_errors: bool = False) -> Evaluation | None:
-        natural, n = self.to_natural(x), self.n_states
+    def _sample(self, x: Array) -> None:
+        """Integrate all intervals, for the `samples` and the gaps between the intervals. Raises NumericalError."""
+        natural, n, self._steady_states = self.to_natural(x), self.n_states, {}
         n_columns = n + len(self.task.model.parameters)
         at_rows, places = np.empty((len(self._times), 1 + n_columns, n)), np.empty((len(self._times), n_columns), int)
         gaps: list[tuple[Array, Array, Array]] = []
         units = np.where(self.is_log, natural, self.scale)[self.n_nodal :]
-        try:
-            self._lookback.plan(natural[self.n_nodal :])
-        except NumericalError as error:
-            self.failed = error
-            return None
+        self._lookback.plan(natural[self.n_nodal :])
         for node, interval in enumerate(self.intervals):
             rows = slice(interval.rows.start, interval.rows.stop)
             times = np.unique([interval.start, *self._times[rows], *self._lookback.times_in(node), interval.end])
-            try:
-                states = self.follow(natural, node, times)[0]
-            except NumericalError as error:
-                self.failed = error
-                return None
+            states = self.follow(natural, node, times)[0]
             at_rows[rows], places[rows] = states[np.searchsorted(times, self._times[rows])], self.columns(node)
             self._lookback.take(node, times, states, self.columns(node))
             for k in range(n * interval.joined):
@@ -165,12 +171,23 @@ class ShootingProblem:
                 self._known(formula, node, natural[self.n_nodal :]) / self.scale[at],
                 self.columns(node)[n:],
             )
-            units = np.where(self.is_log[columns], natural[columns], self.scale[columns])
-            gaps.append((value[0] - x[at], np.append(columns, at), np.append(value[1:] * units, -1.0)))
+            own = np.where(self.is_log[columns], natural[columns], self.scale[columns])
+            gaps.append((value[0] - x[at], np.append(columns, at), np.append(value[1:] * own, -1.0)))
         delayed = self._lookback.delayed(units)
         self.samples = Samples(
             at_rows[:, 0], at_rows[:, 1:], places, natural[self.n_nodal :], units, self.n_nodal, delayed
         )
+        self._gaps, self._sampled_at = gaps, x.copy()
+
+    @np.errstate(all="ignore")
+    def evaluate(self, x: Array, for_errors: bool = False) -> Evaluation | None:
+        try:
+            if self._sampled_at is None or not np.array_equal(x, self._sampled_at):
+                self._sample(x)
+        except NumericalError as error:
+            self.failed = error
+            return None
+        gaps = self._gaps
         residuals, jacobian, scored, gradient = self.measurements.evaluate(
             self.samples, self.levels, self.unit**-2, for_errors
         )

@@ -55,7 +55,7 @@ def can_shoot_singly(task: Task) -> bool:
         and not system_of(model).observes_delays
         and all(state.history is not None for state in model.states if state.name in delayed)
         # Slopes by differences are slow, and needed only for a jump from the past, which no grid can move.
-        and (not model.delays or any(state.known for state in model.states if state.name in delayed))
+        and (not model.delays or any(s.known and s.known.value != s.history for s in model.states if s.name in delayed))
         and task.options.cuts.segments == 1
         and not (has_later_values and (task.needs_phases or task.options.method != "penalty"))
         and len(task.row_slots) * len(model.states) * n_free <= MOST_SLOPES

@@ -28,6 +28,7 @@ TOLERATED_IF_LATER = 4.0
 MOST_WORK = 4e6
 # It has about so many points for each step of a rough integration.
 POINTS_PER_STEP = 8
+UNUSED_BY_SHOOTING = {"penalty": ("alpha", "dt", "grid", "bounds", "model_weight"), "constrained": ("dt",)}
 
 
 def plain_weights(task: Task) -> dict[str, float]:
@@ -77,7 +78,10 @@ def by_shooting(task: Task, run: Run, exact: Exact) -> Solution:
         solution.details["nearly_met"] = list(
             dict.fromkeys(f"{task.model.state_names[k]}({t:g})" for _, k, t in shots.shooting.later)
         )
-    solution.details |= {"finished_by": "shooting"} if task.options.method != "shooting" else {}
+    if task.options.method != "shooting":
+        solution.details["finished_by"] = "shooting"
+        # A program that reads the settings of the method that it asked for still finds their keys.
+        solution.settings = dict.fromkeys(UNUSED_BY_SHOOTING.get(task.options.method, ())) | solution.settings
     return solution
 
 
