@@ -50,6 +50,11 @@ def problem_file(name: str) -> Path:
     return next(reference_file("petab/benchmark").glob(f"{name}*/*.yaml"))
 
 
+def small_problems() -> list[str]:
+    every = sorted(folder.name.partition("_")[0] for folder in reference_file("petab/benchmark").glob("*_*"))
+    return [name for name in every if len(odeml.load(problem_file(name)).states) <= MOST_STATES]
+
+
 def seconds_of(*command: Any) -> float:
     began = time.perf_counter()
     subprocess.run([sys.executable, *map(str, command)], check=True, capture_output=True)
@@ -121,8 +126,7 @@ def timed(likelihood: Likelihood) -> tuple[float, np.ndarray]:
 def main() -> None:
     logging.disable(logging.ERROR)
     native_advance()
-    every = sorted(folder.name.partition("_")[0] for folder in reference_file("petab/benchmark").glob("*_*"))
-    names = sys.argv[1:] or [name for name in every if len(odeml.load(problem_file(name)).states) <= MOST_STATES]
+    names = sys.argv[1:] or small_problems()
     columns = ["first likelihood (s)", "AMICI (s)", "ratio", "with gradient (ms)", "AMICI (ms)", "ratio"]
     header("PEtab problems beside AMICI", ["problem", *columns, "gap between the gradients"])
     ratios = []

@@ -34,6 +34,8 @@ STRAYING = 0.02
 # The equations are chaotic if a nudge of this relative size grows by the first factor. A piece then lasts until the
 # second.
 NUDGE, CHAOTIC_GROWTH, PIECE_GROWTH = 1e-6, 100.0, 20.0
+# One nudge may happen to point where nothing grows, so a piece that strays is nudged in so many ways.
+DIRECTIONS = 3
 
 
 class _Experiment:
@@ -106,18 +108,20 @@ class _Experiment:
             piece = self.run(start, min(self._on_grid(start + length), end))
             # Errors grow faster in some parts of an attractor, so a piece that has lost the fit is probed itself.
             strays = (np.abs(piece.states - self.fit.at(piece.times)) > STRAYING * sizes).any()
-            if strays and (grown := self._growth(piece, start, sizes) > PIECE_GROWTH).any():
+            if strays and (grown := self._growth(piece, start, sizes, DIRECTIONS) > PIECE_GROWTH).any():
                 piece = self.run(start, min(self._on_grid(max(piece.times[grown.argmax()], start + scale)), end))
             found.append(piece)
             start = piece.times[-1]
         return found
 
-    def _growth(self, piece: Path, start: float, sizes: Array) -> Array:
-        """Give the factor by which a nudge at the start of a piece has grown at each of its times."""
+    def _growth(self, piece: Path, start: float, sizes: Array, n_directions: int = 1) -> Array:
+        """Give the most that a nudge at the start of a piece has grown at each of its times."""
         # Relative to a small first value, so that the growth of an epidemic is not taken for chaos.
         first = np.abs(self._fitted(start))
         nudge = NUDGE * np.where(first > 0, np.minimum(first, sizes[: self.n]), 1e-3 * sizes[: self.n])
-        return (np.abs(self.run(start, piece.times[-1], nudge).states - piece.states) / sizes).max(axis=1) / NUDGE
+        signs = (np.where(np.arange(self.n) & k, -1.0, 1.0) for k in range(n_directions))
+        nudged = np.array([self.run(start, piece.times[-1], sign * nudge).states for sign in signs])
+        return (np.abs(nudged - piece.states) / sizes).max(axis=(0, 2)) / NUDGE
 
 
 def _joined(paths: list[Path], starts: list[float]) -> Path:

@@ -97,7 +97,8 @@ def _follow_data(task: Task, experiment: Experiment, p: Array, times: Array, sta
     position = {name: k for k, name in enumerate(model.state_names)}
     u, delayed = system.inputs_at(experiment.inputs, times), np.full(len(model.delays), np.nan)
     # Observables of one state go first, so that those of several move only what is left.
-    for observable in sorted(model.observables, key=lambda o: len(names_in("state", o.expression))):
+    measured = (o for o in model.observables if len(experiment.samples(o.column)[0]))
+    for observable in sorted(measured, key=lambda o: len(names_in("state", o.expression))):
         which = [position[name] for name in names_in("state", observable.expression) if movable[position[name]]]
         if not which or (signal := experiment.signal(observable.column)) is None:
             continue
