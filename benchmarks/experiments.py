@@ -35,25 +35,26 @@ PUBLISHED = {
 NEAR, NOMINAL_LIMIT, N_SERIES = 0.1, 10, 200
 ALARMS = {"poor_fit", "outlier", "not_a_solution"}
 
-# Each model, with the true values, the last time, and the noise.
+# Each model, with its true values, its last time and its noise.
 SHORT = [
-    ("param k in [0, 10]\nstate x\nx' = -k * x\nobserve x", {"k": 0.5, "x": 10}, 8, 0.3),
+    ("param k in [0, 10]; state x; x' = -k * x; observe x", {"k": 0.5, "x": 10}, 8, 0.3),
     (
-        "param r in [0, 5]\nparam K in [1, 1e4]\nstate x\nx' = r * x * (1 - x / K)\nobserve x",
+        "param r in [0, 5]; param K in [1, 1e4]; state x; x' = r * x * (1 - x / K); observe x",
         {"r": 0.8, "K": 90, "x": 3},
         10,
         2,
     ),
     (
-        "param ka, ke log in [0.01, 10]\nparam D in [1, 1e3]\nstate g, c\ng' = -ka * g\nc' = ka * g - ke * c\ng(0) = D\nc(0) = 0\n"
-        "observe c",
+        "param ka, ke log in [0.01, 10]; param D in [1, 1e3]; state g, c; g' = -ka * g; c' = ka * g - ke * c; "
+        "g(0) = D; c(0) = 0; observe c",
         {"ka": 1.2, "ke": 0.2, "D": 20},
         12,
         0.4,
     ),
-    ("param V, K in [0, 100]\nstate s\ns' = -V * s / (K + s)\nobserve s", {"V": 2, "K": 3, "s": 10}, 9, 0.15),
+    ("param V, K in [0, 100]; state s; s' = -V * s / (K + s); observe s", {"V": 2, "K": 3, "s": 10}, 9, 0.15),
     (
-        "param b, g in [0, 5]\nstate S, I\nS' = -b * S * I\nI' = b * S * I - g * I\nS(0) = 0.99\nI(0) = 0.01\nobserve I",
+        "param b, g in [0, 5]; state S, I; S' = -b * S * I; I' = b * S * I - g * I; "
+        "S(0) = 0.99; I(0) = 0.01; observe I",
         {"b": 1.5, "g": 0.4},
         14,
         0.012,
@@ -89,7 +90,9 @@ def short(_: list[str]) -> None:
     for seed in range(N_SERIES):
         (text, truth, until, noise), rng = SHORT[seed % len(SHORT)], np.random.default_rng(seed)
         times = np.repeat(np.linspace(0, until, rng.integers(7, 21)), rng.choice([1, 1, 2, 3]))
-        data = odeml.simulate(model := odeml.parse(text), times=times, set=truth, noise=noise, seed=seed)
+        data = odeml.simulate(
+            model := odeml.parse(text.replace("; ", "\n")), times=times, set=truth, noise=noise, seed=seed
+        )
         result, taken = timed_fit(model, data)
         alarms.update(codes := {warning.code for warning in result.warnings})
         seconds.append(taken)

@@ -122,9 +122,7 @@ class Result:
         return minima_frame(self)
 
     def plot(self, kind: str = "fit") -> Any:
-        """Return a Matplotlib figure: the `fit`, the `path` of the estimates, their `correlation`, or the scan of a
-        `delay` or
-        of `alpha`."""
+        """Draw the `fit`, the `path` of the estimates, their `correlation`, or the scan of a `delay` or of `alpha`."""
         from odeml.report.figures.fit import figures_of
 
         if kind not in (figures := figures_of(self)):

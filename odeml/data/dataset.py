@@ -139,6 +139,7 @@ class Dataset:
     n_unused_doses: int = 0  # the dose rows of a table whose model has no `dose`
     places: Mapping[tuple[int, str], str] = field(default_factory=dict)  # of values that came from other tables
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # for statistics of the data alone
+    _columns: dict[tuple[str, str], NDArray[Any]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def time_label(self) -> str:
@@ -149,10 +150,10 @@ class Dataset:
         return np.concatenate([experiment.times for experiment in self.experiments])
 
     def _joined(self, key: tuple[str, str], parts: Iterable[NDArray[Any]]) -> NDArray[Any]:
-        if key not in self.memo:
-            self.memo[key] = np.concatenate(list(parts))
-            self.memo[key].flags.writeable = False
-        return self.memo[key]
+        if key not in self._columns:
+            self._columns[key] = np.concatenate(list(parts))
+            self._columns[key].flags.writeable = False
+        return self._columns[key]
 
     def column(self, name: str) -> NDArray[Any]:
         """Return a measured column over the rows of all experiments."""

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from odeml.dynamics.runs.integration import Accuracy
 from odeml.errors import NumericalError, listing
 from odeml.estimators.run import Run
 from odeml.estimators.shooting.single import SingleShooting
@@ -23,14 +22,12 @@ from odeml.problem.start import Start, from_data
 from odeml.problem.task import Task
 from odeml.search.shots import tuning
 from odeml.search.shots.pool import Minima, Minimum, distances
-from odeml.search.shots.shot import Landing, Order, Shooter
+from odeml.search.shots.shot import EXACT, Landing, Order, Shooter
 from odeml.search.shots.starts import Starts
 from odeml.search.starts import start_grids, swings
 from odeml.search.tuning import MOST_SAMPLES_FOR_DIRECT
 from odeml.solvers.monitor import Outcome
 from odeml.vectorized import Array
-
-EXACT = Accuracy(tuning.FINE_TOLERANCE, 1_000_000)
 
 
 @dataclass(frozen=True)
@@ -112,7 +109,7 @@ class Shots:
             )
 
     def look_at(self, values: Array) -> _Look:
-        self.shooting.evaluate(values, replace(EXACT, tolerance=tuning.ROUGH_TOLERANCE))
+        self.shooting.evaluate(values, EXACT)
         reading = self.shooting.reading(values)
         return _Look(values, reading, log_likelihood(reading), judge(reading).poor)
 
@@ -199,7 +196,9 @@ class Shots:
             if time.time() > order.deadline
             else f"the cost still fell after {landing.iterations} iterations"
         )
-        self.outcome = Outcome(self.finished, landing.cost, landing.iterations, cause if is_falling else None)
+        self.outcome = Outcome(
+            self.finished, min(landing.cost, best.cost), landing.iterations, cause if is_falling else None
+        )
         self.finished_start = self.shooting.as_start(self.finished, start_grids(self.task), EXACT)
         return self.finished_start
 

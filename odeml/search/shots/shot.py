@@ -19,6 +19,8 @@ from odeml.search.starts import beginning_of
 from odeml.search.tuning import HORIZONS
 from odeml.vectorized import Array
 
+EXACT = Accuracy(tuning.FINE_TOLERANCE, 1_000_000)
+
 
 @dataclass(frozen=True)
 class Order:
@@ -95,15 +97,14 @@ class Shooter:
                     raise
         return Descent(self.shooting, self._limits, order.starts[-1], accuracy)
 
-    def _require_states_within_bounds(self, values: Array, most_steps: int) -> None:
-        if np.isfinite(self._lower).any() or np.isfinite(self._upper).any():
-            self.shooting.evaluate(values, Accuracy(tuning.ROUGH_TOLERANCE / 10, 10 * most_steps))
-            states = self.shooting.states
-            slack = tuning.OVERSHOOT * np.abs(states).max(axis=0)
-            if (beyond := ((states < self._lower - slack) | (states > self._upper + slack)).any(axis=0)).any():
-                raise NumericalError(
-                    f"the solution takes {self.shooting.task.model.state_names[beyond.argmax()]} out of its bounds"
-                )
+    def _confirmed_cost(self, descent: Descent) -> float:
+        """Integrate exactly, since a rough solution may slip past a blow-up, and check the bounds of the states."""
+        cost, states = self.shooting.evaluate(descent.values, EXACT).cost, self.shooting.states
+        slack = tuning.OVERSHOOT * np.abs(states).max(axis=0)
+        if (beyond := ((states < self._lower - slack) | (states > self._upper + slack)).any(axis=0)).any():
+            name = self.shooting.task.model.state_names[beyond.argmax()]
+            raise NumericalError(f"the solution takes {name} out of its bounds")
+        return cost
 
     def __call__(self, order: Order, is_interrupted: Callable[[], bool] = lambda: False) -> Landing:
         shooting = self.shooting
@@ -125,11 +126,11 @@ class Shooter:
                 is_idle = leg >= tuning.FEWEST_LEGS and (is_hopeless or before - cost < leg_gain)
                 if converged or is_idle or not goes_on() or descent.iterations >= most_iterations:
                     break
-            self._require_states_within_bounds(descent.values, order.most_steps)
+            gained, is_bounded = before - cost, np.isfinite([self._lower, self._upper]).any()
+            if is_bounded or cost < order.best + tuning.AS_GOOD:
+                cost = self._confirmed_cost(descent)
         except NumericalError as error:
             return Landing(shooting.effort, error=str(error))
-        counts, last_gain = (
-            (descent.most_steps, descent.iterations, descent.origin),
-            0.0 if converged else before - cost if before > cost or goes_on() else np.inf,
-        )
+        counts = descent.most_steps, descent.iterations, descent.origin
+        last_gain = 0.0 if converged else gained if gained > 0 or goes_on() else np.inf
         return Landing(shooting.effort, cost, descent.values, descent.point.curvature, *counts, last_gain)
