@@ -133,7 +133,9 @@ class Helpers:
     def call_up(self) -> None:
         if self._jobs > 1 and not self._send and not multiprocessing.current_process().daemon:
             executor, _ = self._stack.enter_context(_executor(self._jobs, None))
-            self._send = partial(executor.submit, _call_received, uuid.uuid4().hex, pickle.dumps(self._function))
+            self._send = partial(
+                executor.submit, partial(_call_received, uuid.uuid4().hex, pickle.dumps(self._function))
+            )
             self._warming = [self._send(None) for _ in range(self._jobs)]
 
     def submit(self, argument: Any, *at_home: Any) -> Callable[[], Any]:

@@ -10,8 +10,8 @@ import pandas as pd
 from odeml.data.dataset import Dataset
 from odeml.errors import OptionError, listing
 from odeml.estimators.run import Run
-from odeml.inference.assessment import Assessment, assess
-from odeml.inference.check import checked
+from odeml.inference.assessment import Assessment, assess, check_again
+from odeml.inference.check import Check, checked
 from odeml.inference.derived import derived_quantities
 from odeml.inference.intervals import Quantity, details_of, quantities_of
 from odeml.inference.prediction import new_experiments, predict_experiment, prediction_error
@@ -60,6 +60,10 @@ class Result:
     details: dict[str, Any] = field(default_factory=dict)
     derived_values: dict[str, Quantity] = field(default_factory=dict)
     attachments: dict[str, str] = field(default_factory=dict)  # the text of further files of the folder, by name
+
+    @cached_property
+    def _check(self) -> Check:
+        return check_again(self)
 
     @cached_property
     def _assessment(self) -> Assessment:
@@ -194,5 +198,5 @@ def summarise(solution: Solution, run: Run) -> Result:
         details=run.details | details_of(solution),
         derived_values=derived_quantities(solution),
     )
-    result._assessment = assess(result, checked(solution))
+    result._check = checked(solution)
     return result

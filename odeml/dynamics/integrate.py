@@ -8,7 +8,7 @@ import numpy as np
 from odeml.data.dataset import Experiment
 from odeml.dynamics.maps import iterate
 from odeml.dynamics.past import Past, stated_past
-from odeml.dynamics.runs.integration import Accuracy, Integration
+from odeml.dynamics.runs.integration import Accuracy, Integration, SteadyStates
 from odeml.dynamics.system import Inputs, System
 from odeml.language.expressions import names_in
 from odeml.language.switches import clock_of
@@ -26,6 +26,7 @@ def integrate(
     accuracy: Accuracy = USUAL,
     past: Past | None = None,
     resumed: bool = False,
+    steady_states: SteadyStates | None = None,
 ) -> Array:
     """Return the states, shape (n_times, n_states), at sorted `times`. A map takes one step for each.
 
@@ -34,6 +35,8 @@ def integrate(
     if system.model.is_map:
         return iterate(system, x0, p, experiment.inputs, times, past or stated_past(system, x0, p, experiment.inputs))
     integration = Integration(system.model, p, experiment, np.reshape(x0, (-1, 1)), accuracy)
+    if steady_states is not None:
+        integration.steady_states = steady_states
     return integration.run(times, past, resumed)[:, :, 0]
 
 
@@ -52,13 +55,14 @@ def solution_points(
     times: Array,
     past: Past | None = None,
     resumed: bool = False,
+    steady_states: SteadyStates | None = None,
 ) -> tuple[Array, Array]:
     """Give times and states that hold `times`, and wherever the observables look back to from there."""
     lags = system.lags(p) if system.observes_delays else []
     wanted = np.unique(np.concatenate([times, *(times - lag for lag in lags)]))
     before = wanted[wanted < times[0]]
     after = times if system.model.is_map or not lags else wanted[len(before) :]
-    states = integrate(system, x0, p, experiment, after, USUAL, past, resumed)
+    states = integrate(system, x0, p, experiment, after, USUAL, past, resumed, steady_states)
     past = past or stated_past(system, states[0] if system.model.steady else x0, p, experiment.inputs)
     return np.concatenate([before, after]), np.vstack([past(before), states]) if len(before) else states
 

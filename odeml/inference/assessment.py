@@ -45,20 +45,21 @@ def _count_parameters(result: Result, task: Task) -> int:
     return int(n_signal + task.is_free_noise.sum() + sum(not o.states_noise for o in model.observables))
 
 
-def _check(result: Result, task: Task) -> Check:
+def check_again(result: Result) -> Check:
+    task = task_of(result)
     fit, fitted = start_of(result), np.concatenate([track.fitted for track in result.tracks])
     return check_of(Reading(task, fit.parameters, fitted, fit.paths), result.details.get("jumps", ()))
 
 
 def solved_columns(result: Result) -> dict[str, Array]:
     """Give the equations' solution in each row of the data, by column; nothing if it cannot be integrated."""
-    solution = _check(result, task_of(result)).solution
+    solution = result._check.solution
     return dict(zip(result.model.columns, solution.fitted.T)) if solution else {}
 
 
-def assess(result: Result, check: Check | None = None) -> Assessment:
+def assess(result: Result) -> Assessment:
     task = task_of(result)
-    check, n = check or _check(result, task), _count_parameters(result, task)
+    check, n = result._check, _count_parameters(result, task)
     height = log_likelihood(check.solution) if check.solution else -np.inf
     criteria = 2 * n - 2 * height, float(n * np.log(result.n_data)) - 2 * height
     record = {"rss": check.rss, "pieces": check.pieces, "agrees": check.agrees}

@@ -10,6 +10,7 @@ import numpy as np
 
 from odeml.data.dataset import Signal
 from odeml.dynamics.integrate import solution_points
+from odeml.dynamics.runs.integration import SteadyStates
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.inference.likelihood import own_size
@@ -41,9 +42,9 @@ DIRECTIONS = 3
 class _Experiment:
     """Integrates one experiment from the fit's state at any time. A drifting parameter keeps its fitted course."""
 
-    def __init__(self, task: Task, parameters: Array, number: int, fit: Path) -> None:
+    def __init__(self, task: Task, parameters: Array, number: int, fit: Path, steady_states: SteadyStates) -> None:
         self.task, self.fit, self.samples = task, fit, np.unique(task.experiments[number].times)
-        self.number, self.parameters = number, parameters
+        self.number, self.parameters, self._steady_states = number, parameters, steady_states
         self.system, self.p = system_of(with_drift_as_input(task.model)), parameters[task.slots[number]]
         self.n, self.lags = len(self.system.model.states), self.system.lags(self.p)
         times, rows = np.unique(fit.times, return_index=True)
@@ -72,7 +73,9 @@ class _Experiment:
         first = self._fitted(start) + nudge
         if past is None and self.task.model.steady:
             first = with_known_values(self.task, self.number, self.parameters, start, first) + nudge
-        times, states = solution_points(self.system, first, self.p, self.experiment, times, past, past is not None)
+        times, states = solution_points(
+            self.system, first, self.p, self.experiment, times, past, past is not None, self._steady_states
+        )
         return Path(times, np.hstack([states, self.fit.at(times)[:, self.n :]]))
 
     def first_time(self, start: float) -> float:
@@ -153,14 +156,10 @@ def solution_of(task: Task, fit: Start, joins: Mapping[str, Sequence[float]]) ->
 
     `joins` are the times at which each experiment's segments begin. Raises NumericalError if integration fails.
     """
-    paths, most = [], 1
+    paths, most, steady_states = [], 1, SteadyStates()
     for number, (experiment, path) in enumerate(zip(task.experiments, fit.paths)):
-        runner, parts, starts, n_pieces = (
-            _Experiment(task, fit.parameters, number, path),
-            list[Path](),
-            list[float](),
-            0,
-        )
+        runner = _Experiment(task, fit.parameters, number, path, steady_states)
+        parts, starts, n_pieces = list[Path](), list[float](), 0
         for start, end in pairwise([path.times[0], *joins.get(experiment.name, ()), path.times[-1]]):
             if (first := runner.first_time(start)) > start:
                 parts, starts = [*parts, path], [*starts, start]

@@ -14,7 +14,7 @@ from odeml.estimators.run import Run
 from odeml.estimators.weights import rounded
 from odeml.formulation.frame import Frame
 from odeml.formulation.radau import RadauFrame
-from odeml.inference.check import check_of
+from odeml.inference.check import Check, check_of
 from odeml.inference.verdict import Verdict, judge
 from odeml.options.fitting import CostSettings
 from odeml.problem.floor import LEAST_NOISE, signal_size
@@ -228,7 +228,10 @@ class Continuation:
             # Segments do not join, and a delay that is to be found is settled only later.
             is_whole = self.task.options.cuts.segments == 1 and not self.task.is_delay.any()
             shown = Reading(self.task, stage.start.parameters, stage.fitted, stage.start.paths)
-            stage.excess = check_of(shown, ()).excess if is_whole else 0.0
+            check = check_of(shown, ()) if is_whole else Check(None, 1, 0.0)
+            # Short pieces leave a model error no time to show, so they cannot vouch for one that still counts.
+            is_vouched = check.pieces == 1 or stage.model_cost < NO_MODEL_TERM or stage.stiffness >= STIFFEST
+            stage.excess = check.excess if is_vouched else max(check.excess, CONFIRMED)
         return stage.excess < CONFIRMED
 
     def _shorter(self, stage: Stage) -> float | None:

@@ -125,7 +125,7 @@ class Lead:
         if has_breaks(self._task):
             self._by_nodes = self._by_nodes or self._shoot_by_nodes()
             if self._by_nodes or self._task.needs_phases:
-                return self._by_nodes and self._by_nodes.start, bool(self._by_nodes and not self._by_nodes.is_poor)
+                return (self._by_nodes.start, not self._by_nodes.is_poor) if self._by_nodes else (None, False)
         try:
             best = self.search.find(most=most)[0]
         except NumericalError:

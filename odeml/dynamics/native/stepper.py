@@ -112,7 +112,7 @@ class Stepper:
             kernels.plans[key] = _Plan(kernels, y.shape[1], self.varied)
         plan = kernels.plans[key]
         memory, at, self._arrays = np.zeros(plan.size), plan.slices, dict[str, Array]()
-        self.w = w = Workspace.from_buffer(plan.words + plan.is_own * _address(memory))
+        self.w = w = Workspace.from_buffer((plan.words + plan.is_own * _address(memory)).data)
         w.tolerance, w.steps_left = tolerance, most_steps
         self.y, self.feed = memory[at["y"]].reshape(y.shape), memory[at["feed"]].reshape(y.shape)
         self.arguments, self.base, self.rate = memory[at["arguments"]], memory[at["base"]], memory[at["rate"]]

@@ -80,12 +80,12 @@ class Crossing:
         by_parameters = table[:, 1 + self._n + self._stepper.varied]
         found = table[:, 1 : 1 + self._n] @ self._y[:, 1:]
         if found.size and by_parameters.size:
-            found[:, -by_parameters.shape[1] :] += by_parameters
+            found[:, -len(self._stepper.varied) :] += by_parameters
         return found
 
     def by_unknowns(self, by_parameters: Array) -> Array:
         """Give slopes by the parameters as slopes by all unknowns."""
-        width, by_parameters = self._y.shape[1] - 1, by_parameters[self._stepper.varied]
+        width, by_parameters = len(self._y.T) - 1, by_parameters[self._stepper.varied]
         return np.append(np.zeros(width - len(by_parameters)), by_parameters) if width else np.empty(0)
 
     def velocity(self) -> Array:

@@ -31,6 +31,9 @@ WAITS_PER_STEP = 10
 # On a log scale every decade of a decay counts.
 LOG_DEPTH = 1e-25
 
+# Runs of one model may share these, by their `way_to_rest`.
+SteadyStates = dict[bytes, tuple[Array, list[bool]]]
+
 
 @dataclass(frozen=True)
 class Accuracy:
@@ -62,7 +65,7 @@ class Integration:
         self._model, self._p, self._experiment, self._accuracy, self._units = model, p, experiment, accuracy, units
         self._compiled, self._varied = (compiled := compiled_model(model)), varied
         self._stepper = stepper = Stepper(compiled.kernels, first, accuracy.tolerance, accuracy.most_steps, varied)
-        self.steady_states: dict[bytes, tuple[Array, list[bool]]] = {}  # runs of one model may share these
+        self.steady_states: SteadyStates = {}
         stepper.arguments[len(first) : stepper.w.first_signal] = p
         if units is not None:
             stepper.least[1:] /= units

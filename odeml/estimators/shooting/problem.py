@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from odeml.dynamics.runs.differences import Differences
-from odeml.dynamics.runs.integration import Accuracy, Integration
+from odeml.dynamics.runs.integration import Accuracy, Integration, SteadyStates
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.estimators.noise import NoiseLevels
@@ -59,7 +59,7 @@ class ShootingProblem:
         weights = weights_by_name("data_weight", task.options.cost.data_weight, dict.fromkeys(model.columns, 1.0))
         self.levels = NoiseLevels(start.parameters, weights, task.unit_variance or 1.0)
         self.failed: NumericalError | None = None
-        self._steady_states: dict[bytes, tuple[Array, list[bool]]] = {}
+        self._steady_states: SteadyStates = {}
         self._sampled_at: Array | None = None
         self.set_unit()
 

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from odeml.dynamics.runs.differences import Differences
-from odeml.dynamics.runs.integration import Accuracy, Integration
+from odeml.dynamics.runs.integration import Accuracy, Integration, SteadyStates
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.estimators.shooting.terms import ColumnTerms, PriorTerms, column_terms
@@ -184,7 +184,7 @@ class SingleShooting:
         return first
 
     def _integrate(self, values: Array, units: Array | None, accuracy: Accuracy) -> None:
-        task, unknowns, steady_states = self.task, self.unknowns(values), dict[bytes, tuple[Array, list[bool]]]()
+        task, unknowns, steady_states = self.task, self.unknowns(values), SteadyStates()
         for number, (run, experiment) in enumerate(zip(self._runs, task.experiments)):
             first = self.first_states(number, values)[:, : 1 if units is None else None]
             if not np.isfinite(first).all():

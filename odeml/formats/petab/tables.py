@@ -24,7 +24,7 @@ _TITLES = {
     "observable": ("observableTransformation", "noiseDistribution"),
     "measurement": ("observableParameters", "noiseParameters"),
 }
-_OWN_TITLES = {
+_OWN_TITLES: dict[int, dict[str, tuple[str, ...]]] = {
     1: {
         "parameter": ("objectivePriorType", "objectivePriorParameters"),
         "measurement": ("preequilibrationConditionId", "simulationConditionId"),

@@ -127,7 +127,8 @@ def translate(path: Path) -> Translation:
     span = [f"until = {number_text(until)}", f"dt = {(until - start) / N_SIMULATED:.12g}"] * (until > start)
     _write_block(writer, "simulation", span + nominal)
     cells: dict[str, Mapping[Any, float]] = {o.id: {m: m.value for m in measured[o.id]} for o in observables}
-    for name, column in (cells | {document.name(name): own for name, own in columns.items()}).items():
+    cells |= {document.name(name): own for name, own in columns.items()}
+    for name, column in cells.items():
         if isinstance(next(iter(column)), Measurement):
             table[name] = np.full(len(keys), np.nan)
             table[name][[rows[m] for m in column]] = list(column.values())

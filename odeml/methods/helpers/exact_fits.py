@@ -58,10 +58,8 @@ def by_shooting(task: Task, run: Run, exact: Exact) -> Solution:
     start, weights, reached = exact.start, task.options.cost.data_weight, None
     if shots := exact.shots:
         shots.record_way()
-        start, weights = (
-            shots.finished_start,
-            dict(shots.shooting.weights) if task.options.method == "penalty" else weights,
-        )
+        start = shots.finished_start
+        weights = dict(shots.shooting.weights.items()) if task.options.method == "penalty" else weights
         # A shot takes a limit for a square where no noise is stated.
         is_near = any(task.dataset.sides(o.column).any() and not o.states_noise for o in task.model.observables)
         reached = None if is_near else replace(shots.outcome, reason=run.monitor.stop_reason() or shots.outcome.reason)

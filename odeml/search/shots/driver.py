@@ -186,7 +186,8 @@ class Shots:
             deadline=time.time() + self.run.monitor.seconds_until((1 + 2 * tuning.TIME_SHARE) / 3),
             most_effort=tuning.WHOLE_EFFORT / 10,
         )
-        landing = self._shooter(order, self._is_interrupted)
+        is_late = self.run.monitor.used_share > 1
+        landing = Landing(0.0, last_gain=np.inf) if is_late else self._shooter(order, self._is_interrupted)
         self.finished = best.values if landing.values is None else landing.values
         is_falling, monitor = landing.last_gain > tuning.STILL_FALLING, self.run.monitor
         cause = (
