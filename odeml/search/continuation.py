@@ -115,7 +115,10 @@ class Attempt:
 
     @property
     def doubtful(self) -> bool:
-        return self.last.verdict.doubtful or self.last.on_bound or self.model_term_rises or (self.last.excess or 0) > 1
+        last = self.last
+        # A model term that rose on the way is forgiven once an integration has confirmed the fit.
+        is_unconfirmed = self.model_term_rises if last.excess is None or last.excess >= CONFIRMED else False
+        return last.verdict.doubtful or last.on_bound or is_unconfirmed or (last.excess or 0) > 1
 
     @property
     def passes(self) -> bool:
