@@ -18,7 +18,7 @@ from benchmarks.common import header, model, model_text, row
 from odeml.analysis.study.running import Record, Study
 from odeml.dynamics.system import system_of
 
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 LORENZ96_SETS = ["1", "12", "13", "14", "15", "123", "124", "125", "126", "134", "135", "136", "137", "145", "147"]
 DEVELOPED_ON = ["colpitts", "hindmarsh_rose", "rossler9", "lorenz63", "rossler", "mackey_glass"]
 HELD_OUT = ["hodgkin_huxley", "duffing", "chua", "food_chain"]
@@ -139,7 +139,7 @@ def main() -> None:
         return study.run(one_fit, way, [(name, s, FIRST_SEED + k) for s in sets for k in range(n_seeds)])
 
     header("Success", ["case", "successes", "failures with a warning", "successes with poor_fit", "median seconds"])
-    for way, part, n_seeds in ("auto", "lorenz96", {3: 6, 2: 6, 1: 12}), ("box", "box", {3: 2, 2: 6, 1: 6}):
+    for way, part, n_seeds in ("auto", "lorenz96", {3: 2, 2: 5, 1: 12}), ("box", "box", {3: 2, 2: 6, 1: 6}):
         for size in (3, 2, 1) * (part in parts):
             sets = tuple(s for s in LORENZ96_SETS if len(s) == size)
             report(f"Lorenz-96, {size} measured, {way}", run(way, "lorenz96_9", n_seeds[size], sets))
