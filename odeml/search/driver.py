@@ -120,7 +120,7 @@ class Search:
         )
         if not attempt:
             return
-        self.pool.add(proposal.name, attempt)
+        self.pool.add(proposal.name, attempt, proposal.mends)
         if self.run.monitor.progress:
             best = self.pool.best.last
             height = log_likelihood(Reading(self.task, best.start.parameters, best.fitted))

@@ -34,6 +34,11 @@ from odeml.search.tuning import (
 )
 
 
+def can_mend(task: Task) -> bool:
+    """Say whether the task is one trajectory without delays."""
+    return len(task.experiments) == 1 and not task.model.delays and task.options.cuts.segments == 1
+
+
 @dataclass
 class Mender:
     """Its fits have elements of length `dt`, and must pass at the given `stiffness`."""
@@ -66,7 +71,7 @@ class Mender:
         trial = Path(times, np.where(np.ptp(measured, axis=0) > 0, measured, guess)).joined(path, edge)
         return self.fit_window(Start(start.parameters, [trial]), first, edge + ANCHOR * self.scales.time, held=True)
 
-    def _grow_backwards(self, start: Start, edge: float) -> Start:
+    def grown_backwards(self, start: Start, edge: float) -> Start:
         begin, time = self.task.span(self.task.experiments[0])[0], self.scales.time
         path, reach, n_failures = start.paths[0], FIRST_REACH * time, 0
         while edge > begin and n_failures < MOST_FAILURES and self.run.may_search:
@@ -95,4 +100,4 @@ class Mender:
                     rest, self.scales, start, self.run, self.rng, n_passes=1, trust=ONWARD_TRUST, noise=ONWARD_NOISE
                 )
                 start.paths[0] = start.paths[0].joined(onward.paths[0], (handover + last) / 2)
-        return self._grow_backwards(start, first)
+        return self.grown_backwards(start, first)

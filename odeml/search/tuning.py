@@ -72,6 +72,8 @@ REWEIGHTING_STIFFNESS, FEWEST_FOR_REWEIGHTING = 1e3, 20
 DOUBT_PENALTY = 1.05
 # Two attempts found the same minimum if their scores or their parameters agree to this share; slack for exact data.
 SAME_MINIMUM, SAME_SCORE = 0.01, 1e-3
+# Beside the parameters the states must agree, to this share of their sizes, since on chaos many minima share those.
+SAME_STATES = 0.3
 # How often the best must be found: if it passes, if it passes doubtfully, and if it is poor.
 TIMES_IF_SOUND, TIMES_IF_DOUBTFUL, TIMES_IF_POOR = 1, 2, 4
 # Parameters that agree to this share started equal and stayed so. That is a saddle, so it counts as poor in this rule.
@@ -155,6 +157,8 @@ LOCK_ON = 3
 FIRST_REACH, REACH_RANGE, REACH_GROWTH, MOST_FAILURES = 3, (0.5, 8), 1.5, 8
 # No earlier data checks the very beginning, so there the best of several guesses is taken.
 GUESSES_AT_THE_BEGINNING = 6
+# The first so many time scales are grown anew if noise would give their residuals with less than this chance.
+BEGINNINGS, SUSPECT_BEGINNING = (2.0, 4.0), 0.02
 # Growing forwards, the filter starts within this share of the states' sizes, with this multiple of its process noise.
 ONWARD_TRUST, ONWARD_NOISE = 0.05, 0.5
 

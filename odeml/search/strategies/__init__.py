@@ -5,6 +5,7 @@ To add one, write `propose(state)` as in `interface.py`, put its thresholds in `
 
 from odeml.search.strategies import (
     analogues,
+    beginning,
     data,
     derivatives,
     ensemble,
@@ -25,4 +26,4 @@ FALLBACK: Strategy = random_parameters.propose
 # Tried after each attempt, on what it found.
 AFTER_ATTEMPT: list[Strategy] = [repair.propose]
 # Tried last, on the best of all.
-CLOSING: list[Strategy] = [hops.propose]
+CLOSING: list[Strategy] = [hops.propose, beginning.propose]

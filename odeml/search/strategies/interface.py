@@ -27,6 +27,7 @@ class Proposal:
 
     Continuation begins at `stiffness`, with elements of length `dt` if that is given. With `follow_up`, the
     strategies of AFTER_ATTEMPT get a turn. With `sizes_from_start`, the weights follow the start's trajectory.
+    One that `mends` an earlier attempt does not count as finding its minimum again.
     """
 
     name: str
@@ -35,6 +36,7 @@ class Proposal:
     dt: float | None = None
     follow_up: bool = True
     sizes_from_start: bool = True
+    mends: bool = False
 
 
 @dataclass

@@ -12,7 +12,7 @@ from odeml.problem.scales import Scales
 from odeml.problem.start import Start
 from odeml.problem.task import Task
 from odeml.search.continuation import Attempt, Stage
-from odeml.search.mending import Mender
+from odeml.search.mending import Mender, can_mend
 from odeml.search.strategies.interface import Proposal, SearchState
 from odeml.search.tuning import (
     COMPARED,
@@ -60,9 +60,9 @@ def good_stretches(task: Task, stage: Stage) -> list[tuple[float, float]]:
 
 
 def _repaired(state: SearchState, attempt: Attempt) -> Start | None:
-    """Grow a start from a good stretch, if there is one and the task is one trajectory without delays."""
+    """Grow a start from a good stretch, if there is one."""
     task = state.task
-    if len(task.experiments) > 1 or task.model.delays or task.options.cuts.segments > 1:
+    if not can_mend(task):
         return None
     # Softer than this, any trajectory follows the data; stiffer, a wrong stretch spoils the right ones.
     stages = [stage for stage in attempt.stages if stage.stiffness >= FIRM]
@@ -82,7 +82,7 @@ def propose(state: SearchState) -> Iterator[Proposal]:
         if not attempt or attempt.passes or not state.run.may_search or not (start := _repaired(state, attempt)):
             return
         stiffness = max(attempt.last.stiffness / STIFFENING, FIRM)
-        yield Proposal("repair", partial(replace, start), stiffness, attempt.last.dt)
+        yield Proposal("repair", partial(replace, start), stiffness, attempt.last.dt, mends=True)
         if not state.latest or state.latest.score > HELPFUL_REPAIR * attempt.score:
             return
         attempt = state.latest
