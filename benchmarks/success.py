@@ -18,7 +18,7 @@ from benchmarks.common import header, model, model_text, row
 from odeml.analysis.study.running import Record, Study
 from odeml.dynamics.system import system_of
 
-FIRST_SEED = 3000
+FIRST_SEED = 4000
 LORENZ96_SETS = ["1", "12", "13", "14", "15", "123", "124", "125", "126", "134", "135", "136", "137", "145", "147"]
 DEVELOPED_ON = ["colpitts", "hindmarsh_rose", "rossler9", "lorenz63", "rossler", "mackey_glass"]
 HELD_OUT = ["hodgkin_huxley", "duffing", "chua", "food_chain"]

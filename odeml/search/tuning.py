@@ -98,7 +98,8 @@ LONG_SERIES = 12
 START_POINTS = 8
 # Each list is gone through again and again, an entry for each round; None leaves the round to the next strategy.
 # How far an analogue's parameters stray from the best fit's, as a share of their scatter within the bounds.
-ANALOGUE_SCATTERS = (None, 0.1, None, 0.3)
+# A poor fit biases them, so the first library is wide.
+ANALOGUE_SCATTERS = (None, 0.5, None, 0.1, None, 1.0)
 # The process noise of the ensemble filter, as a multiple of the usual.
 FILTER_NOISES = (1.0, 2.0, None, 3.0, 6.0, None, 0.3, 0.6, None)
 # The first stiffness: from a simulation at random parameters, and from the data at random parameters.
