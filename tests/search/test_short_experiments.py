@@ -100,3 +100,25 @@ def test_stiff_kinetics_over_ten_decades():
     result = odeml.fit(model, data, jobs=1)
     assert result.log_likelihood >= odeml.score(model, data, set=dict(zip("abc", truth))).log_likelihood
     assert list(values(result).values()) == pytest.approx(truth, rel=0.1) and codes(result) == []
+
+
+@pytest.mark.parametrize("method", ["penalty", "constrained", "shooting"])
+def test_the_best_fit_presses_on_the_bound_of_a_state(method):
+    def logistic(t, r, first, last):
+        """The solution from `first` that is at `last` at t = 9."""
+        top = (1 - np.exp(-9 * r)) / (1 / last - np.exp(-9 * r) / first)
+        return top / (1 + (top / first - 1) * np.exp(-r * t))
+
+    data = {"t": np.arange(10.0), "y": logistic(np.arange(10.0), 1, 2, 104) + noise(10, 1)}
+    rss = least_squares(lambda t, r, first: logistic(t, r, first, 100), data, [1, 2])[1]
+    model = odeml.parse("param r, K in [0, 1000]\nstate x in [0, 100]\nx' = r * x * (1 - x / K)\nobserve y = x")
+    result = odeml.fit(model, data, method=method, jobs=1)
+    assert result.rss == pytest.approx(rss, rel=0.01) and "on_bound" in codes(result)
+
+
+@pytest.mark.parametrize("bounds", ["in [0, 1000]", ""])
+def test_a_rate_of_encounter_in_a_large_population(bounds):
+    text = f"param b, g {bounds}\nstate S, I\nS' = -b * S * I\nI' = b * S * I - g * I\nS(0) = 1e7\nI(0) = 10\n"
+    model, truth = odeml.parse(text + "observe y = I / 1e4 ~ poisson"), {"b": 2e-7, "g": 0.5}
+    result = odeml.fit(model, odeml.simulate(model, times=np.arange(1.0, 20, 2), set=truth), jobs=1)
+    assert values(result) == pytest.approx(truth, rel=0.1)

@@ -16,6 +16,7 @@ from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.estimators.shooting.terms import ColumnTerms, PriorTerms, column_terms
 from odeml.language.expressions import Number, names_reached
+from odeml.language.model import bounds_of
 from odeml.language.rewriting import before_the_start
 from odeml.problem.floor import LEAST_NOISE, signal_size
 from odeml.problem.noise_parts import mixes_noises
@@ -122,6 +123,9 @@ class SingleShooting:
         self._priors = PriorTerms(task) if task.priors else None
         self.states = np.zeros((ends[-1], len(task.model.states)))
         self._slopes = np.zeros((*self.states.shape, self.n + 1))
+        self._state_bounds = np.array(bounds_of(task.model.states)).T
+        # If it is set, passing a state's bound by this share of its size, in one row, costs 1.
+        self.bound_slack: float | None = None
 
     def _shaping(self, number: int) -> Array:
         """Mark the parameters that the states depend on in one experiment, where `pick` may leave many out."""
@@ -230,6 +234,16 @@ class SingleShooting:
                 gradient, curvature = gradient + weight * rows[:, 0].sum(axis=0), curvature + weight * roots.T @ roots
         return cost, gradient, curvature
 
+    def overshoots(self) -> Array:
+        """Give how far each state is beyond its bounds in each row, after the last integration."""
+        return self.states - self.states.clip(*self._state_bounds)
+
+    def _bound_misses(self, slack: float) -> Array:
+        rows, k = np.nonzero(beyond := self.overshoots())
+        sizes = np.abs(self.states[rows, k] - beyond[rows, k])
+        sizes = slack * np.where(sizes > 0, sizes, scales_of(self.task).sizes[k])
+        return np.column_stack([beyond[rows, k], self._slopes[rows, k, :-1]]) / sizes[:, None]
+
     def _least_squares(self, group: list[ColumnTerms]) -> float:
         """Give the sum of squares below which data count as exact."""
         sizes = ((t, LEAST_NOISE * signal_size(self.task.dataset, t.observable)) for t in group)
@@ -253,8 +267,11 @@ class SingleShooting:
                 n, squares = sum(len(terms.rows) for terms in group), own + self._least_squares(group)
                 own, factor = n * np.log(squares / n), n / squares
             cost, gradient, curvature = cost + own, gradient + factor * slopes, curvature + factor * bends
-        if self.later:
-            products = self._misses.T @ self._misses
+        if self.later or self.bound_slack:
+            misses = (
+                np.vstack([self._misses, self._bound_misses(self.bound_slack)]) if self.bound_slack else self._misses
+            )
+            products = misses.T @ misses
             cost += products[0, 0]
             gradient[:-1] += products[0, 1:]
             curvature[:-1, :-1] += products[1:, 1:]

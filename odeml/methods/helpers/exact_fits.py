@@ -22,8 +22,8 @@ from odeml.search.shots.driver import Shots
 
 # A Pyomo model's optimum may be worse than the solution that it started from by this much -2 log posterior.
 TOLERATED_LOSS = 0.002
-# A shot meets a value that is known at a later time only nearly, and so only a marked loss counts.
-TOLERATED_IF_LATER = 4.0
+# A shot meets a value that is known at a later time, or a state's bound, only nearly, so only a marked loss counts.
+TOLERATED_IF_NEAR = 4.0
 # It is given up for shooting if it would have more unknowns than this, times the parameters and states that they touch.
 MOST_WORK = 4e6
 # It has about so many points for each step of a rough integration.
@@ -95,9 +95,8 @@ def _is_as_good(solution: Solution, shots: Shots) -> bool:
     weights = weights_by_name(
         "data_weight", given if isinstance(given, dict) else {EVERY: given}, plain_weights(solution.task)
     )
-    return not shots.is_better_than(
-        solution.as_start, weights, TOLERATED_IF_LATER if shots.shooting.later else TOLERATED_LOSS
-    )
+    is_near = shots.shooting.later or shots.minima.best.first.is_pressed
+    return not shots.is_better_than(solution.as_start, weights, TOLERATED_IF_NEAR if is_near else TOLERATED_LOSS)
 
 
 def never_worse(task: Task, run: Run, exact: Exact, *solvers: Callable[[], Solution]) -> Solution:

@@ -145,7 +145,7 @@ class Shots:
         ):
             # With so many samples, leaving only noise is proof enough.
             return True
-        return self.minima.has_recurred(False) and self.minima.has_recurred(self.is_poor)
+        return self.minima.has_recurred() and self.minima.has_recurred(self.is_poor, self.follows_data)
 
     def shoot(self, name: str, start: Start | None = None) -> None:
         """Take one shot: from a start that something else has found, or else from the model's own."""
@@ -242,7 +242,7 @@ class Shots:
             return [], []
         apart = np.flatnonzero(among & (distances(*rivals[:2]) > tuning.DISTINCT_ERRORS))
         values = listing((f"{task.unknowns[free[k]].name} = {rivals[1].values[k]:.4g}" for k in apart), 6)
-        more = f", and so do {len(rivals) - 2} more sets" * (len(rivals) > 2)
+        more = f" (there are {len(rivals)} such optima in all)" * (len(rivals) > 2)
         message = f"other parameters fit as well, with {values}{more}; "
         message += "the error bars hold only near the fit shown, and bounds can choose between them"
         return [FitWarning("other_optimum", message)], [self._record(minimum) for minimum in rivals]

@@ -98,11 +98,11 @@ class Minima:
     def is_easy(self) -> bool:
         return sum(minimum.n_independent for minimum in self._equal_best) >= tuning.EASY_SHARE * self.n_independent
 
-    def has_recurred(self, is_poor: bool) -> bool:
+    def has_recurred(self, is_poor: bool = False, follows_data: bool = True) -> bool:
         """Say whether the best has been found so often, and nothing better for so long, that a better one is
         unlikely."""
         needed = (tuning.QUIET_STARTS + tuning.QUIET_PER_VALUE * self._n_shaping) * (
-            1 if self.is_easy else tuning.QUIET_IF_HARD
+            1 if self.is_easy and follows_data else tuning.QUIET_IF_HARD
         )
         needed = max(needed * (tuning.QUIET_IF_POOR if is_poor else 1), self._improved_at)
         return self.times_found >= tuning.TIMES_FOUND and self.n_shots - self._improved_at >= needed

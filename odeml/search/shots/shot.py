@@ -52,6 +52,7 @@ class Landing:
     iterations: int = 0
     origin: tuple[Array, float] | None = None  # the values that it started from, and their cost
     last_gain: float = 0.0  # of its last leg, if it was cut short
+    is_pressed: bool = False  # against a bound of a state
     error: str = ""
 
 
@@ -63,7 +64,7 @@ class Shooter:
     ) -> None:
         self._arguments, self._limits = (task, weights, limits), limits
         self.shooting = shooting or SingleShooting(task, weights)
-        self._lower, self._upper = np.array(bounds_of(task.model.states)).T
+        self._is_bounded = bool(np.isfinite(bounds_of(task.model.states)).any())
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Shooter, self._arguments
@@ -97,40 +98,53 @@ class Shooter:
                     raise
         return Descent(self.shooting, self._limits, order.starts[-1], accuracy)
 
-    def _confirmed_cost(self, descent: Descent) -> float:
-        """Integrate exactly, since a rough solution may slip past a blow-up, and check the bounds of the states."""
-        cost, states = self.shooting.evaluate(descent.values, EXACT).cost, self.shooting.states
-        slack = tuning.OVERSHOOT * np.abs(states).max(axis=0)
-        if (beyond := ((states < self._lower - slack) | (states > self._upper + slack)).any(axis=0)).any():
-            name = self.shooting.task.model.state_names[beyond.argmax()]
+    def _state_beyond_bounds(self) -> str | None:
+        slack = tuning.OVERSHOOT * np.abs(self.shooting.states).max(axis=0)
+        beyond = (np.abs(self.shooting.overshoots()) > slack).any(axis=0)
+        return self.shooting.task.model.state_names[beyond.argmax()] if beyond.any() else None
+
+    def _descend(self, order: Order, goes_on: Callable[[], bool]) -> Landing:
+        most_iterations, is_fine = self.shooting.task.options.solving.max_iterations, order.is_fine
+        gain = tuning.FINE_GAIN if is_fine else tuning.ROUGH_GAIN
+        leg_gain = tuning.FINE_LEG_GAIN if is_fine else tuning.ROUGH_LEG_GAIN
+        descent = self._descent(order)
+        descent.settle_measurements(tuning.SETTLING_ITERATIONS, tuning.SETTLING_TOLERANCE)
+        for leg in range(1, 1 + (tuning.MOST_FINE_LEGS if is_fine else tuning.MOST_LEGS)):
+            before = descent.point.cost
+            converged, cost = descent.run(min(tuning.LEG, most_iterations), gain, goes_on), descent.point.cost
+            is_hopeless = cost - tuning.HOPED_LEGS * (before - cost) > order.best + tuning.HOPED_MARGIN
+            is_idle = leg >= tuning.FEWEST_LEGS and (is_hopeless or before - cost < leg_gain)
+            if converged or is_idle or not goes_on() or descent.iterations >= most_iterations:
+                break
+        last_gain = 0.0 if converged else before - cost if before > cost or goes_on() else np.inf
+        if self._is_bounded or cost < order.best + tuning.AS_GOOD:
+            # A rough solution may slip past a blow-up.
+            cost = self.shooting.evaluate(descent.values, EXACT).cost
+        counts = descent.most_steps, descent.iterations, descent.origin
+        return Landing(self.shooting.effort, cost, descent.values, descent.point.curvature, *counts, last_gain)
+
+    def _within_state_bounds(self, order: Order, goes_on: Callable[[], bool]) -> Landing:
+        """Descend freely, and press a good minimum back within the bounds of the states, ever harder."""
+        landing = first = self._descend(order, goes_on)
+        for slack in tuning.BOUND_SLACKS:
+            if not (self._is_bounded and self._state_beyond_bounds()) or landing.cost > order.best + tuning.AS_GOOD:
+                break
+            assert landing.values is not None
+            self.shooting.bound_slack = slack
+            landing = self._descend(replace(order, starts=[landing.values], grows=False), goes_on)
+            landing = replace(landing, origin=first.origin, is_pressed=True)
+        if self._is_bounded and (name := self._state_beyond_bounds()):
             raise NumericalError(f"the solution takes {name} out of its bounds")
-        return cost
+        return landing
 
     def __call__(self, order: Order, is_interrupted: Callable[[], bool] = lambda: False) -> Landing:
-        shooting = self.shooting
-        shooting.effort, most_iterations = 0.0, shooting.task.options.solving.max_iterations
-        gain, leg_gain = (
-            (tuning.FINE_GAIN, tuning.FINE_LEG_GAIN) if order.is_fine else (tuning.ROUGH_GAIN, tuning.ROUGH_LEG_GAIN)
-        )
-
         def goes_on() -> bool:
-            return shooting.effort < order.most_effort and time.time() < order.deadline and not is_interrupted()
+            return self.shooting.effort < order.most_effort and time.time() < order.deadline and not is_interrupted()
 
+        self.shooting.effort = 0.0
         try:
-            descent = self._descent(order)
-            descent.settle_measurements(tuning.SETTLING_ITERATIONS, tuning.SETTLING_TOLERANCE)
-            for leg in range(1, 1 + (tuning.MOST_FINE_LEGS if order.is_fine else tuning.MOST_LEGS)):
-                before = descent.point.cost
-                converged, cost = descent.run(min(tuning.LEG, most_iterations), gain, goes_on), descent.point.cost
-                is_hopeless = cost - tuning.HOPED_LEGS * (before - cost) > order.best + tuning.HOPED_MARGIN
-                is_idle = leg >= tuning.FEWEST_LEGS and (is_hopeless or before - cost < leg_gain)
-                if converged or is_idle or not goes_on() or descent.iterations >= most_iterations:
-                    break
-            gained, is_bounded = before - cost, np.isfinite([self._lower, self._upper]).any()
-            if is_bounded or cost < order.best + tuning.AS_GOOD:
-                cost = self._confirmed_cost(descent)
+            return self._within_state_bounds(order, goes_on)
         except NumericalError as error:
-            return Landing(shooting.effort, error=str(error))
-        counts = descent.most_steps, descent.iterations, descent.origin
-        last_gain = 0.0 if converged else gained if gained > 0 or goes_on() else np.inf
-        return Landing(shooting.effort, cost, descent.values, descent.point.curvature, *counts, last_gain)
+            return Landing(self.shooting.effort, error=str(error))
+        finally:
+            self.shooting.bound_slack = None

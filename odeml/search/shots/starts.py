@@ -55,7 +55,10 @@ class Starts:
         )
         # What a rate, an amount or a plain number is likely to be.
         levels = [np.nanmax(np.abs(task.dataset.column(column))) or 1.0 for column in task.model.columns]
-        self._natural = np.array([1.0, 1 / scales.time, 1 / scales.time, float(np.median(levels))])
+        natural = [1.0, 1 / scales.time, 1 / scales.time, float(np.median(levels))]
+        # Where amounts are far from 1, so is the rate at which two of them react.
+        largest = max(np.abs(path.states).max() for path in guess.paths) or 1.0
+        self._natural = np.array(natural + [1 / (scales.time * largest)] * int(abs(np.log10(largest)) > NEAR_DECADES))
         self._priors = {j: task.priors[k].draws for j, k in enumerate(shooting.free.tolist()) if k in task.priors}
 
     def _on_log_scale(self, low: Array, high: Array) -> Array:

@@ -19,6 +19,8 @@ ROUGH_GAIN, ROUGH_LEG_GAIN, FINE_GAIN, FINE_LEG_GAIN = 1e-3, 5e-3, 1e-9, 1e-4
 STILL_FALLING = 0.02
 # A solution may pass a state's bound by this share of the state's size.
 OVERSHOOT = 1e-4
+# One that passes it by more is pressed back: passing it by each of these shares in turn costs 1 in a row.
+BOUND_SLACKS = (1e-2, 1e-3, 1e-4, 1e-5)
 
 # --- Starts
 # A draw that cannot be integrated is replaced, at most so often.
@@ -51,8 +53,8 @@ SAME_COST, SAME_PLACE = 0.1, 1e-3
 TIMES_FOUND = 3
 # Nothing better may have come in so many starts, and so many more for each free value that shapes the states.
 QUIET_STARTS, QUIET_PER_VALUE = 6, 2
-# A problem is easy if this share of independent starts finds the best. If not, and if that is poor, it takes so many
-# times as many.
+# A problem is easy if this share of independent starts finds the best, and that follows the data: all starts find a
+# plateau. If not, and if the best is poor, it takes so many times as many.
 EASY_SHARE, QUIET_IF_HARD, QUIET_IF_POOR = 0.5, 4, 2
 # In rough seconds, as a Run counts them: before other strategies get a turn, in all, and before more cores pay.
 OPENING_EFFORT, WHOLE_EFFORT, WORTH_PARALLEL = 3.0, 60.0, 2.0
