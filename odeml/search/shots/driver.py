@@ -48,7 +48,8 @@ class Shots:
         self._rng = np.random.default_rng(task.options.seed)
         self._starts = Starts(self.shooting, from_data(task, sample_grids(task), task.starts), self._rng)
         self._shooter = Shooter(task, weights, self._starts.limits, self.shooting)
-        self.minima, self.errors, self.effort = Minima(int(self.shooting.shapes.sum())), list[str](), 0.0
+        self.minima = Minima(int(self.shooting.shapes.sum()), self._starts.is_noise)
+        self.errors, self.effort = list[str](), 0.0
         self._n_ordered, self.finished = 0, self._starts.given
         self._look: tuple[float, _Look] | None = None
         self._swings = swings(task)

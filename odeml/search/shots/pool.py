@@ -42,12 +42,15 @@ def distances(first: Minimum, second: Minimum) -> Array:
 
 
 class Minima:
-    """Shots along one flat valley count as one minimum."""
+    """Shots along one flat valley count as one minimum.
 
-    def __init__(self, n_shaping: int) -> None:
+    So do those that differ only in the values that `is_noise` marks, since the noise of exact data shrinks without end.
+    """
+
+    def __init__(self, n_shaping: int, is_noise: Array) -> None:
         self.found: list[Minimum] = []
         self.n_shots = self.n_independent = self._improved_at = 0
-        self._n_shaping, self._improved_to = n_shaping, np.inf
+        self._n_shaping, self._improved_to, self._is_noise = n_shaping, np.inf, is_noise
 
     @property
     def best(self) -> Minimum:
@@ -58,7 +61,7 @@ class Minima:
         return self.best.cost if self.found else np.inf
 
     def _is_same(self, known: Minimum, new: Minimum) -> bool:
-        if (np.abs(known.values - new.values) <= tuning.SAME_PLACE * np.abs(new.values)).all():
+        if (np.abs(known.values - new.values) <= tuning.SAME_PLACE * np.abs(new.values))[~self._is_noise].all():
             return True
         is_rival = new.cost < self.least_cost + tuning.AS_GOOD
         return abs(known.cost - new.cost) < tuning.SAME_COST and not (
@@ -70,8 +73,7 @@ class Minima:
         if landing.values is None or landing.curvature is None:
             return
         new = Minimum(landing.cost, landing.values, landing.curvature, landing.most_steps, landing)
-        near = (known for known in self.found if abs(known.cost - new.cost) < tuning.AS_GOOD)
-        if (same := next((known for known in near if self._is_same(known, new)), None)) is None:
+        if (same := next((known for known in self.found if self._is_same(known, new)), None)) is None:
             self.found.append(same := new)
         elif new.cost < same.cost:
             same.cost, same.values, same.curvature, same.most_steps = (
@@ -81,7 +83,7 @@ class Minima:
                 new.most_steps,
             )
         same.count, same.n_independent = same.count + 1, same.n_independent + (order.parent is None)
-        same.n_arrivals += order.parent is None or order.parent > same.cost + tuning.AS_GOOD
+        same.n_arrivals += order.parent is None or order.parent > new.cost + tuning.AS_GOOD
         self.found.sort(key=lambda minimum: minimum.cost)
         if self.least_cost < self._improved_to - tuning.SAME_COST:
             self._improved_at, self._improved_to = self.n_shots, self.least_cost

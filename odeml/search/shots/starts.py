@@ -42,7 +42,7 @@ class Starts:
         self.given, scales = shooting.values_of(guess).clip(lower, upper), scales_of(task)
         self._is_state = np.arange(shooting.n) >= len(unknowns)
         self._is_measured = np.append(np.zeros(len(unknowns), bool), variation(guess)[states] > 0).astype(bool)
-        self._is_noise = np.append(task.is_noise[shooting.free], np.zeros(len(states), bool))
+        self.is_noise = np.append(task.is_noise[shooting.free], np.zeros(len(states), bool))
         self._is_known = np.array([u.start_given for u in unknowns] + [True] * len(states), bool) & (self.given != 0)
         self._is_bounded = np.array([not is_wide(*pair) for pair in zip(lower, upper)], bool)
         widths = np.where(self._is_bounded, (upper - lower) / 10, 1.0)[: len(unknowns)]
@@ -98,13 +98,13 @@ class Starts:
         for place, draws in self._priors.items():
             found[place] = rng.choice(draws) if len(draws) and way % 2 == 0 else found[place]
         nearby = self.given + 0.05 * sizes * rng.standard_normal(n)
-        return np.where(self._is_noise, self.given, np.where(self._is_measured, nearby, found)).clip(lower, upper)
+        return np.where(self.is_noise, self.given, np.where(self._is_measured, nearby, found)).clip(lower, upper)
 
     @np.errstate(all="ignore")
     def restart(self, values: Array) -> Array:
         """Draw some values of a minimum anew, or shake them all."""
         rng, (lower, upper, is_log, sizes) = self._rng, vars(self.limits).values()
-        movable = self._shapes if self._shapes.any() else ~self._is_noise
+        movable = self._shapes if self._shapes.any() else ~self.is_noise
         if (way := rng.integers(2 + len(SHAKES))) < 2:
             changed = movable & (rng.random(len(values)) < REDRAWN)
             changed[rng.choice(np.flatnonzero(movable)) if movable.any() else []] = True
