@@ -26,7 +26,7 @@ from odeml.search.shots.driver import Shots
 
 NAMES = ["Boehm", "Bruno", "Perelson", "Crauste"]
 # Each tool goes on for so many seconds of processor time, unless it has reached the optimum so often.
-OUR_BUDGET, THEIR_BUDGET, ENOUGH = 30, 150, 20
+OUR_BUDGET, THEIR_BUDGET, ENOUGH = 20, 100, 10
 
 
 def ours(path: Path, height: float) -> tuple[float, int]:

@@ -86,7 +86,7 @@ def test_counts_at_their_limit_are_a_solution():
 def test_exact_data_with_a_relative_noise(method):
     result = fit(DECAY + "param s\nobserve y = x ~ normal(s*x)", DATA.assign(y=X), method=method)
     assert result.parameters.value["k"] == pytest.approx(0.4, rel=1e-5)
-    assert "search_unsure" not in codes(result)
+    assert all(warning.code != "search_unsure" for warning in result.warnings)
 
 
 def test_a_missing_number_of_trials_is_named():
