@@ -14,7 +14,7 @@ import numpy as np
 from odeml.errors import NumericalError
 from odeml.estimators.resolution import switch_warnings
 from odeml.estimators.run import Run
-from odeml.estimators.shooting.single import can_shoot_singly
+from odeml.estimators.shooting.single import can_shoot_singly, effort_of_inputs
 from odeml.inference.check import solution_of
 from odeml.inference.likelihood import log_posterior
 from odeml.inference.noise_fit import fit_noise
@@ -27,7 +27,7 @@ from odeml.problem.task import Task
 from odeml.search.driver import Search
 from odeml.search.nodes import best_by_nodes, has_breaks
 from odeml.search.shots.driver import Shots
-from odeml.search.shots.tuning import OPENING_EFFORT, WHOLE_EFFORT
+from odeml.search.shots.tuning import COSTLY_INPUTS, OPENING_EFFORT, WHOLE_EFFORT
 from odeml.search.starts import is_automatic, is_continued, is_long_series, requested_start, start_grids, swings
 from odeml.search.tuning import MOST_ATTEMPTS, MOST_CHECKING_ATTEMPTS, MOST_SAMPLES_FOR_DIRECT
 from odeml.vectorized import Array
@@ -152,7 +152,8 @@ class Lead:
     def _others_win(self, most: int) -> bool:
         """Give the other strategies a turn, and say whether they fit a series that single shooting cannot."""
         start, passes = self._try_other_strategies(most)
-        if not self._can_shoot or (self._is_long and passes):
+        is_costly = start is not None and effort_of_inputs(self._task) > COSTLY_INPUTS
+        if not self._can_shoot or (self._is_long and (passes or is_costly)):
             return True
         if start:
             self.shots.shoot("from another strategy", start)

@@ -13,14 +13,13 @@ CASES = {
     "lag": (3.3406, {"tlag": 0.613}, ["other_optimum"]),
     "lag_as_delay": (3.3406, {"tlag": 0.613}, ["other_optimum"]),
     "rat43": (8786.404908, {"b2": 5.277125, "b3": 0.7596294, "b4": 1.279248}, []),
-    "methanol": (9.02229e-3, {}, ["on_bound"]),
     "monod": (None, {}, ["unidentifiable"]),
     "wrong_seed": (None, {}, ["poor_fit"]),
     "outlier": (None, {}, ["outlier"]),
     "seir": (28461, {"delta": 0.1373, "eps": -0.2422, "theta": 1.682}, []),
     "building": (None, {}, ["poor_fit", "not_a_solution"]),
 }
-LONG = ("lag_as_delay", "seir", "building", "methanol")
+LONG = ("lag_as_delay", "seir", "building")
 
 
 def fit(name, **options):
@@ -39,6 +38,12 @@ def test_a_value_far_below_its_upper_bound_is_not_on_its_lower():
     result = fit("arrhenius", group="run", data_weight=1)
     assert result.rss == pytest.approx(0.20891, rel=1e-4) and "on_bound" not in codes(result)
     assert result.parameters["stderr"][["E1", "E2"]].tolist() == pytest.approx([2.0, 3.3], rel=0.03)
+
+
+@slow
+def test_a_value_that_ipopt_leaves_just_inside_its_bound():
+    result = fit("methanol", method="constrained")
+    assert result.rss == pytest.approx(9.02229e-3, rel=1e-5) and codes(result) == ["on_bound"]
 
 
 @slow

@@ -30,8 +30,8 @@ from odeml.vectorized import Array, on_numbers
 MOST_SLOPES = 30_000_000
 # A value that is known at a later time is held to this share of its state's size.
 LATER_SLACK = 1e-3
-# Measured seconds: for an experiment or a column, for a step, and for each entry of y in a step.
-PER_PART, PER_STEP, PER_ENTRY = 1.2e-4, 3e-6, 1.5e-7
+# Measured seconds: for an experiment or a column, for a step, for each entry of y in a step, and for an input's corner.
+PER_PART, PER_STEP, PER_ENTRY, PER_CORNER = 1.2e-4, 3e-6, 1.5e-7, 3e-5
 
 
 def free_first_states(task: Task) -> list[tuple[int, int]]:
@@ -41,6 +41,11 @@ def free_first_states(task: Task) -> list[tuple[int, int]]:
     return [
         (e, k) for e, start in enumerate(starts) for k, s in states if not s.known or s.known.time_from(start) > start
     ]
+
+
+def effort_of_inputs(task: Task) -> float:
+    """Give the rough seconds that the corners of the inputs add to each integration."""
+    return PER_CORNER * sum(len(e.inputs[n].corners) for e in task.experiments for n in task.model.driving_inputs)
 
 
 def can_shoot_singly(task: Task) -> bool:
@@ -120,6 +125,7 @@ class SingleShooting:
         for terms in column_terms(task):
             own = terms.observable
             self._groups.setdefault(None if own.states_noise else own.column * mixes_noises(task), []).append(terms)
+        self._effort_of_inputs = effort_of_inputs(task)
         self._priors = PriorTerms(task) if task.priors else None
         self.states = np.zeros((ends[-1], len(task.model.states)))
         self._slopes = np.zeros((*self.states.shape, self.n + 1))
@@ -252,6 +258,7 @@ class SingleShooting:
     @np.errstate(all="ignore")
     def evaluate(self, values: Array, accuracy: Accuracy, units: Array | None = None) -> Point:
         """Work out the cost and, given typical sizes of the values as `units`, its slopes. Raises NumericalError."""
+        self.effort += self._effort_of_inputs
         self._integrate(values, units, accuracy)
         return self.reweighed(values, units is not None)
 

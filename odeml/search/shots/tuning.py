@@ -58,6 +58,8 @@ QUIET_STARTS, QUIET_PER_VALUE = 6, 2
 EASY_SHARE, QUIET_IF_HARD, QUIET_IF_POOR = 0.5, 4, 2
 # In rough seconds, as a Run counts them: before other strategies get a turn, in all, and before more cores pay.
 OPENING_EFFORT, WHOLE_EFFORT, WORTH_PARALLEL = 3.0, 60.0, 2.0
+# If the inputs alone make an integration cost more than this, a soft fit of a long series is not shot from.
+COSTLY_INPUTS = 0.3
 # With a time limit, shots go on for this share of it.
 TIME_SHARE = 0.8
 # A solution whose residuals are below this share of each signal follows the data, even if they are not noise.

@@ -22,7 +22,7 @@ def propose(state: SearchState) -> Iterator[Proposal]:
     for k, factor in list(product(state.rng.permutation(free), (HOP, 1 / HOP)))[
         : state.most_attempts // ATTEMPTS_PER_HOP
     ]:
-        if state.pool.best.passes or not state.run.may_search:
+        if state.pool.best.passes or state.pool.best.is_stuck or not state.run.may_search:
             return
         parameters, bounds = best.copy(), task.unknowns[k].parameter
         parameters[k] = np.clip(factor * best[k], bounds.lower, bounds.upper)
