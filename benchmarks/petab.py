@@ -23,9 +23,9 @@ from threadpoolctl import threadpool_limits
 import odeml
 from benchmarks.common import header, reference_file, row
 from odeml.api import read_task
-from odeml.dynamics.native.library import native_advance
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.estimators.shooting.single import SingleShooting
+from odeml.native.library import machine_code
 
 MOST_STATES = 30
 # Each tool is timed at the loosest of these tolerances at which it stays so near to its own result at the last.
@@ -125,7 +125,7 @@ def timed(likelihood: Likelihood) -> tuple[float, np.ndarray]:
 
 def main() -> None:
     logging.disable(logging.ERROR)
-    native_advance()
+    machine_code()
     names = sys.argv[1:] or small_problems()
     columns = ["first likelihood (s)", "AMICI (s)", "ratio", "with gradient (ms)", "AMICI (ms)", "ratio"]
     header("PEtab problems beside AMICI", ["problem", *columns, "gap between the gradients"])

@@ -10,6 +10,7 @@ from typing import Any
 from odeml.errors import OptionError
 from odeml.estimators.filters.online import Filter
 from odeml.estimators.run import Run
+from odeml.formulation.arrays import expand_tables
 from odeml.formulation.templates import plain_copy
 from odeml.inference.assessment import solved_columns
 from odeml.inference.score import Score, score_of
@@ -70,6 +71,7 @@ class Problem:
     @property
     def pyomo(self) -> Any:
         """Give the ConcreteModel with `state[n, name]` at `time[n]`, `param[name]` and `objective`."""
+        expand_tables(self._method.frame.pyomo)
         return self._method.frame.pyomo
 
     def solve(self) -> Result:

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from odeml.cli import main
-from odeml.dynamics.native.library import native_advance
+from odeml.native.library import machine_code
 
 matplotlib.use("agg")
 settings.register_profile(
@@ -13,9 +13,9 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compiled_integrator():
+def compiled_numerics():
     """Keeps the word on the one-time compilation out of whichever test comes first."""
-    native_advance()
+    machine_code()
 
 
 @pytest.fixture

@@ -1,12 +1,13 @@
-"""Blocks: rows that one call of a kernel evaluates.
+"""Blocks: rows that one pass of a kernel evaluates.
 
-A long batch whose leaves are evenly spaced is a block of its own and works on slices, with no index
-arrays at all. The other batches of one shape are merged into one block that gathers and scatters.
+A long batch whose leaves are evenly spaced is a block of its own and needs no index arrays. The other batches of one
+shape are merged into one block with a table of places. No Jacobian is stored: a pass works its entries out again, which
+is quicker than reading them from memory.
 """
 
-import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,14 @@ from scipy import sparse
 
 from odeml.compiler.kernels import kernel_for
 from odeml.compiler.lowering import Batch, Place, Shape
-from odeml.vectorized import Array, ArrayFunction
+from odeml.native.records import address
+from odeml.native.tape import MEMORY, Pass, Runner, Tape
+from odeml.vectorized import Array
 
 FEWEST_STRIDED_ROWS = 200
+# The operands of a pass: the unknowns, a vector that is given, and those that it adds to.
+X, GIVEN, TARGET, SECOND_TARGET = range(1, 5)
+Row = tuple[int, ...]
 
 
 def as_array(place: Place, n_rows: int) -> Array:
@@ -30,92 +36,85 @@ class Block:
 
     def __init__(self, batches: Sequence[Batch], first_row: int, strided: bool) -> None:
         self.batches, self.strided = batches, strided
-        self.kernel = kernel_for(batches[0].shape)
-        self.n_rows = sum(batch.n_rows for batch in batches)
+        self.kernel, self._sizes = kernel_for(batches[0].shape), [batch.n_rows for batch in batches]
+        self.n_rows = sum(self._sizes)
         self.rows = slice(first_row, first_row + self.n_rows)
         self.places: list[Any] = batches[0].places
         if strided:
-            self._selectors = [slice(p.start, p.stop, p.step) if isinstance(p, range) else p for p in self.places]
+            self._leaves = [(p.start, p.step, 0) if isinstance(p, range) else (p, 0, 0) for p in self.places]
         else:
-            self._table = np.concatenate([self._positions(batch) for batch in batches], axis=1)
-            self.places = list(self._table)
+            self.places = list(np.concatenate([self._positions(batch) for batch in batches], axis=1))
+            self._leaves = [(0, 0, address(place)) for place in self.places]
+        self._mutable = [k for k in range(len(batches[0].data)) if any(batch.data[k].recompute for batch in batches)]
         self._data = [self._data_leaf(k) for k in range(len(batches[0].data))]
-        self._linear_gradients: Any = None
-        self._mutable = [k for k in range(len(self._data)) if any(f.data[k].recompute for f in batches)]
+        self._loads = [(X, *leaf, k, 0) for k, leaf in enumerate(self._leaves)] + [
+            (MEMORY, address(values) // 8, len(values) > 1, 0, k, 0)
+            for k, values in enumerate(self._data, len(self.places))
+        ]
 
     @staticmethod
     def _positions(batch: Batch) -> Array:
-        if batch.n_rows == 1:
-            return np.array(batch.places, int).reshape(-1, 1)
-        return np.array([as_array(p, batch.n_rows) for p in batch.places], int).reshape(-1, batch.n_rows)
+        table = np.empty((len(batch.places), batch.n_rows), np.int64)
+        for k, place in enumerate(batch.places):
+            table[k] = as_array(place, batch.n_rows) if isinstance(place, range) else place
+        return table
 
-    def _data_leaf(self, k: int) -> Any:
+    def _data_leaf(self, k: int) -> Array:
+        """Give a value for each row, or one for all."""
         values = [batch.data[k].now() for batch in self.batches]
-        if all(not isinstance(value, np.ndarray) for value in values):
-            same = all(value == values[0] for value in values)
-            return np.float64(values[0]) if same else np.repeat(np.array(values, float), self.sizes)
-        return np.concatenate([np.broadcast_to(v, n) for v, n in zip(values, self.sizes)], dtype=float)
+        if any(np.ndim(value) for value in values if type(value) is np.ndarray):
+            return np.concatenate([np.broadcast_to(v, n) for v, n in zip(values, self._sizes)], dtype=float)
+        if len(values) == 1 or (k not in self._mutable and values.count(values[0]) == len(values)):
+            return np.array(values[:1], float)
+        return np.repeat(np.array(values, float), self._sizes)
 
-    @property
-    def sizes(self) -> list[int]:
-        return [batch.n_rows for batch in self.batches]
+    def extent(self) -> tuple[int, int]:
+        places = (
+            [(p[0], p[-1]) if isinstance(p, range) else (p, p) for p in self.places] if self.strided else self.places
+        )
+        return np.min(places), np.max(places)
 
     def refresh(self) -> None:
-        self._linear_gradients = None
         for k in self._mutable:
-            self._data[k] = self._data_leaf(k)
+            self._data[k][:] = self._data_leaf(k)
 
-    def _inputs(self, x: Array) -> list[Any]:
-        return [*([x[selector] for selector in self._selectors] if self.strided else x[self._table]), *self._data]
+    def run(self, tape: Tape, sums: Any, loads: Sequence[Row] = (), kept: object = None) -> Pass:
+        rows = np.array([*self._loads, *tape.constant_loads(), *loads], np.int64)
+        return Pass(tape, self.n_rows, rows, np.array(sums, np.int64).reshape(-1, 6), (self, kept))
 
-    def values(self, x: Array) -> Any:
-        return self.kernel.value(self._inputs(x))[0]
+    def weights(self, tape: Tape) -> list[Row]:
+        """Load the given vector, which has a value for each row of the stack, into the first slot after the tape's."""
+        return [(GIVEN, self.rows.start, 1, 0, tape.n_slots, 0)]
 
-    def gradients(self, x: Array) -> Any:
-        """Return one entry for each variable leaf: an array over the rows or, in a strided block, a scalar."""
-        if self._linear_gradients is not None:
-            return self._linear_gradients
-        gradients = self._derivatives(self.kernel.gradient, x)
-        self._linear_gradients = gradients if all(self.kernel.constant_slopes) else None
-        return gradients
+    def weighted_slopes(self, target: int) -> list[Row]:
+        """Give the sums that add J' weights."""
+        tape = self.kernel.gradient
+        return [(target, *leaf, slope, tape.n_slots) for leaf, slope in zip(self._leaves, tape.results)]
 
-    def hessians(self, x: Array) -> Any:
-        """Return one entry for each of the kernel's `hessian_pairs`."""
-        return self._derivatives(self.kernel.hessian, x)
+    def values(self) -> Pass:
+        tape = self.kernel.value
+        return self.run(tape, [(TARGET, self.rows.start, 1, 0, tape.results[0], tape.first_constant)])
 
-    def _derivatives(self, function: ArrayFunction, x: Array) -> Any:
-        inputs = self._inputs(x)
-        entries = self._stack(function(inputs))
-        parts = entries if self.strided else [entries.ravel()]
-        if not math.isfinite(sum(np.add.reduce(part) if part.ndim else part for part in parts)):
-            # An infinite slope, as of sqrt at 0, counts as none: the other terms decide where to go.
-            retried = function(inputs, zero_wins=True)
-            entries = self._stack([np.where(np.isfinite(entry), entry, 0.0) for entry in retried])
-        return entries
+    def times(self) -> Pass:
+        tape = self.kernel.gradient
+        loads = [(GIVEN, *leaf, slot, 0) for slot, leaf in enumerate(self._leaves, tape.n_slots)]
+        sums = [(TARGET, self.rows.start, 1, 0, slope, slot) for slot, slope in enumerate(tape.results, tape.n_slots)]
+        return self.run(tape, sums, loads)
 
-    def _stack(self, entries: list[Any]) -> Any:
-        if self.strided:
-            return entries
-        stacked = np.empty((len(entries), self.n_rows))
-        for k, entry in enumerate(entries):
-            stacked[k] = entry
-        return stacked
+    def transposed(self) -> Pass:
+        return self.run(self.kernel.gradient, self.weighted_slopes(TARGET), self.weights(self.kernel.gradient))
 
-    def times(self, gradients: Any, vector: Array) -> Any:
-        """Multiply a vector by J."""
-        if not self.strided:
-            return (gradients * vector[self._table]).sum(axis=0)
-        return sum(entry * vector[selector] for selector, entry in zip(self._selectors, gradients))
+    def entries(self, first: int) -> Pass:
+        tape = self.kernel.gradient
+        return self.run(
+            tape, [(TARGET, first + k * self.n_rows, 1, 0, s, tape.first_constant) for k, s in enumerate(tape.results)]
+        )
 
-    def add_transposed(self, gradients: Any, weights: Array, total: Array) -> None:
-        """Add J' weights to the total."""
-        if not self.strided:
-            np.add.at(total, self._table.ravel(), (gradients * weights).ravel())
-            return
-        if not weights.any():  # as for soft bounds that hold
-            return
-        for selector, entry in zip(self._selectors, gradients):
-            total[selector] += entry * weights if isinstance(selector, slice) else np.add.reduce(entry * weights)
+
+def operand(vector: Array, size: int) -> Array:
+    """Make a vector fit for machine code, which checks nothing."""
+    assert vector.shape == (size,)
+    return np.ascontiguousarray(vector, float)
 
 
 class Stack:
@@ -136,6 +135,8 @@ class Stack:
             self.blocks.append(Block(group, self.n_rows, strided=k < len(alone)))
             self.n_rows += self.blocks[-1].n_rows
         self.batches = [batch for block in self.blocks for batch in block.batches]
+        self.varying = [block for block in self.blocks if block.places]
+        assert all(0 <= low <= high < n for low, high in map(Block.extent, self.varying))
 
     def refresh(self) -> None:
         for block in self.blocks:
@@ -147,51 +148,58 @@ class Stack:
             yield batch, slice(first, first + batch.n_rows)
             first += batch.n_rows
 
-    @np.errstate(all="ignore")
+    def _function(self, passes: Sequence[Pass], size: int) -> Callable[[Array, Array], Array]:
+        runner, n = Runner(passes), self.n
+
+        def call(x: Array, given: Array) -> Array:
+            runner(operand(x, n), given, result := np.zeros(size))
+            return result
+
+        return call
+
+    @cached_property
+    def _values(self) -> Callable[[Array, Array], Array]:
+        return self._function([block.values() for block in self.blocks], self.n_rows)
+
+    @cached_property
+    def _times(self) -> Callable[[Array, Array], Array]:
+        return self._function([block.times() for block in self.varying], self.n_rows)
+
+    @cached_property
+    def _transposed(self) -> Callable[[Array, Array], Array]:
+        return self._function([block.transposed() for block in self.varying], self.n)
+
+    @cached_property
+    def _entries(self) -> Callable[[Array, Array], Array]:
+        firsts = np.cumsum([0, *(len(block.places) * block.n_rows for block in self.varying)]).tolist()
+        return self._function(list(map(Block.entries, self.varying, firsts)), firsts[-1])
+
     def values(self, x: Array) -> Array:
-        values = np.empty(self.n_rows)
-        for block in self.blocks:
-            values[block.rows] = block.values(x)
-        return values
+        return self._values(x, x)
 
-    @np.errstate(all="ignore")
-    def gradients(self, x: Array) -> list[Any]:
-        return [block.gradients(x) for block in self.blocks]
+    def times(self, x: Array, vector: Array) -> Array:
+        """Multiply a vector by J at x."""
+        return self._times(x, operand(vector, self.n))
 
-    def times(self, gradients: list[Any], vector: Array) -> Array:
-        """Multiply a vector by J."""
-        return _joined([block.times(entries, vector) for block, entries in zip(self.blocks, gradients)], float)
-
-    @np.errstate(all="ignore")
-    def transposed(self, gradients: list[Any], weights: Array) -> Array:
-        """Multiply the weights by J'."""
-        total = np.zeros(self.n)
-        for block, entries in zip(self.blocks, gradients):
-            block.add_transposed(entries, weights[block.rows], total)
-        return total
+    def transposed(self, x: Array, weights: Array) -> Array:
+        """Multiply the weights by J' at x."""
+        return self._transposed(x, operand(weights, self.n_rows))
 
     def gradient_of_sum(self, x: Array) -> Array:
-        return self.transposed(self.gradients(x), np.ones(self.n_rows))
+        return self.transposed(x, np.ones(self.n_rows))
 
     def jacobian(self, x: Array) -> Any:
-        return sparse.csr_array((self.entries(self.gradients(x)), self.pattern()), shape=(self.n_rows, self.n))
+        return sparse.csr_array((self.entries(x), self.pattern()), shape=(self.n_rows, self.n))
 
     def pattern(self) -> tuple[Array, Array]:
         """Return the rows and columns of the Jacobian's entries. A position may repeat; its entries then add up."""
-        leaves = [(block, place) for block in self.blocks for place in block.places]
-        rows = [np.arange(block.rows.start, block.rows.stop) for block, _ in leaves]
-        return _joined(rows, int), _joined([as_array(place, block.n_rows) for block, place in leaves], int)
+        rows = [np.tile(np.arange(block.rows.start, block.rows.stop), len(block.places)) for block in self.varying]
+        columns = [as_array(place, block.n_rows) for block in self.varying for place in block.places]
+        return np.concatenate([np.empty(0, int), *rows]), np.concatenate([np.empty(0, int), *columns])
 
-    def entries(self, gradients: list[Any]) -> Array:
+    def entries(self, x: Array) -> Array:
         """Return the Jacobian's entries in the order of `pattern`."""
-        parts = []
-        for block, entries in zip(self.blocks, gradients):
-            parts += [np.broadcast_to(e, block.n_rows) for e in entries] if block.strided else [entries.ravel()]
-        return _joined(parts, float)
-
-
-def _joined(parts: list[Array], dtype: type) -> Array:
-    return np.concatenate(parts) if parts else np.empty(0, dtype)
+        return self._entries(x, x)
 
 
 def _is_strided(batch: Batch, n_band: int) -> bool:

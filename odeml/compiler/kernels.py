@@ -7,11 +7,12 @@ import casadi as ca
 
 from odeml.compiler.lowering import Shape
 from odeml.functions import OPERATIONS
-from odeml.vectorized import ArrayFunction, casadi_primitives
+from odeml.native.tape import Tape
+from odeml.vectorized import casadi_primitives
 
 
 class Kernel:
-    """Its functions take the variable leaves, then the data leaves."""
+    """Its tapes take the variable leaves, then the data leaves."""
 
     def __init__(self, shape: Shape) -> None:
         self._variables = ca.SX.sym("v", sum(step[0] == "var" for step in shape))
@@ -30,15 +31,15 @@ class Kernel:
         self._factor = ca.SX(1)
         if self.is_slope:
             self._result, self._factor = ca.SX(results[shape[-1][1]]), ca.sqrt(results[shape[-1][2]])
-        self.value = ArrayFunction(self._inputs, ca.SX(0) if self.is_slope else self._result)
+        self.value = Tape(self._inputs, ca.SX(0) if self.is_slope else self._result)
 
     @cached_property
     def _slopes(self) -> ca.SX:
         return ca.densify(self._factor * ca.gradient(self._result, self._variables))
 
     @cached_property
-    def gradient(self) -> ArrayFunction:
-        return ArrayFunction(self._inputs, self._slopes)
+    def gradient(self) -> Tape:
+        return Tape(self._inputs, self._slopes, slopes=True)
 
     @cached_property
     def constant_slopes(self) -> list[bool]:
@@ -63,8 +64,8 @@ class Kernel:
         )
 
     @cached_property
-    def hessian(self) -> ArrayFunction:
-        return ArrayFunction(self._inputs, ca.vertcat(*self._curvatures.nonzeros()))
+    def hessian(self) -> Tape:
+        return Tape(self._inputs, ca.vertcat(*self._curvatures.nonzeros()), slopes=True)
 
 
 @lru_cache(maxsize=512)

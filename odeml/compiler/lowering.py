@@ -16,7 +16,8 @@ from pyomo.core import Param, Var, value
 from pyomo.core import expr as nodes
 from pyomo.core.expr.template_expr import GetItemExpression, IndexTemplate, TemplateSumExpression
 
-from odeml.compiler.variables import KeyTable, Variables
+from odeml.compiler.keys import GridKeys, KeyTable, is_reference, keys_of
+from odeml.compiler.variables import Variables
 from odeml.errors import OdemlError
 from odeml.functions import ELEMENTARY, OPERATIONS
 from odeml.vectorized import Array, numpy_primitives
@@ -135,7 +136,7 @@ class Lowering:
         self.variables = variables
         self._known = None if x is None else variables.to_natural(x)
         self._any_log = variables.is_log.any()
-        self._params: dict[int, tuple[KeyTable, Array]] = {}
+        self._params: dict[int, tuple[KeyTable | GridKeys, Array]] = {}
 
     def batch(self, n_rows: int, indices: Indices, label: Any, expression: Any, factor: Data | None = None) -> Batch:
         """Return the batch of `expression`, multiplied by `factor`."""
@@ -233,7 +234,7 @@ class Lowering:
         component, *parts = node.args
         key = [part.value for part in map(self._visit, parts) if isinstance(part, Data)]
         kind = getattr(component, "ctype", None) if not component.is_expression_type() else None
-        if kind is Var and not component.is_reference():
+        if kind is Var and not is_reference(component):
             return self._variable(self.variables.find(component, key))
         if kind is not Param:
             raise NestedTemplate
@@ -244,7 +245,8 @@ class Lowering:
     def _param(self, component: Any, key: list[Any], fresh: bool = False) -> Any:
         if fresh or id(component) not in self._params:
             values = component.extract_values() if fresh or component._default is not None else component._data
-            self._params[id(component)] = KeyTable(component.name, values), np.array(list(values.values()))
+            numbers = values.array.ravel() if hasattr(values, "array") else np.array(list(values.values()))
+            self._params[id(component)] = keys_of(component.name, values), numbers
         table, numbers = self._params[id(component)]
         return numbers[table.find(key)]
 

@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from odeml.compiler.blocks import Block, Stack
+from odeml.compiler.assembly import Assembly, all_pairs
+from odeml.compiler.blocks import Stack
 from odeml.compiler.lowering import Lowering
-from odeml.compiler.symmetric import BorderedMatrix, Layout, Pairs, Scatter
+from odeml.compiler.partition import Partition
+from odeml.compiler.symmetric import BorderedMatrix, Layout
 from odeml.compiler.terms import read_terms
 from odeml.compiler.variables import Variables
 from odeml.vectorized import Array
@@ -19,28 +20,32 @@ from odeml.vectorized import Array
 HUGE_TERM = 100.0
 
 
-def _all_pairs(block: Block) -> Pairs:
-    return list(combinations_with_replacement(range(len(block.places)), 2))
-
-
 @dataclass
 class Linearization:
-    """The residuals' Jacobian J at one point, with defined variables substituted, and `matrix` = J'J."""
+    """The residuals' Jacobian J at `x`, with defined variables substituted, and `matrix` = J'J.
+
+    `gradient` is half that of the squares and the scored terms.
+    """
 
     program: "Program"
-    gradients: list[Any]
-    defined_slopes: Array  # (n_defined, n_border)
+    x: Array
+    defined_slopes: Array  # a row for each defined variable, and a column for each line of the border
     matrix: BorderedMatrix
+    gradient: Array
 
     def half_gradient(self, x: Array, residuals: Array) -> Array:
         """Return half the cost's gradient at x, where it has these residuals, with this J for the squares."""
-        total = self.program.squares.transposed(self.gradients, residuals)
-        return self.substituted(
-            total + self.program.scored.gradient_of_sum(x) / 2 if self.program.scored.n_rows else total
-        )
+        return self.completed(x, self.program.squares.transposed(self.x, residuals))
 
-    def substituted(self, total: Array) -> Array:
-        total[self.matrix.n_band :] += total[self.program.defined] @ self.defined_slopes
+    def completed(self, x: Array, total: Array) -> Array:
+        """Add to J' residuals the scored terms' part, and what the defined variables pass on to the border."""
+        program, partition = self.program, self.matrix.partition
+        if program.scored.n_rows:
+            total += program.scored.gradient_of_sum(x) / 2
+        if len(program.defined):
+            members = partition.members[partition.section_of(program.defined)]
+            passed = total[program.defined, None] * self.defined_slopes
+            total[program.n_band :] += np.bincount(members.ravel(), passed.ravel(), partition.n_border + 1)[:-1]
         return total
 
 
@@ -77,7 +82,6 @@ class Program:
             for place in (place for block in stack.blocks for place in block.places):
                 self.held[slice(place.start, place.stop, place.step) if isinstance(place, range) else place] = False
         self.held |= variables.fixed
-        self._constant_normal: Array | None = None
 
     @property
     def _stacks(self) -> tuple[Stack, ...]:
@@ -94,7 +98,7 @@ class Program:
         """Read the model's mutable Params again."""
         for stack in (*self._stacks, self._definitions):
             stack.refresh()
-        self._constant_normal = None
+        self._assembly.forget()
 
     def complete(self, x: Array) -> Array:
         """Return x within its bounds, with the defined variables at their values."""
@@ -132,7 +136,7 @@ class Program:
                 yield batch.label, float(values[rows].sum())
 
     def cost_gradient(self, x: Array) -> Array:
-        gradient = self.squares.transposed(self.squares.gradients(x), 2 * self.squares.values(x))
+        gradient = self.squares.transposed(x, 2 * self.squares.values(x))
         return gradient + self.scored.gradient_of_sum(x) + self.others.gradient_of_sum(x)
 
     def violation(self, x: Array) -> float:
@@ -153,86 +157,47 @@ class Program:
 
     @cached_property
     def layout(self) -> Layout:
-        uses = [(block, _all_pairs(block)) for block in self.squares.blocks + self.scored.blocks]
+        uses = [(block, all_pairs(block)) for block in self.squares.blocks + self.scored.blocks]
         uses += [(block, block.kernel.hessian_pairs) for block in self.others.blocks + self.constraints.blocks]
-        return Layout(self.n, self.n_band, uses)
+        batches = [batch for stack in self._stacks for batch in stack.batches]
+        return Layout(Partition(batches, self.n_band, self.n - self.n_band), uses)
 
     @cached_property
-    def _products(self) -> dict[bool, list[tuple[int, Scatter]]]:
-        """Return the scatters of J'J with their block's number, by whether they are the same at every x."""
-        scatters: dict[bool, list[tuple[int, Scatter]]] = {True: [], False: []}
-        for k, block in enumerate(self.squares.blocks):
-            constant = [same and not block.kernel.is_slope for same in block.kernel.constant_slopes]
-            for wanted, found in scatters.items():
-                if pairs := [(a, b) for a, b in _all_pairs(block) if (constant[a] and constant[b]) == wanted]:
-                    found.append((k, Scatter(self.layout, block, pairs)))
-        return scatters
+    def _assembly(self) -> Assembly:
+        return Assembly(self.layout, self.squares)
 
-    @np.errstate(all="ignore")
-    def _normal(self, gradients: list[Any], with_information: bool = True) -> Array:
-        if self._constant_normal is None:
-            self._constant_normal = np.zeros(self.layout.size)
-            for k, scatter in self._products[True]:
-                scatter.add_products(gradients[k], self._constant_normal)
-        flat = self._constant_normal.copy()
-        for k, scatter in self._products[False]:
-            if with_information or not scatter.block.kernel.is_slope:
-                scatter.add_products(gradients[k], flat)
-        return flat
-
-    @np.errstate(all="ignore")
-    def _add_others_curvature(self, x: Array, flat: Array) -> None:
-        for block in self.others.blocks:
-            if pairs := block.kernel.hessian_pairs:
-                Scatter(self.layout, block, pairs).add_weighted(block.hessians(x), np.full(block.n_rows, 0.5), flat)
-
-    def others_curvature(self, x: Array, directions: Array) -> Array | None:
+    def others_curvature(self, x: Array, directions: Any) -> Array | None:
         """Return half the Hessian of the other terms along the columns of `directions`, if there are such terms."""
-        if not self.others.n_rows or not directions.size:
+        if not self.others.n_rows or not directions.shape[1]:
             return None
-        self._add_others_curvature(x, flat := np.zeros(self.layout.size))
+        self._assembly.add_curvature(self.others, x, 0.5, flat := np.zeros(self.layout.size))
         matrix = BorderedMatrix.from_flat(self.layout, flat)
-        return np.array([matrix.dot(direction) for direction in directions.T]) @ directions
+        return np.array([matrix.dot(directions @ unit) @ directions for unit in np.eye(directions.shape[1])])
 
-    def linearize(self, x: Array) -> Linearization:
-        """Linearise at x. The matrix also holds half the Hessian of any other terms."""
-        gradients = self.squares.gradients(x)
-        flat = self._normal(gradients)
-        self._add_others_curvature(x, flat)
+    @np.errstate(all="ignore")
+    def linearize(self, x: Array, residuals: Array | None = None, exact: bool = False) -> Linearization:
+        """Linearise at x, which has these `residuals`. The matrix also holds half the Hessian of any other terms.
+
+        If `exact`, it is half the whole cost's Hessian, but for the curvature of the definitions.
+        """
+        residuals = self.residuals(x) if residuals is None else residuals
+        flat, gradient = self._assembly.normal(x, residuals, with_information=not exact)
+        curved = [(self.others, 0.5), *([(self.squares, residuals), (self.scored, 0.5)] if exact else [])]
+        for stack, weights in curved:
+            self._assembly.add_curvature(stack, x, weights, flat)
         matrix = BorderedMatrix.from_flat(self.layout, flat)
-        slopes = np.zeros((len(self.defined), self.n - self.n_band))
+        slopes = np.zeros((len(self.defined), self.layout.n_lines))
         if len(self.defined):
             rows, columns = self._definitions.pattern()
-            np.add.at(slopes, (rows, columns - self.n_band), self._definitions.entries(self._definitions.gradients(x)))
-            self._substitute(matrix, slopes)
-        return Linearization(self, gradients, slopes, matrix)
-
-    def _substitute(self, matrix: BorderedMatrix, slopes: Array) -> None:
-        """Replace H by T'HT, where T moves the defined variables along with the border."""
-        moving = np.flatnonzero(slopes.any(axis=0))
-        shifts = np.zeros((len(moving), self.n))
-        shifts[:, self.defined] = slopes[:, moving].T
-        pushed = np.array([matrix.dot(shift) for shift in shifts]).reshape(shifts.shape)
-        matrix.border[moving] += pushed[:, : self.n_band]
-        matrix.corner[moving] += pushed[:, self.n_band :]
-        matrix.corner[:, moving] += pushed[:, self.n_band :].T
-        matrix.corner[np.ix_(moving, moving)] += shifts @ pushed.T
-
-    @cached_property
-    def _curvatures(self) -> list[list[Scatter]]:
-        return [
-            [Scatter(self.layout, b, b.kernel.hessian_pairs) for b in stack.blocks if b.kernel.hessian_pairs]
-            for stack in self._stacks
-        ]
+            np.add.at(slopes, (rows, matrix.partition.lines[columns - self.n_band]), self._definitions.entries(x))
+            matrix.substitute(self.defined, slopes)
+        linear = Linearization(self, x, slopes, matrix, gradient)
+        linear.completed(x, gradient)
+        return linear
 
     @cached_property
     def _hessian_addresses(self) -> Array:
-        flat = np.zeros(self.layout.size)
-        for _, scatter in self._products[True] + self._products[False]:
-            scatter.mark(flat)
-        for scatter in (scatter for scatters in self._curvatures for scatter in scatters):
-            scatter.mark(flat)
-        return np.flatnonzero(flat)
+        return self._assembly.addresses(self._stacks)
 
     def hessian_pattern(self) -> tuple[Array, Array]:
         return self.layout.position(self._hessian_addresses)
@@ -243,16 +208,10 @@ class Program:
 
         If not `exact`, 2 J'J.
         """
-        flat = self._normal(self.squares.gradients(x), with_information=not exact)
+        residuals = self.residuals(x)
+        flat = self._assembly.normal(x, residuals, with_information=not exact)[0]
         flat *= 2 * cost_factor
-        if not exact:
-            return flat[self._hessian_addresses]
-        weights = (
-            2 * cost_factor * self.squares.values(x),
-            *(np.full(s.n_rows, cost_factor) for s in (self.scored, self.others)),
-            multipliers,
-        )
-        for scatters, weight in zip(self._curvatures, weights):
-            for scatter in scatters:
-                scatter.add_weighted(scatter.block.hessians(x), weight[scatter.block.rows], flat)
+        weights = 2 * cost_factor * residuals, cost_factor, cost_factor, multipliers
+        for stack, weight in zip(self._stacks, weights) if exact else ():
+            self._assembly.add_curvature(stack, x, weight, flat)
         return flat[self._hessian_addresses]

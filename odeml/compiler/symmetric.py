@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from odeml.compiler.blocks import Block
+from odeml.compiler.blocks import TARGET, Block
+from odeml.compiler.partition import Partition
+from odeml.native.records import address
 from odeml.vectorized import Array
 
 Pairs = Sequence[tuple[int, int]]
@@ -27,109 +29,132 @@ def _pair_positions(block: Block, pairs: Pairs) -> tuple[Array, Array]:
 
 
 class Layout:
-    """Where the lower triangle stands in one flat array: the diagonals, the border's rows, the corner."""
+    """Where the lower triangle stands in one flat array: the diagonals, the border's lines, each section's corner."""
 
-    def __init__(self, n: int, n_band: int, uses: Iterable[tuple[Block, Pairs]]) -> None:
-        self.n, self.n_band, self.n_border = n, n_band, n - n_band
-        used = np.zeros(n_band, bool)
+    def __init__(self, partition: Partition, uses: Iterable[tuple[Block, Pairs]]) -> None:
+        self.partition, self.n_band, self.n_lines = partition, partition.n_band, partition.n_lines
+        used = np.zeros(self.n_band, bool)
         used[0] = True
         for block, pairs in uses:
             if pairs:
                 high, low = _pair_positions(block, pairs)
-                used[(high - low)[high < n_band]] = True
+                used[(high - low)[high < self.n_band]] = True
         self.offsets = np.flatnonzero(used)
         self.bandwidth = int(self.offsets[-1])
         self._slot = np.cumsum(used[: self.bandwidth + 1]) - 1
-        self.corner_start = (len(self.offsets) + self.n_border) * n_band
-        self.size = self.corner_start + self.n_border**2
+        self._lines, self._owners = np.append(partition.lines, 0), np.append(partition.owners.clip(0), 0)
+        self.corner_start = (len(self.offsets) + self.n_lines) * self.n_band
+        self.size = self.corner_start + partition.n_sections * self.n_lines**2
 
     def address(self, high: Array, low: Array) -> Array:
-        in_band = self._slot[np.minimum(high - low, self.bandwidth)]
-        line = np.where(high < self.n_band, in_band, len(self.offsets) + high - self.n_band)
-        in_corner = self.corner_start + (high - self.n_band) * self.n_border + low - self.n_band
-        return np.where(low < self.n_band, line * self.n_band + low, in_corner)
+        n, outer = self.n_band, np.maximum(high - self.n_band, -1)
+        line = np.where(
+            high < n, self._slot[np.minimum(high - low, self.bandwidth)], len(self.offsets) + self._lines[outer]
+        )
+        addresses = line * n + low
+        if (in_corner := low >= n).any():
+            pair = np.array([outer[in_corner], low[in_corner] - n])
+            lines, section = self._lines[pair], self._owners[pair].max(axis=0)
+            row = section * self.n_lines + lines.max(axis=0)
+            addresses[in_corner] = self.corner_start + row * self.n_lines + lines.min(axis=0)
+        return addresses
 
     def position(self, addresses: Array) -> tuple[Array, Array]:
-        """Return the inverse of `address`."""
-        line, low = np.divmod(addresses, self.n_band)
-        offset = self.offsets[np.minimum(line, len(self.offsets) - 1)]
-        high = np.where(line < len(self.offsets), low + offset, self.n_band + line - len(self.offsets))
-        corner = np.divmod(addresses - self.corner_start, max(self.n_border, 1))
-        in_corner = addresses >= self.corner_start
-        return np.where(in_corner, self.n_band + corner[0], high), np.where(in_corner, self.n_band + corner[1], low)
+        """Return the inverse of `address`, for sorted addresses."""
+        n, n_diagonals, members = self.n_band, len(self.offsets), self.n_band + self.partition.members
+        band, border, corner = np.split(addresses, np.searchsorted(addresses, [n_diagonals * n, self.corner_start]))
+        slot, column = np.divmod(band, n)
+        line, beside = np.divmod(border - n_diagonals * n, n)
+        rest, second = np.divmod(corner - self.corner_start, max(self.n_lines, 1))
+        section, first = np.divmod(rest, max(self.n_lines, 1))
+        pair = members[section, first], members[section, second]
+        high = column + self.offsets[slot], members[self.partition.section_of(beside), line], np.maximum(*pair)
+        return np.concatenate(high), np.concatenate([column, beside, np.minimum(*pair)])
 
 
 class Scatter:
-    """Adds one value for each pair of a block's leaves, in each of its rows, to the flat array."""
+    """Where in the flat array each pair of a block's leaves adds its value, row by row."""
 
     def __init__(self, layout: Layout, block: Block, pairs: Pairs) -> None:
         self.block, self.pairs = block, pairs
         high, low = _pair_positions(block, pairs)
-        addresses = layout.address(high, low)
+        self._addresses = addresses = np.ascontiguousarray(layout.address(high, low), np.int64)
+        self._places, self._which = np.zeros((len(pairs), 4), np.int64), np.arange(len(pairs))
         if block.strided:
             step = next(place.step for place in block.places if isinstance(place, range))
-            self._targets = [
-                slice(at, at + step * (block.n_rows - 1) + 1, step) if at < layout.corner_start else at
-                for at in addresses[:, 0].tolist()
-            ]
+            self._places[:, 1], self._places[:, 2] = addresses[:, 0], step * (addresses[:, 0] < layout.corner_start)
         else:
-            self._addresses = addresses.ravel()
-            self._first, self._second = np.array(pairs).T
             # Two leaves that are the same variable in some row meet on the diagonal from both triangles.
-            twice = (high == low) & (self._first != self._second)[:, None]
-            self._times = 1.0 + twice if twice.any() else None
+            twice = (high == low) & np.not_equal(*np.transpose(pairs))[:, None]
+            if len(again := np.flatnonzero(twice.any(axis=1))):
+                self._addresses = np.vstack([addresses, np.where(twice, addresses, -1)[again]])
+                self._which = np.append(self._which, again)
+                self._places = self._places[self._which]
+            self._places[:, 3] = address(self._addresses) + 8 * block.n_rows * np.arange(len(self._which))
+        self._places[:, 0] = TARGET
 
-    def add(self, entries: Any, flat: Array) -> None:
+    def sums(self, slots: Any) -> Array:
+        """Give the sums that add, for each pair, the product of its two `slots`. They need this object alive."""
+        return np.hstack([self._places, np.asarray(slots)[self._which]])
+
+    def mark(self, used: Array) -> None:
         if not self.block.strided:
-            np.add.at(flat, self._addresses, (entries if self._times is None else entries * self._times).ravel())
+            used[self._addresses[: len(self.pairs)]] = True
             return
-        for target, entry in zip(self._targets, entries):
-            if isinstance(target, slice):
-                flat[target] += entry
-            else:
-                flat[target] += np.add.reduce(entry) if entry.ndim else entry * self.block.n_rows
-
-    def add_products(self, gradients: Any, flat: Array) -> None:
-        """Add the block's part of J'J."""
-        if self.block.strided:
-            self.add((gradients[a] * gradients[b] for a, b in self.pairs), flat)
-        else:
-            self.add(gradients[self._first] * gradients[self._second], flat)
-
-    def add_weighted(self, entries: Any, weights: Array, flat: Array) -> None:
-        self.add((entry * weights for entry in entries) if self.block.strided else entries * weights, flat)
-
-    def mark(self, flat: Array) -> None:
-        self.add(np.ones((len(self.pairs), 1 if self.block.strided else self.block.n_rows)), flat)
+        for _, first, step, _ in self._places.tolist():
+            used[first : first + step * (self.block.n_rows - 1) + 1 : step or 1] = True
 
 
 @dataclass
 class BorderedMatrix:
-    """`diagonals[k, j]` is the entry (j + offsets[k], j); `border[i, j]` is the entry (n_band + i, j)."""
+    """`diagonals[k, j]` is the entry (j + offsets[k], j); `border[k, j]` that of j and the variable on line k there.
+
+    The border's own entries are the sum of the `corners`, each among the members of one section.
+    """
 
     offsets: Array
     diagonals: Array
     border: Array
-    corner: Array
+    corners: Array
+    partition: Partition
 
     @classmethod
     def from_flat(cls, layout: Layout, flat: Array) -> "BorderedMatrix":
-        lines = flat[: layout.corner_start].reshape(-1, layout.n_band)
-        corner = flat[layout.corner_start :].reshape(layout.n_border, layout.n_border)
+        lines, partition = flat[: layout.corner_start].reshape(-1, layout.n_band), layout.partition
+        corners = flat[layout.corner_start :].reshape(partition.n_sections, layout.n_lines, layout.n_lines)
         n_diagonals = len(layout.offsets)
-        return cls(layout.offsets, lines[:n_diagonals], lines[n_diagonals:], corner + np.tril(corner, -1).T)
+        return cls(
+            layout.offsets, lines[:n_diagonals], lines[n_diagonals:], corners + np.tril(corners, -1).mT, partition
+        )
 
     @property
     def n_band(self) -> int:
         return self.diagonals.shape[1]
 
     def diagonal(self) -> Array:
-        return np.concatenate([self.diagonals[0], self.corner.diagonal()])
+        return np.concatenate([self.diagonals[0], self.partition.collected(self.corners.diagonal(0, 1, 2))])
+
+    def band_times(self, x: Array) -> Array:
+        n, product = self.n_band, self.diagonals[0] * x
+        for offset, diagonal in zip(self.offsets[1:], self.diagonals[1:]):
+            product[offset:] += diagonal[: n - offset] * x[: n - offset]
+            product[: n - offset] += diagonal[: n - offset] * x[offset:]
+        return product
 
     def dot(self, x: Array) -> Array:
-        n = self.n_band
-        inner = self.diagonals[0] * x[:n] + x[n:] @ self.border
-        for offset, diagonal in zip(self.offsets[1:], self.diagonals[1:]):
-            inner[offset:] += diagonal[: n - offset] * x[: n - offset]
-            inner[: n - offset] += diagonal[: n - offset] * x[offset:n]
-        return np.concatenate([inner, self.border @ x[:n] + self.corner @ x[n:]])
+        inner, partition = x[: self.n_band], self.partition
+        outer = partition.spread(x[self.n_band :])
+        pushed = partition.products(self.border, inner[None]) + self.corners @ outer[:, :, None]
+        return np.append(self.band_times(inner) + partition.combined(outer, self.border), partition.collected(pushed))
+
+    def substitute(self, defined: Array, slopes: Array) -> None:
+        """Replace H by T'HT, where T moves the `defined` variables of the band by their `slopes` along the lines."""
+        moving = np.flatnonzero(slopes.any(axis=0))
+        shifts = np.zeros((len(moving), self.n_band))
+        shifts[:, defined] = slopes[:, moving].T
+        pushed = np.reshape([self.band_times(shift) for shift in shifts], shifts.shape)
+        across = self.partition.products(shifts, self.border)
+        self.border[moving] += pushed
+        self.corners[:, moving] += across
+        self.corners[:, :, moving] += across.mT
+        self.corners[:, moving[:, None], moving] += self.partition.products(shifts, pushed)

@@ -176,9 +176,15 @@ class Dataset:
             row -= len(experiment.times)
         return experiment.place(row)
 
+    @cached_property
+    def parts(self) -> list[slice]:
+        """Give each experiment's place among the rows of all."""
+        ends = np.cumsum([len(experiment.times) for experiment in self.experiments]).tolist()
+        return list(map(slice, [0, *ends], ends))
+
     def by_experiment(self, values: NDArray[Any]) -> list[NDArray[Any]]:
         """Split what has an entry for each row of all experiments."""
-        return np.split(values, np.cumsum([len(experiment.times) for experiment in self.experiments])[:-1])
+        return [values[part] for part in self.parts]
 
     @cached_property
     def n_values(self) -> int:

@@ -1,9 +1,8 @@
-"""Stepping a whole ensemble with one compiled kernel, as the filters need.
+"""Stepping a whole ensemble at once, as the filters and the check need.
 
-An explicit step for all members at once is the cheapest, so the native stepper takes over only where that is too stiff.
+An explicit step for all members is the cheapest, so the implicit stepper takes over only where that is too stiff.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import casadi as ca
@@ -11,48 +10,25 @@ import numpy as np
 
 from odeml.dynamics.native.stepper import Kernels, Stepper
 from odeml.dynamics.native.workspace import DONE
+from odeml.native.library import native
+from odeml.native.records import ARRIVED, CHUNK, Crossing, rounded_up
+from odeml.native.tape import Tape
 from odeml.vectorized import Array
 
-# Dormand and Prince's pair of orders 5 and 4. The last row is the step itself.
-_ROWS = (
-    (1 / 5,),
-    (3 / 40, 9 / 40),
-    (44 / 45, -56 / 15, 32 / 9),
-    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
-    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
-    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
-)
-_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
-
-
 STIFF_TOLERANCE, MOST_STIFF_STEPS = 1e-8, 20_000
+# The effort of a step for one member, in rough seconds: for each instruction of the rates, and for each component.
+PER_INSTRUCTION, PER_COMPONENT = 2.8e-8, 2.4e-7
 
 
 class TooManySteps(Exception):
     pass
 
 
-class Mapped:
-    """A function of one member and of what all members share, run on every row of `members` at once."""
-
-    def __init__(self, member: ca.SX, shared: ca.SX, outputs: Sequence[ca.SX], n_members: int) -> None:
-        one = ca.Function("member", [member, shared], [ca.densify(output) for output in outputs], {"cse": True})
-        self.cost = 4e-9 * n_members * one.n_instructions()  # of a run, in rough seconds
-        self._function = one.map("ensemble", "serial", n_members, [1], [])
-        self._buffer, self.run = self._function.buffer()
-        self.members, self.shared = np.zeros((n_members, member.numel())), np.zeros(shared.numel())
-        self.results = [np.zeros((n_members, output.numel())) for output in outputs]
-        for k, array in enumerate((self.members, self.shared)):
-            self._buffer.set_arg(k, array.ravel().data)
-        for k, array in enumerate(self.results):
-            self._buffer.set_res(k, array.ravel().data)
-
-
 class Flow:
     """Advances members z by z' = rhs(z, u, t), with one adaptive step for all of them, or by one step of a map.
 
-    `allowed` is the error that a step may make in each component. The worst `outliers` of the members (a
-    fraction) do not count towards it; they may come back as NaN.
+    `allowed` is the error that a step may make in each component; a map has none, and may give any number of values.
+    The worst `outliers` of the members (a fraction) do not count towards the error; they may come back as NaN.
     """
 
     def __init__(
@@ -61,67 +37,78 @@ class Flow:
         u: ca.SX,
         t: ca.SX,
         rhs: ca.SX,
-        *,
-        is_map: bool,
         n_members: int,
-        allowed: ca.SX,
+        allowed: ca.SX | None = None,
         outliers: float = 0.0,
         most_steps: int = 500,
     ) -> None:
-        self._is_map, self._most_steps, self._n_inputs = is_map, most_steps, u.numel()
-        self._rank = n_members - 1 - int(outliers * n_members)
-        self._all_count = not outliers
-        self._step, self.effort = np.inf, 0.0
-        self._equations, self._is_stiff = (z, u, t, rhs), False
-        h, rate = ca.SX.sym("h"), ca.SX.sym("rate", u.numel())
-        following, error = rhs, ca.SX(0)
-        if not is_map:
-            f, slopes = ca.Function("f", [z, u, t], [rhs]), list[ca.SX]()
-            for row in ((), *_ROWS):
-                following = z + h * sum((a * slope for a, slope in zip(row, slopes)), ca.SX(0))
-                # Just inside the step, so that a jump at either end is taken from the right side.
-                elapsed = min(max(sum(row), 1e-10), 1 - 1e-10) * h
-                slopes.append(f(following, u + rate * elapsed, t + elapsed))
-            error = ca.sumsqr(h * sum(c * slope for c, slope in zip(_ERROR, slopes)) / allowed)
-        self._kernel = Mapped(z, ca.vertcat(t, h, u, rate), [following, error], n_members)
+        self._equations, self._all_count, self._advance = (z, u, t, rhs), not outliers, native("explicit")
+        self.moving = [k for k, rate in enumerate(rhs.elements()) if allowed is None or not rate.is_zero()]
+        inputs, n, width = ca.vertcat(z, u, t), z.numel(), rounded_up(n_members)
+        rates = Tape(inputs, rhs[self.moving, 0])
+        errors = Tape(inputs, ca.SX(0, 1) if allowed is None else allowed[self.moving, 0], after=rates)
+        slots, members = np.zeros((errors.n_slots, min(width, CHUNK))), np.zeros((n, width))
+        for tape in rates, errors:
+            slots[tape.first_constant : tape.n_slots] = np.array(tape.constants)[:, None]
+        following, (self._base, self._rate) = np.zeros((max(n, rhs.numel()), width)), np.zeros((2, u.numel() + 1))
+        self.members, self.following = members[:, :n_members].T, following[: rhs.numel(), :n_members].T
+        self.record = w = Crossing(n_components=n, n_moving=len(self.moving), n_signals=u.numel() + 1, step=np.inf)
+        w.n_members, w.width, w.rank = n_members, width, n_members - 1 - int(outliers * n_members)
+        w.is_map, w.most_steps, w.n_rate_steps, w.n_allowed_steps = (
+            allowed is None,
+            most_steps,
+            len(rates.steps),
+            len(errors.steps),
+        )
+        places = {"moving": self.moving, "rate_slots": rates.results, "allowed_slots": errors.results}
+        w.share(**{name: np.array(values, np.int64) for name, values in places.items()})
+        w.share(rates=rates.steps, allowed=errors.steps, members=members, following=following, slots=slots)
+        w.share(base=self._base, rate=self._rate, errors=np.zeros(width))
+        w.share(stages=np.zeros((len(self.moving), 8, len(slots[0]))))
+        self._rate[-1], self._n_counted = 1.0, 0
+        self._step_effort = n_members * (PER_INSTRUCTION * len(rates.steps) + PER_COMPONENT * n) / (1 + 6 * w.is_map)
+
+    def spent(self) -> float:
+        """Return the effort, in rough seconds, since it was last asked."""
+        n_new, self._n_counted = self.record.n_taken - self._n_counted, self.record.n_taken
+        return n_new * self._step_effort
 
     def advance(self, members: Array, start: float, end: float, u0: Array, u1: Array) -> Array:
         """Advance the members, with inputs linear from u0 to u1. The next call overwrites the result."""
-        kernel, (following, errors) = self._kernel, self._kernel.results
-        kernel.members[:], t = members, start
-        rate = (u1 - u0) / (end - start or 1.0) if self._n_inputs else u0
-        for _ in range(0 if self._is_stiff else self._most_steps):
-            n_steps = max(1, int((end - t) / self._step + 0.9))
-            kernel.shared[0], kernel.shared[1] = t, (h := (end - t) / n_steps)
-            if self._n_inputs:
-                kernel.shared[2:] = *(u0 + rate * (t - start)), *rate
-            kernel.run()
-            self.effort += kernel.cost
-            if self._is_map:
-                return following
-            error = float(errors.max() if self._all_count else np.partition(errors[:, 0], self._rank)[self._rank])
-            self._step = h * (min(max(0.9 * (error + 1e-30) ** -0.1, 0.2), 5.0) if error < np.inf else 0.2)
-            if error <= 1:
-                if n_steps == 1:
-                    return following
-                kernel.members[:], t = following, t + h
-            elif h < 1e-12 * (end - start):
-                break
-        self._step = np.inf
+        w, self.members[:], self._base[-1] = self.record, members, start
+        w.start, w.end, w.n_times = start, end, 0
+        if len(u0):
+            self._base[:-1], self._rate[:-1] = u0, (u1 - u0) / (end - start or 1.0)
+        if self._advance(w) != ARRIVED:
+            self.members[:] = members
+            self.advance_implicitly(start, end)
+        return self.following
+
+    def advance_implicitly(self, start: float, end: float) -> None:
+        """Take `members` to `following` by the stiff stepper, as from now on."""
         if not self._all_count:
             raise TooManySteps
-        following[:] = [self._implicitly(member, start, end, u0, rate) for member in members]
-        self._is_stiff = True
-        return following
+        self.following[:] = [self._implicitly(member, start, end) for member in self.members]
+        self.record.most_steps = 0
+
+    def course(self, members: Array, times: Array, most_steps: int) -> Array:
+        """Give the moving components, shape (n_members, n_times, n_moving), without inputs and by explicit steps."""
+        w, self.members[:], self._base[-1] = self.record, members, times[0]
+        w.start, w.n_times, w.most_steps, w.step = times[0], len(times), most_steps, np.inf
+        w.share(times=np.ascontiguousarray(times, float), out=(out := np.empty((len(times), w.n_moving, w.width))))
+        out[0, :, : w.n_members] = members.T[self.moving]
+        if self._advance(w) != ARRIVED:
+            raise TooManySteps
+        return out[:, :, : w.n_members].transpose(2, 0, 1)
 
     @cached_property
     def _native(self) -> Kernels:
         (z, u, t, rhs), none = self._equations, ca.SX(0, 1)
         return Kernels([z, none, ca.vertcat(u, t), none], u.numel(), rhs, none, [False] * z.numel())
 
-    def _implicitly(self, member: Array, start: float, end: float, u0: Array, rate: Array) -> Array:
+    def _implicitly(self, member: Array, start: float, end: float) -> Array:
         stepper = Stepper(self._native, member[:, None], STIFF_TOLERANCE, MOST_STIFF_STEPS)
-        stepper.base[len(member) : -1], stepper.rate[len(member) : -1] = u0, rate
+        stepper.base[len(member) :], stepper.rate[len(member) :] = self._base, self._rate
         stepper.take_sizes()
         stepper.begin(start, end)
         if stepper.advance() != DONE:

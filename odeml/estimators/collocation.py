@@ -25,11 +25,11 @@ from odeml.problem.scales import scales_of, variation
 from odeml.problem.solution import FitWarning, Solution
 from odeml.problem.start import Start
 from odeml.problem.task import Task
-from odeml.solvers.banded import blas_threads
 from odeml.solvers.covariance import Covariance
 from odeml.solvers.ipopt import solve_with_ipopt
 from odeml.solvers.monitor import Outcome
 from odeml.solvers.nullspace import constrained_covariance
+from odeml.solvers.threads import blas_threads
 from odeml.vectorized import Array
 
 # The noise counts as at most this share of the signal, and at most so many values as averaging it out.

@@ -46,8 +46,8 @@ class CompiledFrame:
         self.frame, self.task = frame, frame.task
         self.program = Program(frame.pyomo)
         self.variables = variables = self.program.variables
-        first = variables.position(frame.state_variables[0])
-        self.state_positions = first + np.arange(len(frame.state_variables)).reshape(len(frame.times), -1)
+        first = variables.find(frame.pyomo.state, (0, frame.model.state_names[0]))
+        self.state_positions = first + np.arange(len(frame.states)).reshape(len(frame.times), -1)
         self.parameter_positions = np.array([variables.position(var) for var in frame.pyomo.param.values()], int)
         self.shift_positions = [variables.position(var) for var in getattr(frame.pyomo, "shift", {}).values()]
         self._given = variables.read()

@@ -68,7 +68,7 @@ def phased_frame(task: Task, settings: CostSettings, start: Start, nodes: int | 
 def _easing(frame: PhasedFrame, start: Start) -> Array:
     """Weigh each defect by how far it moves its state, as `penalty.cost.stiff_easing` does."""
     task, system = frame.task, system_of(frame.model)
-    states = np.reshape([var.value for var in frame.state_variables], (len(frame.times), -1))
+    states = frame.states.read()
     factors, algebraic = np.ones(states.shape), np.array([state.algebraic for state in frame.model.states])
     for piece in frame.pieces:
         rows, times = slice(piece.first + 1, piece.points.stop), piece.times[1:]

@@ -2,17 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import groupby
 from typing import Any
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Any as AnyValue
 from pyomo.core import ConcreteModel, Expression, Objective, Param, RangeSet, Set, Suffix, Var, quicksum
 
+from odeml.formulation.arrays import Table, VariableTable
 from odeml.formulation.pieces import Piece
 from odeml.formulation.templates import Family, Rows, item, set_cost
 from odeml.formulation.translate import pyomo_primitives
@@ -124,25 +124,21 @@ class Frame(ABC):
     def report_times(self, piece: Piece) -> Array:
         return piece.times
 
-    def table(self, name: str, *index_sets: Any, values: dict[Any, Any]) -> None:
+    def table(self, name: str, *index_sets: Any, values: Mapping[Any, Any]) -> None:
         """Add an immutable Param. Pyomo's check of every key would cost more than the rest of the build."""
         self.pyomo.add_component(name, param := Param(*index_sets, within=AnyValue))
-        param._data.update(values)
+        param._data = values
 
     def column(self, name: str, index_set: Any, values: Array) -> None:
         """Add a Param with one value for each point, or each sample."""
-        self.table(name, index_set, values=dict(enumerate(values.tolist())))
+        self.table(name, index_set, values=Table(values))
 
     def _add_variables(self, parameters: Array) -> None:
         m = self.pyomo
-        with PauseGC():
-            m.state, m.param = Var(m.points, m.states), Var(m.params)
+        m.state, m.param = Var(m.points, m.states, dense=False), Var(m.params)
         m.log_scale = Suffix(direction=Suffix.LOCAL)
-        self.state_variables = list(m.state._data.values())
-        for k, state in enumerate(self.model.states if self.hard_bounds else ()):
-            lower, upper = finite(state.lower), finite(state.upper)
-            for var in self.state_variables[k :: len(m.states)]:
-                var._lb, var._ub = lower, upper
+        bounds = {s.name: (s.lower, s.upper) if self.hard_bounds else (-math.inf, math.inf) for s in self.model.states}
+        m.state._data = self.states = VariableTable(m.state, len(self.times), bounds)
         for unknown, value, free, is_noise in zip(
             self.task.unknowns, parameters.tolist(), self.task.is_free, self.task.is_noise
         ):
@@ -159,24 +155,15 @@ class Frame(ABC):
         m, dataset = self.pyomo, self.task.dataset
         self.column("time", m.points, self.times)
         self.column("sample_time", m.samples, dataset.times)
-        measured = {}
-        for column in m.columns:
-            values = dataset.column(column)
-            present = np.flatnonzero(~np.isnan(values))
-            measured.update({(k, column): v for k, v in zip(present.tolist(), values[present].tolist())})
-        self.table("measured", m.samples, m.columns, values=measured)
+        measured = np.column_stack([dataset.column(column) for column in m.columns])
+        self.table("measured", m.samples, m.columns, values=Table(measured, m.columns, ~np.isnan(measured)))
         if not self.model.inputs:
             return
         m.inputs = Set(initialize=[signal.name for signal in self.model.inputs])
-        on_grid, at_samples = {}, {}
-        for name in m.inputs:
-            for piece in self.pieces:
-                values = self.input_on_grid(piece, name).tolist()
-                on_grid.update({(n, name): v for n, v in enumerate(values, piece.past_points.start)})
-                values = piece.experiment.input_by_row(name)[piece.rows.start : piece.rows.stop].tolist()
-                at_samples.update({(k, name): v for k, v in enumerate(values, piece.first_sample)})
-        self.table("input", m.points, m.inputs, values=on_grid)
-        self.table("sample_input", m.samples, m.inputs, values=at_samples)
+        on_grid = [np.concatenate([self.input_on_grid(piece, name) for piece in self.pieces]) for name in m.inputs]
+        at_samples = [np.concatenate([e.input_by_row(name) for e in self.task.experiments]) for name in m.inputs]
+        self.table("input", m.points, m.inputs, values=Table(np.column_stack(on_grid), m.inputs))
+        self.table("sample_input", m.samples, m.inputs, values=Table(np.column_stack(at_samples), m.inputs))
 
     def input_on_grid(self, piece: Piece, name: str) -> Array:
         """Evaluate an input at the piece's past, then its points."""
@@ -265,8 +252,6 @@ class Frame(ABC):
 
     def set_values(self, parameters: Array, states: Array) -> None:
         """Set the variables from `states` of shape (n_points, n_states). Fixed states keep their values."""
-        for var, value in zip(self.state_variables, states.ravel().tolist()):
-            if not var._fixed:
-                var._value = value
+        self.states.write(states)
         for unknown, value in zip(self.task.unknowns, parameters.tolist()):
             self.pyomo.param[unknown.name].set_value(value, skip_validation=True)

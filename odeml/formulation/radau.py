@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.core import RangeSet
 from pyomo.core.expr import SumExpression
 
+from odeml.formulation.arrays import Table
 from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.measurements import compare_with_data
 from odeml.formulation.pieces import Piece, make_pieces
@@ -80,13 +81,8 @@ class RadauFrame(Frame):
     def ease(self, factors: Array) -> None:
         """Multiply each defect in the penalty cost by its factor; shape (n_points, n_states)."""
         self.easing = factors
-        eased = [(name, column) for name, column in zip(self.model.state_names, factors.T) if (column != 1).any()]
-        self.table(
-            "easing",
-            self.pyomo.points,
-            self.pyomo.states,
-            values={(n, name): v for name, c in eased for n, v in enumerate(c.tolist())},
-        )
+        is_eased = np.broadcast_to((factors != 1).any(axis=0), factors.shape)
+        self.table("easing", self.pyomo.points, self.pyomo.states, values=Table(factors, self.pyomo.states, is_eased))
 
     def resample(self, piece: Piece, values: Array, times: Array, smooth: bool) -> Array:
         return self.mesh(piece).interpolate(values, times) if smooth else super().resample(piece, values, times, smooth)

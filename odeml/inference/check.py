@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from odeml.data.dataset import Signal
+from odeml.dynamics.flow import TooManySteps
 from odeml.dynamics.integrate import solution_points
 from odeml.dynamics.runs.integration import SteadyStates
+from odeml.dynamics.smooth import smooth_runs
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.inference.likelihood import own_size
@@ -51,6 +53,7 @@ class _Experiment:
         courses = zip(task.model.state_names[self.n :], fit.states[rows].T[self.n :])
         inputs = {**task.experiments[number].inputs, **{name: Signal(times, values) for name, values in courses}}
         self.experiment = replace(task.experiments[number], inputs=inputs)
+        self._smooth = smooth_runs(self.system.model) if self.experiment.rest_time is None else None
 
     def _fitted(self, time: float) -> Array:
         return self.fit.before(time)[: self.n]
@@ -62,21 +65,33 @@ class _Experiment:
         times, rows = np.unique(self.fit.times, return_index=True)
         return Akima1DInterpolator(times, self.fit.states[rows, : self.n], method="makima")
 
-    def run(self, start: float, end: float, nudge: Any = 0.0) -> Path:
+    def _runs(self, start: float, end: float, nudges: Array) -> list[Path]:
+        """Integrate from the fit's state plus each row of `nudges`."""
         marks = self.fit.times if self.task.model.is_map else self.samples
         times = np.union1d(marks[np.searchsorted(marks, start) : np.searchsorted(marks, end)], [start, end])
-        past = (
-            None
-            if start == self.fit.times[0]
-            else lambda time: self._past(np.clip(time, *self.fit.times[[0, -1]])) + nudge
-        )
-        first = self._fitted(start) + nudge
-        if past is None and self.task.model.steady:
-            first = with_known_values(self.task, self.number, self.parameters, start, first) + nudge
+        if self._smooth:
+            try:
+                return [Path(times, x) for x in self._smooth.courses(self._fitted(start) + nudges, self.p, times)]
+            except TooManySteps:
+                self._smooth = None
+        return [self._implicit_run(times, nudge) for nudge in nudges]
+
+    def _implicit_run(self, times: Array, nudge: Array) -> Path:
+        start, first, past = times[0], self._fitted(times[0]), None
+        if start != self.fit.times[0]:
+            past = partial(self._nudged_past, nudge)
+        elif self.task.model.steady:
+            first = with_known_values(self.task, self.number, self.parameters, start, first + nudge)
         times, states = solution_points(
-            self.system, first, self.p, self.experiment, times, past, past is not None, self._steady_states
+            self.system, first + nudge, self.p, self.experiment, times, past, past is not None, self._steady_states
         )
         return Path(times, np.hstack([states, self.fit.at(times)[:, self.n :]]))
+
+    def _nudged_past(self, nudge: Array, time: Array) -> Array:
+        return self._past(np.clip(time, *self.fit.times[[0, -1]])) + nudge
+
+    def run(self, start: float, end: float) -> Path:
+        return self._runs(start, end, np.zeros((1, self.n)))[0]
 
     def first_time(self, start: float) -> float:
         """Give the time from which a segment can be integrated: where its past was estimated, one delay in."""
@@ -122,8 +137,8 @@ class _Experiment:
         # Relative to a small first value, so that the growth of an epidemic is not taken for chaos.
         first = np.abs(self._fitted(start))
         nudge = NUDGE * np.where(first > 0, np.minimum(first, sizes[: self.n]), 1e-3 * sizes[: self.n])
-        signs = (np.where(np.arange(self.n) & k, -1.0, 1.0) for k in range(n_directions))
-        nudged = np.array([self.run(start, piece.times[-1], sign * nudge).states for sign in signs])
+        signs = np.where(np.arange(self.n) & np.arange(n_directions)[:, None], -1.0, 1.0)
+        nudged = np.array([path.states for path in self._runs(start, piece.times[-1], signs * nudge)])
         return (np.abs(nudged - piece.states) / sizes).max(axis=(0, 2)) / NUDGE
 
 

@@ -62,9 +62,9 @@ class Bands:
     root: Array
 
     def variances(self, covariance: Covariance) -> Array:
-        rest = (covariance.variances - (covariance.low_rank**2).sum(axis=1)).clip(0)
+        rest = (covariance.variances - covariance.low_rank.row_squares()).clip(0)
         return np.where(
-            covariance.undetermined, np.nan, self.rest * rest + ((covariance.low_rank @ self.root) ** 2).sum(axis=1)
+            covariance.undetermined, np.nan, self.rest * rest + (covariance.low_rank @ self.root).row_squares()
         )
 
 

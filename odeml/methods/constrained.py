@@ -11,7 +11,7 @@ from odeml.problem.solution import Solution
 from odeml.problem.task import Task
 from odeml.search.leading import Lead
 from odeml.search.nodes import has_breaks
-from odeml.solvers.banded import blas_threads
+from odeml.solvers.threads import blas_threads
 
 
 class ConstrainedProblem:

@@ -12,7 +12,7 @@ from odeml.methods.helpers.segments import fit_segments_separately
 from odeml.problem.solution import Solution
 from odeml.problem.task import Task
 from odeml.result import Result, summarise
-from odeml.solvers.banded import blas_threads
+from odeml.solvers.threads import blas_threads
 
 
 class Formulated(Protocol):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from odeml.estimators.filters.kalman import Ensemble
+from odeml.estimators.filters.ensemble import Ensemble
 from odeml.estimators.filters.passes import Schedule, spaces_of
 from odeml.estimators.filters.space import Space
 from odeml.estimators.run import Run

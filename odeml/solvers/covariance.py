@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack, null_space
+from scipy.linalg import null_space
 
 from odeml.compiler.program import Program
-from odeml.solvers.banded import BandFactor, BorderedFactor, NotPositiveDefinite, SparseFactor
+from odeml.solvers.band_factors import NotPositiveDefinite
+from odeml.solvers.banded import BorderedFactor
+from odeml.solvers.tall import Product, triangle_of
 from odeml.vectorized import Array
 
 # Leverages are exact up to so many rows. Beyond, the probes are enough for so many samples in all, within a range.
@@ -35,7 +37,7 @@ class Covariance:
     flat: Array
     undetermined: Array
     hessian: Array
-    low_rank: Array
+    low_rank: Product
     responses: Callable[[Array], tuple[Array, Array]]
 
 
@@ -55,14 +57,6 @@ def whiten(
     keep = sizes > flat_below
     directions = directions.T / norms[:, None]
     return directions[:, keep] / sizes[keep], directions[:, ~keep]
-
-
-def _triangle(tall: Array, n_rows: int = 50_000) -> Array:
-    """Return a small R with R'R = J'J, found a block of rows at a time so that J is never copied whole."""
-    triangle: Any = np.zeros((0, tall.shape[1]))
-    for first in range(0, len(tall), n_rows):
-        triangle = np.linalg.qr(np.vstack([triangle, tall[first : first + n_rows]]), mode="r")
-    return triangle
 
 
 def with_curvature(jacobian: Array, added: Array | None) -> Array:
@@ -91,44 +85,6 @@ def moved_by(flat: Array, scale: Array) -> Array:
     return (relative > 1e-4 * relative.max(axis=0, initial=0)).any(axis=1)
 
 
-def band_inverse(lower: Array, chosen: Array) -> tuple[Array, Array]:
-    """Compute, from a band Cholesky factor, the inverse's diagonal, and its entries among `chosen` within the band.
-
-    Takahashi's recurrence, a block of columns at a time from the last, keeping only a moving window.
-    """
-    bandwidth, n = lower.shape[0] - 1, lower.shape[1]
-    width = 48 if bandwidth < 200 else 128
-    diagonal, joint = np.empty(n), np.zeros((len(chosen), len(chosen)))
-    window = np.zeros((bandwidth, bandwidth))
-    for stop in range(n, 0, -width):
-        start = max(stop - width, 0)
-        k, size = stop - start, stop - start + bandwidth
-        skewed = np.zeros((k, size + 1))
-        skewed[:, : bandwidth + 1] = lower[:, start:stop].T
-        upper = skewed.ravel()[: k * size].reshape(k, size)
-        inverse = lapack.dtrtri(upper[:, :k], lower=0)[0]
-        coupling = inverse @ upper[:, k:]
-        block = np.empty((size, size))
-        block[k:, k:] = window
-        block[:k, k:] = across = -coupling @ window
-        block[k:, :k] = across.T
-        own = inverse @ inverse.T - across @ coupling.T
-        block[:k, :k] = (own + own.T) / 2
-        diagonal[start:stop], window = own.diagonal(), block[:bandwidth, :bandwidth]
-        if (inside := np.flatnonzero((chosen >= start) & (chosen < start + size))).size:
-            joint[np.ix_(inside, inside)] = block[np.ix_(chosen[inside] - start, chosen[inside] - start)]
-    return diagonal, joint
-
-
-def _sampled_inverse(factor: SparseFactor, n: int, chosen: Array) -> tuple[Array, Array]:
-    """Do as `band_inverse`: exactly among `chosen`, and within about 5% in standard deviation elsewhere."""
-    rng = np.random.default_rng(0)
-    diagonal = np.mean([(factor.backward(rng.standard_normal((n, 20))) ** 2).mean(axis=1) for _ in range(10)], axis=0)
-    halves = factor.forward((np.arange(n)[:, None] == chosen).astype(float))
-    diagonal[chosen] = (halves**2).sum(axis=0)
-    return diagonal, halves.T @ halves
-
-
 class BandedInverse:
     """For a sum of squares with few constraints: C = A^-1 on the band + W W' - V V'.
 
@@ -137,13 +93,13 @@ class BandedInverse:
     Raises NotPositiveDefinite if the states are not determined even for known parameters.
     """
 
-    def __init__(self, program: Program, x: Array, held: Array, active: Array) -> None:
+    def __init__(self, program: Program, x: Array, held: Array, active: Array, jobs: int | None = None) -> None:
         self.program, self.linear = program, program.linearize(x)
         matrix, n_band = self.linear.matrix, program.n_band
         diagonal = matrix.diagonal()
         self.held = held | (np.arange(program.n) < n_band) & (diagonal <= 0)
         self.held[program.defined] = True
-        self.factor = BorderedFactor(matrix)
+        self.factor = BorderedFactor(matrix, jobs)
         for ridge in (0.0, 1e-15, 1e-13, None):
             if ridge is None:
                 raise NotPositiveDefinite
@@ -152,28 +108,17 @@ class BandedInverse:
                 break
             except NotPositiveDefinite:
                 continue
-        free = self.factor.free_border
-        following = np.zeros((program.n, len(free)))
-        following[:n_band] = -self.factor.inner.backward(self.factor.coupling)
-        following[n_band + free, np.arange(len(free))] = 1
-        following[program.defined] = self.linear.defined_slopes[:, free]
-        # J times these directions has none of the cancellation that the Schur complement has.
-        tall = np.empty((program.squares.n_rows, len(free)))
-        for column, direction in enumerate(following.T):
-            tall[:, column] = self._jacobian_times(direction)
-        self.reduced = _triangle(tall)
-        del tall
-        self.reduced = with_curvature(self.reduced, program.others_curvature(x, following))
-        least_norms: Array | float = 1e-9 * np.sqrt(diagonal[n_band + free])
-        on_states = active[:, :n_band].any(axis=1)
+        free, basis, self.reduced = self._following_directions()
+        self.reduced = with_curvature(self.reduced, program.others_curvature(x, basis))
+        least_norms: Array | float = 1e-9 * np.sqrt(diagonal[free])
+        self._following, on_states = Product(basis, np.eye(len(free))), active[:, :n_band].any(axis=1)
         if not on_states.all():
             # Constraints among parameters go first, since they may settle a direction that is otherwise flat.
-            units = 1 / np.sqrt(np.maximum(diagonal[n_band + free], np.finfo(float).tiny))
-            allowed = units[:, None] * null_space(active[~on_states][:, n_band + free] * units)
-            following, self.reduced, least_norms = following @ allowed, self.reduced @ allowed, 1e-9
-        self._following = following
+            units = 1 / np.sqrt(np.maximum(diagonal[free], np.finfo(float).tiny))
+            allowed = units[:, None] * null_space(active[~on_states][:, free] * units)
+            self._following, self.reduced, least_norms = Product(basis, allowed), self.reduced @ allowed, 1e-9
         root, flat = whiten(self.reduced, least_norms)
-        self.low_rank, self.flat = following @ root, following @ flat
+        self.low_rank, self.flat = self._following @ root, (self._following @ flat)[:]
         self.forbidden = np.zeros((program.n, 0))
         if on_states.any():
             pushed = np.array([self.times(normal) for normal in active[on_states]]).T
@@ -181,13 +126,37 @@ class BandedInverse:
             keep = sizes > 1e-12 * sizes.max()
             self.forbidden = pushed @ axes[:, keep] / np.sqrt(sizes[keep])
 
+    def _following_directions(self) -> tuple[Array, Any, Array]:
+        """Give the border's free variables, a column for each with the states that follow it, and J's triangle
+        there."""
+        program, factor, n_band = self.program, self.factor, self.program.n_band
+        members, is_free, partition = factor.members, factor.is_free, factor.partition
+        by_line = np.zeros((len(factor.lines), program.n))
+        by_line[:, :n_band] = -factor.inner.backward(factor.coupling)
+        by_line[np.nonzero(is_free)[1], n_band + members[is_free]] = 1
+        by_line[:, program.defined] = (
+            self.linear.defined_slopes[:, factor.lines] * is_free[partition.section_of(program.defined)]
+        ).T
+        # J times these directions has none of the cancellation that the Schur complement has.
+        tall = np.empty((len(by_line), program.squares.n_rows))
+        for line, direction in enumerate(by_line):
+            tall[line] = self._jacobian_times(direction)
+        free = np.unique(members[is_free])
+        if factor.n_shared == len(factor.lines):
+            return n_band + free, by_line.T, triangle_of(tall.T)
+        columns, of_rows = np.where(is_free, np.searchsorted(free, members), -1), np.zeros(tall.shape[1], int)
+        rows, places = program.squares.pattern()
+        np.maximum.at(of_rows, rows, partition.section_of(places))
+        basis = partition.expanded(by_line, partition.section_of(np.arange(program.n)), columns)
+        return n_band + free, basis, triangle_of(partition.expanded(tall, of_rows, columns))
+
     def _jacobian_times(self, vector: Array) -> Array:
-        return self.program.squares.times(self.linear.gradients, vector)
+        return self.program.squares.times(self.linear.x, vector)
 
     def times(self, vector: Array) -> Array:
         n, inner = self.program.n_band, self.factor.inner
-        result = self.low_rank @ (vector @ self.low_rank) - self.forbidden @ (vector @ self.forbidden)
-        result[:n] += inner.backward(inner.forward((vector[:n] * ~self.held[:n])[:, None]))[:, 0]
+        result = self.low_rank.gram_times(vector) - self.forbidden @ (vector @ self.forbidden)
+        result[:n] += inner.backward(inner.forward((vector[:n] * ~self.held[:n])[None]))[0]
         return result
 
     def leverage(self, data_rows: Array) -> Array:
@@ -202,21 +171,20 @@ class BandedInverse:
         total, weights = np.zeros(n), np.zeros(self.program.squares.n_rows)
         for probe in probes:
             weights[data_rows] = probe
-            response = self.times(self.program.squares.transposed(self.linear.gradients, weights))
+            response = self.times(self.program.squares.transposed(self.linear.x, weights))
             total += probe * self._jacobian_times(response)[data_rows]
         return total
 
     def covariance(self, chosen: Array, data_rows: Array, scale: Array) -> Covariance:
         n, inner = self.program.n_band, self.factor.inner
         in_band = np.flatnonzero((chosen < n) & ~self.held[chosen])
-        if isinstance(inner, BandFactor):
-            diagonal, block = band_inverse(inner.lower, chosen[in_band])
-        else:
-            diagonal, block = _sampled_inverse(inner, n, chosen[in_band])
+        diagonal, block = inner.inverse(chosen[in_band])
         plus, minus = self.low_rank, self.forbidden
-        variances = (plus**2).sum(axis=1) - (minus**2).sum(axis=1)
+        variances = plus.row_squares() - (minus**2).sum(axis=1)
         variances[:n] += diagonal * ~self.held[:n]
-        joint = plus[chosen] @ plus[chosen].T - minus[chosen] @ minus[chosen].T
+        joint = (own := plus[chosen]) @ own.T
+        if minus.size:
+            joint -= minus[chosen] @ minus[chosen].T
         joint[np.ix_(in_band, in_band)] += block
         outer = chosen[chosen >= n]
         hessian = reduced_hessian(
@@ -227,7 +195,8 @@ class BandedInverse:
         def responses(rows: Array) -> tuple[Array, Array]:
             pushed = (self.times(1.0 * (np.arange(self.program.n) == k)) for k in chosen)
             own, shared = (
-                np.reshape([self._jacobian_times(v)[rows] for v in vs], (-1, len(rows))).T for vs in (pushed, plus.T)
+                np.reshape([self._jacobian_times(v)[rows] for v in vs], (-1, len(rows))).T
+                for vs in (pushed, plus.columns())
             )
             return own, shared
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from odeml.compiler.program import Linearization, Program
-from odeml.solvers.banded import BorderedFactor, NotPositiveDefinite
+from odeml.solvers.band_factors import NotPositiveDefinite
+from odeml.solvers.banded import BorderedFactor
 from odeml.solvers.monitor import Monitor, Outcome
 from odeml.vectorized import Array
 
@@ -36,11 +37,11 @@ class LevenbergMarquardt:
     Far cheaper than IPOPT for each iteration, since J'J is factorised as a band; it cannot take constraints.
     """
 
-    def __init__(self, program: Program, monitor: Monitor, weak: Array, models: Array) -> None:
+    def __init__(self, program: Program, monitor: Monitor, weak: Array, models: Array, jobs: int | None) -> None:
         """Prepare the damping. The `weak` unknowns enter so few residuals that their own diagonal would not hold them
         back. Each is damped as a multiple of one of the `models`, an unknown with the same units."""
         self.program, self.monitor, self.damping = program, monitor, FIRST_DAMPING
-        self._weak, self._models = weak, models
+        self._weak, self._models, self._jobs = weak, models, jobs
         # A crawl along a flat valley ends when it gains less than this share of the cost within its patience.
         self.negligible = 0.0
         self.soft_bounds = np.full(program.n, -np.inf), np.full(program.n, np.inf)
@@ -50,8 +51,6 @@ class LevenbergMarquardt:
     def solve(self, x: Array, tolerance: float, max_iterations: int, hold: Array | None = None) -> Outcome:
         """Stop when a step that damping does not hinder promises less than `tolerance` of the cost."""
         program = self.program
-        always_held = program.held.copy() if hold is None else program.held | hold
-        always_held[program.defined] = True
         x, residuals, cost = self._try(x)
         linear, growth, doubted, costs = None, 2.0, False, []
         for iteration in range(max_iterations):
@@ -62,12 +61,10 @@ class LevenbergMarquardt:
             if iteration >= PATIENCE and 0 < costs[-1 - PATIENCE] - cost < self.negligible * size:
                 return Outcome(x, cost, iteration)
             if linear is None:
-                linear = program.linearize(x)
-                gradient = linear.half_gradient(x, residuals)
-                scale = linear.matrix.diagonal()
+                linear = program.linearize(x, residuals)
+                gradient, scale = linear.gradient, linear.matrix.diagonal()
                 scale[self._weak] = CAUTION * scale[self._models]
-                pressing = np.where(gradient > 0, x <= program.lower, x >= program.upper)
-                held = always_held | pressing | (scale <= 0)
+                held = self._held(linear, hold) | (scale <= 0)
                 # The cost that is left when every unknown is right to its last digits.
                 floor = ROUNDING**2 * float(scale @ x**2)
             found = self._step(linear, gradient, scale, held, x)
@@ -106,6 +103,28 @@ class LevenbergMarquardt:
                     return Outcome(x, cost, iteration + 1, "no step lowers the cost; the equations may not be smooth")
         return Outcome(x, cost, max_iterations, f"it reached the limit of {max_iterations} iterations")
 
+    def _held(self, linear: Linearization, hold: Array | None = None) -> Array:
+        program, x = self.program, linear.x
+        held = program.held | np.where(linear.gradient > 0, x <= program.lower, x >= program.upper)
+        held[program.defined] = True
+        return held if hold is None else held | hold
+
+    @np.errstate(all="ignore")
+    def is_minimum(self, x: Array, tolerance: float) -> bool:
+        """Say whether the exact Hessian curves upwards, and Newton's step promises less than `tolerance` of the
+        cost."""
+        linear = self.program.linearize(x, exact=True)
+        self._factor = self._factor or BorderedFactor(linear.matrix, self._jobs)
+        try:
+            self._factor.factor(linear.matrix, np.zeros(len(x)), self._held(linear))
+        except NotPositiveDefinite:
+            return False
+        return bool(linear.gradient @ self._factor.solve(linear.gradient) <= tolerance * self.program.cost_size(x))
+
+    def release(self) -> None:
+        """Give the factor's memory back."""
+        self._factor = None
+
     def _fenced(self, x: Array, step: Array) -> bool:
         """Say whether the step was cut short at a soft bound."""
         low, high = self.soft_bounds
@@ -121,7 +140,7 @@ class LevenbergMarquardt:
         self, linear: Linearization, gradient: Array, scale: Array, held: Array, x: Array
     ) -> tuple[Array, Array, bool] | None:
         """Return the damped step, J'J times it, and whether it was cut at a bound."""
-        self._factor = self._factor or BorderedFactor(linear.matrix)
+        self._factor = self._factor or BorderedFactor(linear.matrix, self._jobs)
         # The cost does not show a soft bound until it is crossed, so a step from inside ends just beyond it.
         (low, high), program = self.soft_bounds, self.program
         limits = (

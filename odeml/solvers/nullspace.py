@@ -9,52 +9,79 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from odeml.solvers.covariance import Covariance, moved_by, reduced_hessian, whiten, with_curvature
+from odeml.solvers.tall import Product, triangle_of
 from odeml.vectorized import Array
 
 MOST_BASIS_ENTRIES = 2e8
 SPARE_PROBES = 2
+# So many columns are projected at once. A basis with no more is kept dense.
+AT_ONCE = 32
 
 
-def allowed_directions(constraints: Any, n_inner: int) -> Array | None:
+def _inner_directions(inner: Any, projected: Callable[[Array], Array]) -> Any:
+    """Find orthonormal columns that span the null space of a sparse matrix, or None if there are too many.
+
+    Random vectors are projected onto it. Unknowns that no chain of rows joins, as those of two experiments, are
+    separate problems, which the same vectors serve.
+    """
+    n, pattern = inner.shape[1], abs(inner)
+    n_groups, groups = connected_components(pattern.T @ pattern, directed=False)
+    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups, minlength=n_groups)
+    n_held = np.bincount(groups[inner.indices[inner.indptr[:-1][np.diff(inner.indptr) > 0]]], minlength=n_groups)
+    n_probes = int((sizes - n_held).max(initial=0)) + SPARE_PROBES
+    while n * n_probes <= MOST_BASIS_ENTRIES:
+        probes = projected(np.random.default_rng(0).standard_normal((n, n_probes)))
+        found = [np.linalg.svd(part, full_matrices=False) for part in np.split(probes[order], np.cumsum(sizes)[:-1])]
+        bases = [axes[:, lengths > 1e-7] for axes, lengths, _ in found]
+        # If no probe was left over, there may be more directions than probes.
+        if all(basis.shape[1] < n_probes for basis in bases):
+            return sparse.csr_array(sparse.block_diag(bases))[np.argsort(order)]
+        n_probes *= 2
+    return None
+
+
+def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
     """Find orthonormal columns Z with C Z = 0, or None if they would not fit in memory.
 
-    C is sparse in its first `n_inner` columns; the others may be dense. Random vectors are projected onto the null
-    space of the sparse part, each other column is offset by the least change that does so, and the combinations
-    that still violate a constraint are dropped.
+    C is sparse in its first `n_inner` columns; the others may be dense. Each of those is offset by the least change of
+    the first that does so, and the combinations that still violate a constraint are dropped.
     """
     n_rows, n = constraints.shape
     if not n_rows:
-        return np.eye(n) if n * n <= MOST_BASIS_ENTRIES else None
+        return Product(sparse.eye_array(n, format="csr"), np.eye(n)) if n * n <= MOST_BASIS_ENTRIES else None
     norms = np.sqrt(constraints.multiply(constraints).sum(axis=1))
     constraints = sparse.csr_array(constraints.multiply(1 / np.where(norms > 0, norms, 1)[:, None]))
-    inner = constraints[:, :n_inner]
+    inner, outer, n_outer = constraints[:, :n_inner], constraints[:, n_inner:].tocsc(), n - n_inner
     gram = sparse.csc_array(inner @ inner.T)
     gram += sparse.diags_array(1e-15 * gram.diagonal() + 1e-30 + (gram.diagonal() == 0))
     factor = splu(gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    n_outer, n_probes = n - n_inner, max(n_inner - n_rows, 0) + SPARE_PROBES
-    while True:
-        if n * (n_probes + n_outer) > MOST_BASIS_ENTRIES:
-            return None
-        basis = np.eye(n, n_probes + n_outer, n_probes - n_inner)
-        basis[:n_inner] = 0
-        basis[:n_inner, :n_probes] = np.random.default_rng(0).standard_normal((n_inner, n_probes))
+
+    def projected(vectors: Array, offsets: Array | float = 0.0) -> Array:
         for _ in range(3):
-            basis[:n_inner] -= inner.T @ factor.solve(constraints @ basis)
-        basis[:, n_probes:] /= np.linalg.norm(basis[:, n_probes:], axis=0)
-        basis, sizes, _ = np.linalg.svd(basis, full_matrices=False)
-        basis = basis[:, sizes > 1e-7]
-        # If no probe was left over, there may be more directions than probes.
-        if basis.shape[1] < n_probes + n_outer:
-            break
-        n_probes *= 2
-    if np.linalg.norm(violations := constraints @ basis) < 1e-9:
-        return basis
-    violations = np.vstack([violations, np.zeros((basis.shape[1],) * 2)])
-    _, sizes, combinations = np.linalg.svd(violations, full_matrices=False)
-    return basis @ combinations[sizes < 1e-9].T
+            vectors -= inner.T @ factor.solve(inner @ vectors + offsets)
+        return vectors
+
+    if (own := _inner_directions(inner, projected)) is None:
+        return None
+    parts = (outer[:, first : first + AT_ONCE].toarray() for first in range(0, n_outer, AT_ONCE))
+    following = [sparse.csr_array(projected(np.zeros((n_inner, part.shape[1])), part)) for part in parts]
+    basis = sparse.csr_array(
+        sparse.vstack(
+            [sparse.hstack([own, *following]), sparse.eye_array(n_outer, own.shape[1] + n_outer, k=own.shape[1])]
+        )
+    )
+    basis = basis.toarray() if basis.shape[1] <= AT_ONCE else basis
+    lengths = np.linalg.norm(triangle := triangle_of(basis), axis=0)
+    _, sizes, axes = np.linalg.svd(triangle / lengths, full_matrices=False)
+    mix = axes[sizes > 1e-7].T / sizes[sizes > 1e-7] / lengths[:, None]
+    if np.linalg.norm(violations := triangle_of(constraints @ basis) @ mix) < 1e-9:
+        return Product(basis, mix)
+    _, sizes, combinations = np.linalg.svd(np.vstack([violations, np.zeros((mix.shape[1],) * 2)]), full_matrices=False)
+    return Product(basis, mix @ combinations[sizes < 1e-9].T)
 
 
 def constrained_covariance(
@@ -65,7 +92,7 @@ def constrained_covariance(
     scale: Array,
     chosen: Array,
     data_rows: Array,
-    other_curvature: Callable[[Array], Array | None] = lambda _: None,
+    other_curvature: Callable[[Any], Array | None] = lambda _: None,
     following: Sequence[int] = (),
 ) -> Covariance | None:
     """Work from the sparse Jacobians of the residuals and of the constraints.
@@ -81,20 +108,23 @@ def constrained_covariance(
         return None
     if allowed is None:
         return None
-    basis = in_units @ allowed
-    slopes = jacobian @ basis
-    reduced = with_curvature(slopes, other_curvature(basis))
+    basis = Product(in_units @ allowed.basis, allowed.mix)
+    slopes = Product(jacobian @ basis.basis, basis.mix)
+    added = other_curvature(basis.basis)
+    reduced = with_curvature(
+        triangle_of(slopes.basis) @ basis.mix, None if added is None else basis.mix.T @ added @ basis.mix
+    )
     # The basis is orthonormal in the unknowns' own units, so its columns are compared as they are.
     root, flat = whiten(reduced, units=np.full(basis.shape[1], np.linalg.norm(reduced) or 1.0), flat_below=1e-9)
-    low_rank, flat = basis @ root, basis @ flat
-    joint, outer = low_rank[chosen] @ low_rank[chosen].T, chosen[chosen >= n_inner]
+    low_rank, flat, responses = basis @ root, (basis @ flat)[:], slopes @ root
+    own, outer = low_rank[chosen], chosen[chosen >= n_inner]
     return Covariance(
-        (low_rank**2).sum(axis=1),
-        joint,
-        ((slopes[data_rows] @ root) ** 2).sum(axis=1),
+        low_rank.row_squares(),
+        own @ own.T,
+        responses.row_squares()[data_rows],
         flat[chosen],
         moved_by(flat, scale),
         reduced_hessian(reduced, basis[outer] / scale[outer, None]) / np.outer(scale[outer], scale[outer]),
         low_rank,
-        lambda rows: (slopes[rows] @ root @ low_rank[chosen].T, slopes[rows] @ root),
+        lambda rows: (responses[rows] @ own.T, responses[rows]),
     )

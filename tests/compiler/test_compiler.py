@@ -9,8 +9,8 @@ from scipy import sparse
 
 from odeml.compiler.program import Program
 from odeml.formulation.templates import Family, Rows, add_equations, item, set_cost
-from odeml.solvers.banded import BorderedFactor, SparseFactor
-from odeml.solvers.covariance import band_inverse
+from odeml.solvers.band_factors import SparseFactor
+from odeml.solvers.banded import BorderedFactor
 
 # Each is smooth for all real arguments.
 UNARY = [
@@ -123,16 +123,3 @@ def test_factorisations_solve_the_normal_equations(residual, size, general):
     free = jacobian[:, ~held]
     expected = np.linalg.solve(free.T @ free + np.eye(free.shape[1]), right[~held])
     assert factor.solve(right)[~held] == pytest.approx(expected, abs=1e-8)
-
-
-@given(st.integers(1, 60), st.integers(70, 160))
-def test_band_inverse_matches_the_dense_inverse(bandwidth, n):
-    lower = np.random.default_rng(n).normal(size=(bandwidth + 1, n)) / bandwidth
-    lower[0] = 2
-    for offset in range(1, bandwidth + 1):
-        lower[offset, n - offset :] = 0
-    factor = sparse.dia_array((lower, -np.arange(bandwidth + 1)), (n, n)).toarray()
-    inverse = np.linalg.inv(factor @ factor.T)
-    diagonal, joint = band_inverse(lower, np.array([0, 1]))
-    assert diagonal == pytest.approx(inverse.diagonal())
-    assert joint == pytest.approx(inverse[:2, :2])

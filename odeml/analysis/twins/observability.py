@@ -49,7 +49,7 @@ def _slopes_of_signals(system: System, p: Array, free: list[int], points: Path, 
     )
     allowed = 1e-7 * ca.vertcat(scale, ca.vec(ca.DM(scale) @ lengths), 1)
     whole = ca.vertcat(rhs, ca.vec(variation), origin if is_map else 0)
-    flow = Flow(z, system.u, system.t, whole, is_map=is_map, n_members=len(points.times), allowed=allowed)
+    flow = Flow(z, system.u, system.t, whole, len(points.times), None if is_map else allowed)
     read = ca.Function("read", [z, system.t], [ca.densify(varied(system.signal)[1].T)]).map(len(points.times))
     members = np.hstack(
         [points.states, np.tile(np.eye(n + len(free), n).ravel(), (len(points.times), 1)), points.times[:, None]]

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from odeml.dynamics.native.polynomial import change, move_to, set_basis
-from odeml.dynamics.native.primitives import jit, reals
 from odeml.dynamics.native.radau import (
     AT_START,
     N_SYSTEMS,
@@ -19,7 +18,18 @@ from odeml.dynamics.native.radau import (
     solve_states,
 )
 from odeml.dynamics.native.scan import NO_SWITCH, UNRESOLVED, first_switch
-from odeml.dynamics.native.workspace import DONE, FULL, N_STAGES, NODES, NOT_FINITE, STUCK, SWITCHED, TOO_MANY_STEPS
+from odeml.dynamics.native.workspace import (
+    DONE,
+    FULL,
+    N_STAGES,
+    NODES,
+    NOT_FINITE,
+    STUCK,
+    SWITCHED,
+    TOO_MANY_STEPS,
+    Workspace,
+)
+from odeml.native.primitives import jit, reals
 
 LEAST_FACTOR, MOST_FACTOR, SAFETY = 0.1, 5.0, 0.85
 # A step passes at most so many outputs, so that a smooth pulse which they would show is not missed.
@@ -127,3 +137,6 @@ def advance(w: Any) -> int:
             return SWITCHED
         offset, guessed = 1.0, 1 / h
     return DONE
+
+
+ENTRY = advance, Workspace

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import casadi as ca
 import llvmlite.binding as llvm
 
-from odeml.dynamics.native.library import target_machine
+from odeml.native.library import target_machine
 
 # Above this many instructions, optimising takes longer than it saves.
 MOST_OPTIMISED = 5000

@@ -9,8 +9,9 @@ import numpy as np
 
 from odeml.dynamics.native.emit import MachineCode
 from odeml.dynamics.native.layout import Layout
-from odeml.dynamics.native.library import native_advance
 from odeml.dynamics.native.workspace import FULL, N_SCANNED, N_STAGES, Workspace
+from odeml.native.library import native
+from odeml.native.records import address
 from odeml.vectorized import Array
 
 # A state's allowed error stops shrinking with it at this share of its largest value so far.
@@ -22,10 +23,6 @@ LEAST_SHARE, LEAST_ALGEBRAIC_SHARE, LEAST_SIZE = 1e-6, 1e-4, 1e-9
 LEAST_SLOPE = 1e-5
 
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
-
-
-def _address(array: Array) -> int:
-    return array.__array_interface__["data"][0]
 
 
 class Kernels:
@@ -106,13 +103,13 @@ class Stepper:
     def __init__(
         self, kernels: Kernels, y: Array, tolerance: float, most_steps: int, varied: Array | None = None
     ) -> None:
-        self.kernels, self._advance = kernels, native_advance()
+        self.kernels, self._advance = kernels, native("stepper")
         self.varied = np.arange(kernels.n_parameters) if varied is None else varied
         if (key := (y.shape[1], self.varied.tobytes())) not in kernels.plans:
             kernels.plans[key] = _Plan(kernels, y.shape[1], self.varied)
         plan = kernels.plans[key]
         memory, at, self._arrays = np.zeros(plan.size), plan.slices, dict[str, Array]()
-        self.w = w = Workspace.from_buffer((plan.words + plan.is_own * _address(memory)).data)
+        self.w = w = Workspace.from_buffer((plan.words + plan.is_own * address(memory)).data)
         w.tolerance, w.steps_left = tolerance, most_steps
         self.y, self.feed = memory[at["y"]].reshape(y.shape), memory[at["feed"]].reshape(y.shape)
         self.arguments, self.base, self.rate = memory[at["arguments"]], memory[at["base"]], memory[at["rate"]]
@@ -133,7 +130,7 @@ class Stepper:
     def share(self, name: str, array: Array) -> Array:
         """Hand an array to the native code, and keep it alive."""
         self._arrays[name] = array
-        setattr(self.w, name, _address(array))
+        setattr(self.w, name, address(array))
         return array
 
     def set_outputs(self, times: Array) -> Array:
@@ -160,7 +157,7 @@ class Stepper:
         self.arguments[w.first_signal : w.first_mode] = self.base[w.first_signal : w.first_mode]
 
     def advance(self) -> int:
-        while (status := self._advance(ctypes.addressof(self.w))) == FULL:
+        while (status := self._advance(self.w)) == FULL:
             self.keep_history(self.history)
         return status
 

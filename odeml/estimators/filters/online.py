@@ -9,7 +9,8 @@ import pandas as pd
 
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, OptionError, listing
-from odeml.estimators.filters.kalman import make_filter
+from odeml.estimators.filters.choice import make_filter
+from odeml.estimators.filters.kalman import Stops
 from odeml.estimators.filters.space import Space
 from odeml.language import Model
 from odeml.language.rewriting import tracking
@@ -104,17 +105,21 @@ class Filter:
         with np.errstate(all="ignore"):
             if time > self._times[-1]:
                 held = [signal.hold for signal in model.inputs]
-                kalman.predict(self._times[-1], time, self._inputs, np.where(held, self._inputs, u))
+                inputs, nothing = (
+                    np.array([self._inputs, np.where(held, self._inputs, u)]),
+                    np.full((2, len(measured)), np.nan),
+                )
+                kalman.go(Stops(np.array([self._times[-1], time]), inputs, inputs, nothing, nothing), range(1, 2))
                 self._times.append(time)
             self._inputs = u
-            if (present := ~np.isnan(measured)).any():
+            if not np.isnan(measured).all():
                 stated = system.symbolic(model.noise_arguments)
                 now = dict(zip(self._names, kalman.space.to_natural(kalman.mean)))
                 p = [now.get(name, value) for name, value in zip(model.parameter_names, self._values)]
                 sizes = iter(system.on_arrays(stated)(kalman.mean[: len(model.states)], p, u, time))
                 noise = np.array([next(sizes) if o.arguments else np.nan for o in model.observables])
                 noise = np.where(np.isnan(chosen := list(self._noise.values())), noise, chosen)
-                kalman.update(time, u, measured[present], noise[present], present)
+                kalman.go(Stops(np.array([time]), u[None], u[None], measured[None], noise[None]), range(1))
         return self.mean
 
     def _read(self, time: Any, values: Mapping[str, float]) -> tuple[float, Array, Array]:

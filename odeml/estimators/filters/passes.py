@@ -2,13 +2,16 @@
 
 from collections import deque
 from dataclasses import dataclass, replace
+from itertools import groupby, repeat
+from typing import Any
 
 import numpy as np
 
+from odeml.compiler.partition import FEWEST_LOCALS
 from odeml.dynamics.integrate import corners
 from odeml.dynamics.schedule import Action, actions_of, on_nearest, running
 from odeml.dynamics.system import system_of
-from odeml.estimators.filters.kalman import Kalman
+from odeml.estimators.filters.kalman import Kalman, Stops
 from odeml.estimators.filters.space import Space
 from odeml.estimators.run import Run
 from odeml.problem.floor import on_noise_scale
@@ -18,15 +21,35 @@ from odeml.problem.rows import stated_sizes
 from odeml.problem.task import Task
 from odeml.vectorized import Array
 
+REPORTED_STOPS = 256
 
-def spaces_of(task: Task, parameters: Array) -> list[Space]:
-    """Make one for each experiment. All have the same z: the states, then every unknown that is searched."""
-    index = np.cumsum(task.is_searched) - 1
-    free = [unknown.parameter for unknown, searched in zip(task.unknowns, task.is_searched) if searched]
-    keys = [tuple(slots) for slots in task.slots.tolist()]
-    places = {key: [int(index[k]) if task.is_searched[k] else float(parameters[k]) for k in key] for key in keys}
-    spaces = {key: Space(task.model, free, found) for key, found in places.items()}
-    return [spaces[key] for key in keys]
+
+def spaces_of(task: Task, parameters: Array, carried: list[Array] | None = None) -> list[Space]:
+    """Make one for each experiment. Its z has the states, then those of the searched unknowns that it has `carried`.
+
+    That is all of them, unless it is given.
+    """
+    searched, spaces, found = np.flatnonzero(task.is_searched), dict[Any, Space](), []
+    for slots, places_in_z in zip(task.slots.tolist(), carried or repeat(slice(None))):
+        own = searched[places_in_z].tolist()
+        free = tuple(task.unknowns[k].parameter for k in own)
+        places = [own.index(k) if task.is_searched[k] else float(parameters[k]) for k in slots]
+        if (key := (tuple(parameter.name for parameter in free), repr(places))) not in spaces:
+            spaces[key] = Space(task.model, free, places)
+        found.append(spaces[key])
+    return found
+
+
+def shared_and_carried(task: Task) -> tuple[Array, list[Array]]:
+    """Give, among the searched unknowns, those that go from one experiment to the next, and each experiment's z.
+
+    If there are many, those of a single experiment stand only in its own z, before the shared ones.
+    """
+    used = [(np.cumsum(task.is_searched) - 1)[slots[task.is_searched[slots]]] for slots in task.slots]
+    is_local = np.bincount(np.concatenate(used), minlength=task.is_searched.sum()) == 1
+    is_local &= len(used) > 1 and is_local.sum() >= FEWEST_LOCALS
+    shared = np.flatnonzero(~is_local)
+    return shared, [np.append(own[is_local[own]], shared) for own in used]
 
 
 def noise_by_row(task: Task, parameters: Array, by_column: Array) -> Array:
@@ -78,15 +101,12 @@ class Schedule:
         if not model.is_map:
             grid = merged(grid, corners(system, p, experiment, grid[0], grid[-1]))
         grid, actions = _with_actions(grid, actions_of(model, p, experiment))
-        n = len(model.states) + task.is_searched.sum()
-        require_bytes(len(grid) * (800 + 48 * n**2), "the filter's smoother", "fit a shorter stretch of the data")
+        n = len(model.states) + task.is_searched[task.slots[number]].sum()
+        require_bytes(len(grid) * 40 * (n + 3) ** 2, "the filter's smoother", "fit a shorter stretch of the data")
         before, after = (
             np.reshape(system.inputs_at(experiment.inputs, grid, side), (-1, len(grid))).T for side in (True, False)
         )
-        first = sum(len(earlier.times) for earlier in task.experiments[:number])
-        sizes = (noise if noise.ndim == 2 else noise_by_row(task, parameters, noise))[
-            first : first + len(experiment.times)
-        ]
+        sizes = (noise if noise.ndim == 2 else noise_by_row(task, parameters, noise))[task.dataset.parts[number]]
         values = [on_noise_scale(o, experiment.measured[o.column]) for o in model.observables]
         stops = np.interp(experiment.times, grid, np.arange(len(grid))).round().astype(int)
         return cls(grid, before, after, stops, np.array(values).T, sizes, actions)
@@ -102,16 +122,16 @@ class Schedule:
     @np.errstate(all="ignore")
     def run(self, kalman: Kalman, run: Run) -> bool:
         """Filter, and say whether it got to the end. Every stop holds at most one row of samples, as after `pooled`."""
-        rows = dict(zip(self.stops.tolist(), range(len(self.stops))))
-        present = ~np.isnan(self.values)
-        complete, times, everything = [all(row) for row in present.tolist()], self.times.tolist(), slice(None)
-        run.effort += len(times) * 3e-4 + kalman.spent()
-        for k, time in enumerate(times):
-            if k:
-                kalman.predict(times[k - 1], time, self.after[k - 1], self.before[k], self.actions.get(k, ()))
-            if (j := rows.get(k)) is not None and (complete[j] or present[j].any()):
-                which = everything if complete[j] else present[j]
-                kalman.update(time, self.after[k], self.values[j, which], self.noise[j, which], which)
-            if k % 256 == 255 and run.monitor.report(k, kalman.misfit):
+        values, noise = np.full((2, len(self.times), self.values.shape[1]), np.nan)
+        values[self.stops], noise[self.stops] = self.values, self.noise
+        stops = Stops(self.times, *map(np.ascontiguousarray, (self.before, self.after)), values, noise)
+        run.effort += len(self.times) * 3e-4 + kalman.spent()
+        kalman.make_room(len(self.times))
+        for (_, actions), group in groupby(
+            range(len(self.times)), lambda k: (k // REPORTED_STOPS, self.actions.get(k, ()))
+        ):
+            first, *others = group
+            if first and first % REPORTED_STOPS == 0 and run.monitor.report(first, kalman.misfit):
                 return False
+            kalman.go(stops, range(first, first + 1 + len(others)), actions)
         return True

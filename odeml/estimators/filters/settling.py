@@ -57,7 +57,7 @@ def _sweep_until_settled(sweeper: Sweeper, levels: list[float]) -> tuple[Sweep |
 
 def _relinearised(sweeper: Sweeper, first: Sweep) -> tuple[Sweep, str | None]:
     """Take the filter's bias out by sweeps along the smoothed states. If they do not settle, keep it and say so."""
-    task, run, space, n, last = sweeper.task, sweeper.run, sweeper.spaces[0], sweeper.n, first
+    task, run, space, n, last = sweeper.task, sweeper.run, sweeper.whole, sweeper.n, first
     for _ in range(MOST_RELINEARISED):
         began, run.monitor.title = time.perf_counter(), "smoother"
         try:
@@ -110,6 +110,6 @@ def _unswept(sweeper: Sweeper, start: Start, reason: str | None) -> Solution:
     )
     for e, (grid, path) in enumerate(zip(sweeper.grids, start.paths)):
         schedule = Schedule.of(task, e, grid, sweeper.parameters, sweep.noise)
-        means = np.hstack([path.at(schedule.times), np.tile(sweep.mean, (len(schedule.times), 1))])
+        means = np.hstack([path.at(schedule.times), np.tile(sweep.mean[sweeper.carried[e]], (len(schedule.times), 1))])
         sweeper.add_track(sweep, e, schedule, means, np.zeros((len(means), len(means.T), len(means.T))))
     return replace(sweeper.solution(sweep, reason), uncertainty=None)

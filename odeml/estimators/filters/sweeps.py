@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from odeml.dynamics.system import system_of
 from odeml.estimators.compiled import COST_TERMS
-from odeml.estimators.filters.kalman import Relinearised, SquareRoot, Unscented, make_filter
-from odeml.estimators.filters.passes import Schedule, noise_by_row, spaces_of
+from odeml.estimators.filters.choice import make_filter
+from odeml.estimators.filters.kalman import Kalman
+from odeml.estimators.filters.passes import Schedule, noise_by_row, shared_and_carried, spaces_of
+from odeml.estimators.filters.square_root import SquareRoot, Unscented
 from odeml.estimators.readout import fixed_marks, on_bounds
 from odeml.estimators.run import Run
 from odeml.inference.likelihood import own_size
@@ -55,13 +58,29 @@ class Sweep:
         return [covariances[0] for _, covariances in self.smoothed]
 
 
+@dataclass
+class Prior:
+    """The parameters' `mean` and `widths`, a root of the shared ones' covariance, and first states with their
+    widths."""
+
+    mean: Array
+    widths: Array
+    shared_root: Array
+    firsts: list[tuple[Array, Array]]
+
+
 class Sweeper:
     def __init__(self, task: Task, start: Start, run: Run, trusted: bool) -> None:
         """Prepare from a start that, unless it is a `trusted` earlier fit, is known only as well as the bounds say."""
         self.task, self.run, self.scales = task, run, scales_of(task).with_sizes_from(start)
         self.parameters, self.n = start.parameters, len(task.model.states)
-        self.spaces = spaces_of(task, self.parameters)
-        space, n = self.spaces[0], self.n
+        self.shared, self.carried = shared_and_carried(task)
+        self.spaces, n = spaces_of(task, self.parameters, self.carried), self.n
+        is_whole = len(self.shared) == task.is_searched.sum()
+        # The space that has all of the parameters gives their scales and bounds.
+        self.whole = space = (
+            self.spaces[0] if is_whole else spaces_of(task, self.parameters, [np.arange(task.is_searched.sum())])[0]
+        )
         self.grids = sample_grids(task, self.scales.fast_time / 4)
         space.require_nothing_known_after(min(grid[0] for grid in self.grids))
         self.firsts = [path.before(grid[0]) for path, grid in zip(start.paths, self.grids)]
@@ -75,11 +94,12 @@ class Sweeper:
         rng, options = np.random.default_rng(task.options.seed), task.options
         scale = self.widths + np.abs(np.append(self.firsts[0], self.mean))
         tolerance = min(1e-3 * self.scales.relative_noise, 1e-4)
+        self._scales, self._tolerance = [np.append(scale[:n], scale[n + own]) for own in self.carried], tolerance
         made = {
-            id(s): make_filter(options.method, s, scale, tolerance, options.filters.members, rng)
-            for s in set(self.spaces)
+            s: make_filter(options.method, s, own, tolerance, options.filters.members, rng)
+            for s, own in dict(zip(self.spaces, self._scales)).items()
         }
-        self.filters, self._scale, self._tolerance = [made[id(s)] for s in self.spaces], scale, tolerance
+        self.filters = [made[s] for s in self.spaces]
         self.first_noise = noise_by_row(task, self.parameters, self.scales.noise)
         places = np.cumsum(task.is_searched) - 1
         self.priors = {int(places[k]): prior.arguments for k, prior in task.priors.items() if task.is_searched[k]}
@@ -95,91 +115,108 @@ class Sweeper:
         paths = [Path(track.times, track.states) for track in last.tracks] if last else None
         return self.scales.with_sizes_from(Start(self.parameters, paths)).sizes if paths else self.scales.sizes
 
-    def _prior(self, last: Sweep | None) -> tuple[Array, Array, list[tuple[Array, Array]]]:
-        """Give the parameters' mean and covariance root, and each experiment's first states with their widths."""
-        n = self.n
+    def _root(self, covariance: Array, widening: float = 1.0, most: float = np.inf) -> Array:
+        """Give a root of the shared parameters' covariance, widened to at most so many of their usual widths."""
+        widths = self.widths[self.n + self.shared]
+        values, axes = np.linalg.eigh(covariance / np.outer(widths, widths))
+        return (axes * np.minimum(widening * np.sqrt(values.clip(1e-30)), most)).T * widths
+
+    def _prior(self, last: Sweep | None) -> Prior:
+        n, shared = self.n, self.shared
         if last is None:
-            return self.mean, np.diag(self.first_widths[n:]), [(first, self.first_widths[:n]) for first in self.firsts]
-        values, axes = np.linalg.eigh(last.covariance / np.outer(self.widths[n:], self.widths[n:]))
-        root = (axes * np.minimum(WIDENING * np.sqrt(values.clip(1e-30)), 1.0)).T * self.widths[n:]
+            firsts = [(first, self.first_widths[:n]) for first in self.firsts]
+            return Prior(self.mean, self.first_widths[n:], np.diag(self.first_widths[n + shared]), firsts)
         errors = (np.sqrt(covariance.diagonal()[:n].clip(0)) for covariance in last.first_covariances)
-        return (
+        return Prior(
             last.mean,
-            root,
+            np.minimum(WIDENING * np.sqrt(last.covariance.diagonal().clip(0)), self.widths[n:]),
+            self._root(last.covariance[np.ix_(shared, shared)], WIDENING, 1.0),
             [(t.states[0], np.minimum(WIDENING * e, self.widths[:n])) for t, e in zip(last.tracks, errors)],
         )
 
-    def _flat_prior(self, last: Sweep) -> tuple[Array, Array, list[tuple[Array, Array]]]:
-        """Give as `_prior` one that holds nothing of the data, but the model's own priors."""
+    def _flat_prior(self, last: Sweep) -> Prior:
+        """Give one that holds nothing of the data, but the model's own priors."""
         n, mean = self.n, last.mean.copy()
-        widest = np.maximum(self.widths, np.abs(np.append(np.zeros(n), mean)) * ~self.spaces[0].is_log)
-        widths = [np.minimum(FLAT_WIDENING * np.sqrt(c.diagonal().clip(0)), widest) for c in last.first_covariances]
+        widest = np.maximum(self.widths, np.abs(np.append(np.zeros(n), mean)) * ~self.whole.is_log)
+
+        def widened(covariance: Array, most: Array) -> Array:
+            return np.minimum(FLAT_WIDENING * np.sqrt(covariance.diagonal()[: len(most)].clip(0)), most)
+
+        widths = widened(last.covariance, widest[n:])
         for k, (centre, width) in self.priors.items():
-            mean[k], widths[0][n + k] = centre, width
-        return mean, np.diag(widths[0][n:]), [(track.states[0], w[:n]) for track, w in zip(last.tracks, widths)]
+            mean[k], widths[k] = centre, width
+        firsts = [(t.states[0], widened(c, widest[:n])) for t, c in zip(last.tracks, last.first_covariances)]
+        return Prior(mean, widths, np.diag(widths[self.shared]), firsts)
 
     @cached_property
-    def _sources(self) -> list[SquareRoot]:
+    def _linearising(self) -> list[SquareRoot]:
         """Give the filters that linearise. An ensemble's slopes would be noisy, so sigma points stand in for it."""
         own = {
-            id(k): k if isinstance(k, SquareRoot) else Unscented(k.space, self._scale, self._tolerance)
-            for k in set(self.filters)
+            k: k if isinstance(k, SquareRoot) else Unscented(k.space, scale, self._tolerance)
+            for k, scale in dict(zip(self.filters, self._scales)).items()
         }
-        return [own[id(kalman)] for kalman in self.filters]
+        return [own[kalman] for kalman in self.filters]
+
+    def _started(self, e: int, mean: Array, root: Array, schedule: Schedule, along: Sweep | None) -> Kalman:
+        around = along.smoothed[e][0][0] if along else None
+        mean, root = self.spaces[e].with_known_values(mean, root, schedule.times[0], schedule.after[0], around)
+        if along:
+            self._linearising[e].start(mean, root, (*along.smoothed[e], self._scales[e]))
+            return self._linearising[e]
+        self.filters[e].start(mean, root)
+        return self.filters[e]
 
     def sweep(self, last: Sweep | None, level: float, noise: Array, relinearised: bool = False) -> Sweep | None:
         """Filter and smooth all experiments once, along the last sweep if `relinearised`; give None if time ran out."""
-        task, n, filters = self.task, self.n, self.filters
-        mean, root, firsts = self._flat_prior(last) if last and relinearised else self._prior(last)
-        if last and relinearised:
-            filters = [Relinearised(source, *along, self._scale) for source, along in zip(self._sources, last.smoothed)]
-        diffusion = np.append(list(self.diffusion(level, self.sizes(last)).values()), np.zeros(len(mean)))
-        misfit, passes = 0.0, []
-        for e, (kalman, (first, widths)) in enumerate(zip(filters, firsts)):
-            schedule = Schedule.of(task, e, self.grids[e], self.parameters, noise)
-            joint = np.block([[np.diag(widths), np.zeros((n, len(mean)))], [np.zeros((len(mean), n)), root]])
-            around = last.smoothed[e][0][0] if last and relinearised else None
-            kalman.start(
-                *kalman.space.with_known_values(
-                    np.append(first, mean), joint, schedule.times[0], schedule.after[0], around
-                )
-            )
-            kalman.diffusion = diffusion
+        task, shared = self.task, self.shared
+        prior = self._flat_prior(last) if last and relinearised else self._prior(last)
+        mean, root, diffusion = (
+            prior.mean.copy(),
+            prior.shared_root,
+            list(self.diffusion(level, self.sizes(last)).values()),
+        )
+        misfit, schedules, smoothed = 0.0, [], []
+        for e, (carried, (first, widths)) in enumerate(zip(self.carried, prior.firsts)):
+            schedules.append(schedule := Schedule.of(task, e, self.grids[e], self.parameters, noise))
+            own = np.append(widths, prior.widths[carried[: len(carried) - len(shared)]])
+            joint = block_diag(np.diag(own), root)
+            kalman = self._started(e, np.append(first, mean[carried]), joint, schedule, last if relinearised else None)
+            kalman.diffusion = np.append(diffusion, np.zeros(len(carried)))
             if not schedule.pooled().run(kalman, self.run):
                 return None
             misfit += kalman.misfit
-            passes.append((schedule, *kalman.smoothed()))
-            mean, covariance = kalman.mean[n:], kalman.covariance[n:, n:]
-            if e + 1 < len(self.filters):
-                values, axes = np.linalg.eigh(covariance / np.outer(self.widths[n:], self.widths[n:]))
-                root = (axes * np.sqrt(values.clip(0))).T * self.widths[n:]
-        for _, means, covariances in passes[:-1]:
-            self._bring_up_to_date(means, covariances, mean, covariance)
-        sweep = Sweep(
-            level,
-            noise,
-            misfit,
-            mean,
-            covariance,
-            [],
-            [(means, covariances) for _, means, covariances in passes],
-            dict.fromkeys(task.model.columns, 0.0),
-        )
-        for e, (schedule, means, covariances) in enumerate(passes):
-            self.add_track(sweep, e, schedule, means, covariances)
+            smoothed.append(kalman.smoothed())
+            mean[shared], root = kalman.mean[len(own) :], self._root(among := kalman.covariance[len(own) :, len(own) :])
+        covariance = self._brought_up_to_date(smoothed, mean, among)
+        sweep = Sweep(level, noise, misfit, mean, covariance, [], smoothed, dict.fromkeys(task.model.columns, 0.0))
+        for e, schedule in enumerate(schedules):
+            self.add_track(sweep, e, schedule, *smoothed[e])
         return sweep
 
-    def _bring_up_to_date(self, means: Array, covariances: Array, mean: Array, covariance: Array) -> None:
-        """Carry what later experiments said of the parameters back to an earlier one's states."""
-        n, units = self.n, np.outer(self.widths[self.n :], self.widths[self.n :])
-        then = covariances[-1, n:, n:].copy()
-        gains = covariances[:, :, n:] @ (np.linalg.pinv(then / units, 1e-12, hermitian=True) / units)
-        means += gains @ (mean - means[-1, n:])
-        covariances += gains @ (covariance - then) @ gains.mT
+    def _brought_up_to_date(self, smoothed: list[tuple[Array, Array]], mean: Array, among_shared: Array) -> Array:
+        """Carry what later experiments said of the shared parameters back to the earlier ones, in place.
+
+        Complete the `mean` of all parameters, and give their covariance.
+        """
+        n, shared, widths = self.n, self.shared, self.widths[self.n + self.shared]
+        units, following = np.outer(widths, widths), np.zeros((len(mean), len(shared)))
+        for (means, covariances), carried in zip(smoothed, self.carried):
+            cut = means.shape[1] - len(shared)
+            if means is not smoothed[-1][0]:
+                then = covariances[-1, cut:, cut:].copy()
+                gains = covariances[:, :, cut:] @ (np.linalg.pinv(then / units, 1e-12, hermitian=True) / units)
+                means += gains @ (mean[shared] - means[-1, cut:])
+                covariances += gains @ (among_shared - then) @ gains.mT
+            mean[carried[: cut - n]], following[carried[: cut - n]] = means[-1, n:cut], covariances[-1, n:cut, cut:]
+        explained = np.linalg.pinv(among_shared / units, 1e-12, hermitian=True) / units
+        covariance = following @ explained @ following.T
+        for (_, covariances), carried in zip(smoothed, self.carried):
+            covariance[np.ix_(carried, carried)] = covariances[-1, n:, n:]
+        return covariance
 
     def natural(self, mean: Array) -> Array:
         parameters = self.parameters.copy()
-        parameters[self.task.is_searched] = self.spaces[0].to_natural(np.append(np.zeros(self.n), mean))[self.n :]
+        parameters[self.task.is_searched] = self.whole.to_natural(np.append(np.zeros(self.n), mean))[self.n :]
         return parameters
 
     def add_track(self, sweep: Sweep, e: int, schedule: Schedule, means: Array, covariances: Array) -> None:
@@ -233,7 +270,7 @@ class Sweeper:
         size = n_unknowns + n * len(task.experiments)
         covariance, hessian = np.zeros((size, size)), np.zeros((n_unknowns, n_unknowns))
         for e, first in enumerate(sweep.first_covariances):
-            places = np.append(n_unknowns + e * n + np.arange(n), searched)
+            places = np.append(n_unknowns + e * n + np.arange(n), searched[self.carried[e]])
             covariance[np.ix_(places, places)] = first
         covariance[np.ix_(searched, searched)] = sweep.covariance
         units = np.outer(self.widths[n:], self.widths[n:])

@@ -11,10 +11,11 @@ from odeml.estimators.run import Run
 from odeml.formulation.frame import Frame
 from odeml.inference.uncertainty import by_column
 from odeml.solvers import ipopt
-from odeml.solvers.banded import NotPositiveDefinite, blas_threads
+from odeml.solvers.band_factors import NotPositiveDefinite
 from odeml.solvers.covariance import MOST_ACTIVE_CONSTRAINTS, BandedInverse, Covariance
 from odeml.solvers.lm import FIRST_DAMPING, LevenbergMarquardt
 from odeml.solvers.monitor import Outcome
+from odeml.solvers.threads import blas_threads
 from odeml.vectorized import Array
 
 # IPOPT's tolerances: to lead the way, before LM refines, and alone.
@@ -29,6 +30,10 @@ COMPILING, PER_ITERATION, PER_UNKNOWN, PER_BAND_WORK = 0.02, 1.5e-3, 6e-7, 1e-10
 LOOSE, TIGHT = 1e-3, 1e-8
 # With the solver `auto`: before the other solver takes over, and for IPOPT to confirm what LM has converged to.
 MOST_LEADING_ITERATIONS, MOST_CHECKING_ITERATIONS = 100, 15
+# Beyond this, IPOPT would take longer to confirm an optimum than LM took to find it. The band's own factorisation of
+# the
+# exact Hessian then goes first, and IPOPT follows only if that does not show a minimum.
+MOST_CHEAP_UNKNOWNS = 5000
 # Beyond these, setting up and running IPOPT's general factorisation takes more than a few seconds.
 MOST_IPOPT_UNKNOWNS, MOST_IPOPT_WORK = 150_000, 2e9
 
@@ -41,7 +46,7 @@ class PenaltyFit(CompiledFrame):
         self.alpha: float = frame.pyomo.alpha.value
         pairs = [(n, piece.points[len(piece.points) // 2]) for piece in frame.pieces for n in piece.past_points]
         past, present = self.state_positions[np.reshape(pairs, (-1, 2)).astype(int).T].reshape(2, -1)
-        self._lm = LevenbergMarquardt(self.program, run.monitor, past, present)
+        self._lm = LevenbergMarquardt(self.program, run.monitor, past, present, self._jobs)
         if frame.settings.grid == "radau":
             self._lm.negligible = NEGLIGIBLE_GAIN / self.task.dataset.n_values
         if not frame.hard_bounds:
@@ -74,7 +79,7 @@ class PenaltyFit(CompiledFrame):
 
     def lm(self, x: Array, tolerance: float, most_iterations: int | None = None, hold: Array | None = None) -> Outcome:
         limit = min(self.options.max_iterations, most_iterations or self.options.max_iterations)
-        with blas_threads(self.program.layout.bandwidth, self._jobs):
+        with blas_threads(0):
             return self._record(self.run.stage("lm", self.alpha, lambda: self._lm.solve(x, tolerance, limit, hold)))
 
     def descend(self, x: Array, tolerance: float, most_iterations: int, hold: Array | None = None) -> Outcome:
@@ -146,6 +151,8 @@ class PenaltyFit(CompiledFrame):
             if solver != "auto":
                 return self._minimise(x, solver, warm)
             first = self.lm(x, self._tight, MOST_LEADING_ITERATIONS)
+            if first.converged and self.program.n > MOST_CHEAP_UNKNOWNS and self._lm.is_minimum(first.x, self._tight):
+                return first
             return self._minimise(
                 first.x, solver, True, MOST_CHECKING_ITERATIONS if first.converged else MOST_LEADING_ITERATIONS
             )
@@ -168,19 +175,20 @@ class PenaltyFit(CompiledFrame):
         return Outcome(refined.x, refined.cost, refined.iterations, None if outcome.converged else refined.reason)
 
     def _inverse(self, x: Array, held: Array) -> BandedInverse | None:
+        self._lm.release()
         normals = self.program.active_normals(x, self.scale(x))
         if normals.shape[0] > MOST_ACTIVE_CONSTRAINTS:
             return None
         try:
-            with blas_threads(self.program.layout.bandwidth, self._jobs), np.errstate(all="ignore"):
-                return BandedInverse(self.program, x, held, normals.toarray())
+            with blas_threads(0), np.errstate(all="ignore"):
+                return BandedInverse(self.program, x, held, normals.toarray(), self._jobs)
         except (NotPositiveDefinite, np.linalg.LinAlgError):
             return None
 
     def covariance(self, x: Array, held: Array) -> Covariance | None:
         if self.run.monitor.stop_reason() or not (inverse := self._inverse(x, held)):
             return None
-        with blas_threads(self.program.layout.bandwidth, self._jobs), np.errstate(all="ignore"):
+        with blas_threads(0), np.errstate(all="ignore"):
             return inverse.covariance(reported_positions(self), self.data_rows.all_locations, self.scale(x))
 
     def give(self, x: Array) -> dict[str, float]:

@@ -130,7 +130,7 @@ class Shooting(ShootingProblem):
             found.flat * units[:, None],
             uncertainty.hessian / np.outer(units[:n], units[:n]),
         )
-        return uncertainty, np.where(found.undetermined[:, None], np.nan, found.low_rank @ bands.root)
+        return uncertainty, np.where(found.undetermined[:, None], np.nan, (found.low_rank @ bands.root)[:])
 
     def _course(self, natural: Array, node: int, grid: Array) -> tuple[Array, Array]:
         """Follow an interval through the grid's times. The time of a jump comes twice: before it, and after."""

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from odeml.errors import NumericalError
-from odeml.estimators.filters.kalman import Ensemble
+from odeml.estimators.filters.ensemble import Ensemble
 from odeml.estimators.filters.passes import Schedule, spaces_of
 from odeml.estimators.weights import rounded
 from odeml.language.expressions import names_in

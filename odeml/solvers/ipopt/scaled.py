@@ -67,7 +67,7 @@ class ScaledProblem:
         self.hessian_pattern = high, low = program.hessian_pattern()
         self._hessian_scale = scale[high] * scale[low]
         sizes = np.zeros(program.constraints.n_rows)
-        slopes = program.constraints.entries(program.constraints.gradients(start))
+        slopes = program.constraints.entries(start)
         np.maximum.at(sizes, rows, np.abs(slopes) * scale[columns])
         self._row_scale = 1 / np.where(sizes > 0, sizes, 1)
         self._jacobian_scale = self._row_scale[rows] * scale[columns]
@@ -90,8 +90,7 @@ class ScaledProblem:
 
     @_keeping_errors(lambda self: len(self._jacobian_scale))
     def jacobian(self, z: Array) -> Array:
-        stack = self.program.constraints
-        return self._jacobian_scale * stack.entries(stack.gradients(z * self.scale))
+        return self._jacobian_scale * self.program.constraints.entries(z * self.scale)
 
     @_keeping_errors(lambda self: len(self._hessian_scale))
     def hessian(self, z: Array, multipliers: Array, cost_factor: float) -> Array:

@@ -1,4 +1,4 @@
-"""The integrator is compiled once, and only when it is needed."""
+"""The machine code is compiled once, and only when it is needed."""
 
 import os
 import subprocess
@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from odeml.dynamics.native import library
+from odeml.native import library
 from tests.support import DECAY
 
 
@@ -28,18 +28,18 @@ def places(tmp_path, monkeypatch):
 
 
 def test_without_a_writable_home_the_code_is_kept_elsewhere_and_checked(places):
-    library._store(b"code")
-    assert library._cached() == b"code"
+    library._store("tape", b"code")
+    assert library._cached("tape") == b"code"
     (file,) = places.glob("odeml-*/*.bin")
     file.write_bytes(file.read_bytes()[:-1])
-    assert library._cached() is None
+    assert library._cached("tape") is None
 
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="Windows gives each user a temporary folder")
 def test_no_code_is_taken_from_a_folder_that_others_can_write_to(places):
-    library._store(b"code")
+    library._store("tape", b"code")
     next(places.glob("odeml-*")).chmod(0o777)
-    assert library._cached() is None
+    assert library._cached("tape") is None
 
 
 @pytest.mark.slow

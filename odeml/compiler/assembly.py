@@ -1,0 +1,93 @@
+"""Adding J'J and second derivatives from the kernels straight into the flat array of a `Layout`."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from odeml.compiler.blocks import SECOND_TARGET, Block, Stack, operand
+from odeml.compiler.symmetric import Layout, Pairs, Scatter
+from odeml.native.tape import Pass, Runner
+from odeml.vectorized import Array
+
+
+def all_pairs(block: Block) -> Pairs:
+    return list(combinations_with_replacement(range(len(block.places)), 2))
+
+
+def _products(scatter: Scatter) -> Array:
+    return scatter.sums(np.array(scatter.block.kernel.gradient.results)[np.array(scatter.pairs)])
+
+
+class Assembly:
+    """The part of J'J that is the same at every x is kept, until `forget` says that a weight has changed."""
+
+    def __init__(self, layout: Layout, squares: Stack) -> None:
+        self.layout, self.squares = layout, squares
+        self._constant: Array | None = None
+        self._curvatures: dict[Stack, tuple[list[Scatter], Runner]] = {}
+
+    def forget(self) -> None:
+        self._constant = None
+
+    @cached_property
+    def _scatters(self) -> dict[bool, dict[Block, Scatter]]:
+        """Give the scatters of J'J, by whether they are the same at every x."""
+        scatters: dict[bool, dict[Block, Scatter]] = {True: {}, False: {}}
+        for block in self.squares.varying:
+            constant = [same and not block.kernel.is_slope for same in block.kernel.constant_slopes]
+            for wanted, found in scatters.items():
+                if pairs := [(a, b) for a, b in all_pairs(block) if (constant[a] and constant[b]) == wanted]:
+                    found[block] = Scatter(self.layout, block, pairs)
+        return scatters
+
+    @cached_property
+    def _add_constant(self) -> Runner:
+        return Runner([b.run(b.kernel.gradient, _products(s), kept=s) for b, s in self._scatters[True].items()])
+
+    def _varying_pass(self, block: Block) -> Pass:
+        tape, scatter = block.kernel.gradient, self._scatters[False].get(block)
+        sums = np.vstack([block.weighted_slopes(SECOND_TARGET), *([_products(scatter)] if scatter else [])])
+        return block.run(tape, sums, block.weights(tape), scatter)
+
+    @cached_property
+    def _add_varying(self) -> list[Runner]:
+        """Give the passes of the residuals, and those of the rows that hold only information."""
+        blocks = self.squares.varying
+        return [Runner([self._varying_pass(b) for b in blocks if b.kernel.is_slope == kind]) for kind in (False, True)]
+
+    def normal(self, x: Array, residuals: Array, with_information: bool) -> tuple[Array, Array]:
+        """Give J'J and J' residuals, from one pass."""
+        x, residuals = operand(x, self.squares.n), operand(residuals, self.squares.n_rows)
+        if self._constant is None:
+            self._add_constant(x, x, constant := np.zeros(self.layout.size))
+            self._constant = constant
+        flat, gradient = self._constant.copy(), np.zeros(len(x))
+        for add in self._add_varying[: 1 + with_information]:
+            add(x, residuals, flat, gradient)
+        return flat, gradient
+
+    def _curvature(self, stack: Stack) -> tuple[list[Scatter], Runner]:
+        if stack not in self._curvatures:
+            curved = [block for block in stack.blocks if block.kernel.hessian_pairs]
+            scatters, passes = [Scatter(self.layout, block, block.kernel.hessian_pairs) for block in curved], []
+            for block, scatter in zip(curved, scatters):
+                tape = block.kernel.hessian
+                sums = scatter.sums([(entry, tape.n_slots) for entry in tape.results])
+                passes.append(block.run(tape, sums, block.weights(tape), scatter))
+            self._curvatures[stack] = scatters, Runner(passes)
+        return self._curvatures[stack]
+
+    def add_curvature(self, stack: Stack, x: Array, weights: Array | float, flat: Array) -> None:
+        """Add the Hessian of the stack's rows, each times its weight."""
+        if stack.n_rows:
+            self._curvature(stack)[1](operand(x, stack.n), np.full(stack.n_rows, weights, float), flat)
+
+    def addresses(self, stacks: Iterable[Stack]) -> Array:
+        """Give the places of the flat array that J'J or the stacks' Hessians can fill."""
+        used = np.zeros(self.layout.size, bool)
+        curvatures = (scatter for stack in stacks for scatter in self._curvature(stack)[0])
+        for scatter in (*self._scatters[True].values(), *self._scatters[False].values(), *curvatures):
+            scatter.mark(used)
+        return np.flatnonzero(used)

@@ -1,0 +1,18 @@
+"""The filter that a method names."""
+
+import numpy as np
+
+from odeml.estimators.filters.ensemble import Ensemble
+from odeml.estimators.filters.kalman import Kalman
+from odeml.estimators.filters.space import Space
+from odeml.estimators.filters.square_root import Extended, Unscented
+from odeml.vectorized import Array
+
+
+def make_filter(
+    method: str, space: Space, scale: Array, tolerance: float, n_members: int, rng: np.random.Generator
+) -> Kalman:
+    """Make a filter. `scale` is the typical size of each component, and `tolerance` the relative error of a step."""
+    if method == "enkf":
+        return Ensemble(space, scale, max(tolerance, 1e-4), n_members, rng)
+    return {"ukf": Unscented, "ekf": Extended}[method](space, scale, tolerance)

@@ -1,0 +1,1 @@
+"""The square-root filters' steps and the smoother, for Numba."""

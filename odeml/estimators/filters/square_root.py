@@ -1,0 +1,102 @@
+"""The unscented and the extended filter, which carry a root of the covariance. Their steps are machine code."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from odeml.dynamics.flow import Flow, TooManySteps
+from odeml.dynamics.schedule import Action
+from odeml.estimators.filters.kalman import CANNOT_STEP, MEETS_NAN, Kalman, Stops, padded
+from odeml.estimators.filters.native.record import LOST, STIFF, Filtering
+from odeml.estimators.filters.space import Space
+from odeml.native.records import rounded_up
+from odeml.vectorized import Array
+
+
+class SquareRoot(Kalman):
+    _observer: Flow
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space)
+        n, m, width = space.n, space.signal.numel(), rounded_up(space.n)
+        self._record = w = Filtering(n=n, padded=width, n_observables=m, n_inputs=space.u.numel())
+        w.share(value=np.zeros(n + m), linear=np.zeros((n + m, width)), rest=np.zeros((n + m, width)))
+        w.share(
+            stack=np.zeros((n + m, 3 * width + rounded_up(m))),
+            triangle=np.zeros((n + m, n + m)),
+            scratch=np.zeros(width),
+        )
+        if space.read_off is not None:
+            w.share(read_off=space.read_off.astype(np.int64))
+
+    def start(self, mean: Array, root: Array, along: tuple[Array, Array, Array] | None = None) -> None:
+        """Begin again: with `along`, on the equations as linearised along an earlier smoother's means.
+
+        That has the means, their covariances and the scale of z. A filter linearises around its own estimate, which is
+        poor early on, and what it wrongly learns there it keeps. Repeating the linearised one is Gauss and Newton's
+        method, so it may start from a wide prior and count the data once.
+        """
+        w, own, self._columns = self._record, padded(mean), padded(root.T)
+        super().start(own[: self.space.n], root)
+        lower, upper, w.centres = self.space.lower.copy(), self.space.upper.copy(), 0
+        if along:
+            means, covariances, scale = along
+            # A slope needs some width in every direction, even of what is known exactly.
+            sizes = np.sqrt(np.einsum("kii->ki", covariances).clip(0)).clip(1e-6 * scale)[:, :, None]
+            values, axes = np.linalg.eigh(covariances / sizes / sizes.mT)
+            lengths, lower[:], upper[:] = np.sqrt(values.clip(1e-4))[:, None], -np.inf, np.inf
+            w.share(
+                centres=padded(means), roots=padded(axes * lengths * sizes), inverses=padded(axes / lengths / sizes)
+            )
+        w.share(mean=own, root=self._columns, lower=lower, upper=upper)
+
+    @property
+    def covariance(self) -> Array:
+        return self._columns @ self._columns.T
+
+    def go(self, stops: Stops, among: range, actions: Sequence[Action] = ()) -> None:
+        w, flow = self._record, self._flow_for(actions)
+        self.make_room(len(among))
+        arrays: dict[str, Any] = vars(stops) | {"diffusion": self.diffusion}
+        w.share(steps=self._steps, **{name: np.ascontiguousarray(array, float) for name, array in arrays.items()})
+        w.position, w.stop, w.n_steps, w.misfit, w.is_moved = among.start, among.stop, self._n_steps, self.misfit, False
+        w.flow, w.observer = flow.record.address, 0 if w.read_off else self._observer.record.address
+        while (status := self._act(w)) == STIFF:
+            start, end = stops.times[w.position - 1 : w.position + 1]
+            try:
+                flow.advance_implicitly(start, end)
+            except TooManySteps:
+                raise self._lost(start, CANNOT_STEP) from None
+            w.is_moved = True
+        self._n_steps, self.misfit = w.n_steps, w.misfit
+        if status == LOST:
+            raise self._lost(stops.times[w.position], MEETS_NAN)
+
+
+class Unscented(SquareRoot):
+    def __init__(self, space: Space, scale: Array, tolerance: float) -> None:
+        super().__init__(space)
+        self._rhs, self._errors = space.bounded_rhs, self._allowed(scale, tolerance)
+        if space.read_off is None:
+            self._observer = self._flow_of(space.within_bounds(space.signal), True)
+
+    def _flow_of(self, rhs: ca.SX, is_map: bool) -> Flow:
+        space = self.space
+        return Flow(space.z, space.u, space.t, rhs, 2 * space.n + 1, None if is_map else self._errors)
+
+
+class Extended(SquareRoot):
+    def __init__(self, space: Space, scale: Array, tolerance: float) -> None:
+        super().__init__(space)
+        self._rhs, self._row, allowed = space.rhs, ca.SX.sym("row", space.n), self._allowed(scale, tolerance)
+        self._errors, self._record.is_extended = ca.vertcat(allowed, allowed + tolerance * ca.fabs(self._row)), True
+        if space.read_off is None:
+            self._observer = self._flow_of(space.signal, True)
+
+    def _flow_of(self, rhs: ca.SX, is_map: bool) -> Flow:
+        space, with_row = self.space, ca.vertcat(rhs, ca.jtimes(rhs, self.space.z, self._row))
+        return Flow(
+            ca.vertcat(space.z, self._row), space.u, space.t, with_row, space.n, None if is_map else self._errors
+        )

@@ -1,0 +1,1 @@
+"""The factorisation of a band, for Numba."""

@@ -1,0 +1,146 @@
+"""Cholesky's factorisation of a band, and its solves, for Numba.
+
+A strip of rows is finished at a time, from the left, in tiles of 8 by 4 that stay in registers. It starts at its own
+first entry, so the steps in the band's outline, as between the elements of a mesh, cost nothing. A strip needs the one
+before it only for its last tiles, so two threads can take strips in turn, and the result is the same to the last bit.
+"""
+
+import math
+from typing import Any
+
+from odeml.native.lanes import fill, load, spread, store, total
+from odeml.native.primitives import count_at, count_up, integers, jit, reals
+from odeml.solvers.native.record import CLAIMED, CROWDED, FAILED, FINISHED, STRIP
+
+COLUMN = 8 * STRIP  # bytes
+# A thread that has looked so often for the other one's strip takes it that the other has lost its core.
+PATIENCE, MOST_WAITS = 2_000_000, 20
+
+
+@jit
+def origin(w: Any, strip: int) -> int:
+    """Give the address at which a strip's column 0 would be."""
+    return w.lower + COLUMN * (strip * (w.reach + STRIP) + w.reach - STRIP * strip)
+
+
+@jit
+def subtract_products(tile: int, rows: int, factors: int, n: int) -> None:
+    """From column c of a tile of 4, subtract the sum over n columns k of rows[:, k] * factors[c, k]."""
+    a0, a1, a2, a3 = load(tile), load(tile + 64), load(tile + 128), load(tile + 192)
+    b0, b1, b2, b3 = load(tile + 32), load(tile + 96), load(tile + 160), load(tile + 224)
+    for k in range(n):
+        upper, lower, own = load(rows + COLUMN * k), load(rows + COLUMN * k + 32), reals(factors + COLUMN * k)
+        f0, f1, f2, f3 = spread(own[0]), spread(own[1]), spread(own[2]), spread(own[3])
+        a0, a1, a2, a3 = a0 - upper * f0, a1 - upper * f1, a2 - upper * f2, a3 - upper * f3
+        b0, b1, b2, b3 = b0 - lower * f0, b1 - lower * f1, b2 - lower * f2, b3 - lower * f3
+    store(tile, a0), store(tile + 64, a1), store(tile + 128, a2), store(tile + 192, a3)
+    store(tile + 32, b0), store(tile + 96, b1), store(tile + 160, b2), store(tile + 224, b3)
+
+
+@jit
+def load_strip(w: Any, strip: int) -> int:
+    """Copy the matrix's entries into a strip, and give the first tile that holds any."""
+    top, free, entries = STRIP * strip, reals(w.free), reals(origin(w, strip))
+    first, n_rows = top, min(STRIP, w.n - top)
+    fill(origin(w, strip) + COLUMN * (top - w.reach), 0.0, STRIP * (w.reach + STRIP))
+    for k in range(1, w.n_offsets):
+        offset, diagonal = integers(w.offsets)[k], reals(w.diagonals + 8 * k * w.n)
+        for r in range(max(offset - top, 0), n_rows):
+            column = top + r - offset
+            entries[STRIP * column + r] = value = diagonal[column] * free[column] * free[top + r]
+            first = min(first, column if value != 0 else top)
+    for r in range(STRIP):
+        is_free = r < n_rows and free[top + r] != 0
+        entries[STRIP * (top + r) + r] = reals(w.diagonals)[top + r] + reals(w.shift)[top + r] if is_free else 1.0
+    return first - first % 4
+
+
+@jit
+def wait_for(w: Any, strip: int) -> int:
+    """Wait until a strip is finished, and give the number of those that are."""
+    looks, finished = 0, 0
+    while finished <= strip:
+        looks, finished = looks + 1, count_at(w.counters + 8 * FINISHED)
+    if looks > PATIENCE:
+        count_up(w.counters + 8 * CROWDED, 1)
+    return finished
+
+
+@jit
+def factor_strip(w: Any, strip: int) -> None:
+    top, own, pivots, finished = STRIP * strip, origin(w, strip), reals(w.pivots), 0
+    integers(w.firsts)[strip] = first = load_strip(w, strip)
+    for column in range(first, top + STRIP, 4):
+        above = column // STRIP
+        if finished <= above < strip:
+            finished = wait_for(w, above)
+        factors, tile = origin(w, above) + 8 * (column % STRIP), own + COLUMN * column
+        begin = max(first, integers(w.firsts)[above])
+        subtract_products(tile, own + COLUMN * begin, factors + COLUMN * begin, column - begin)
+        for c in range(4):
+            target, row = tile + COLUMN * c, reals(factors + COLUMN * column + 8 * c)
+            upper, lower = load(target), load(target + 32)
+            for d in range(c):
+                factor = spread(row[STRIP * d])
+                upper, lower = upper - factor * load(tile + COLUMN * d), lower - factor * load(tile + COLUMN * d + 32)
+            if above == strip:
+                store(target, upper), store(target + 32, lower)
+                square = row[STRIP * c]
+                if not square > 0:
+                    count_up(w.counters + 8 * FAILED, 1)
+                pivots[column + c] = 1 / math.sqrt(square)
+            store(target, upper * spread(pivots[column + c])), store(target + 32, lower * spread(pivots[column + c]))
+    if finished < strip:
+        wait_for(w, strip - 1)
+    count_up(w.counters + 8 * FINISHED, 1)
+
+
+@jit
+def factor(w: Any, is_helper: bool) -> None:
+    while not count_at(w.counters + 8 * FAILED):
+        if is_helper and count_at(w.counters + 8 * CROWDED) > MOST_WAITS:
+            return
+        strip = count_up(w.counters + 8 * CLAIMED, 1)
+        if strip >= w.n_strips:
+            return
+        factor_strip(w, strip)
+
+
+@jit
+def forward(w: Any) -> None:
+    """Solve L y = b for every right side in one pass over L."""
+    for strip in range(w.n_strips):
+        top, own = STRIP * strip, origin(w, strip)
+        for side in range(w.n_right):
+            right = w.right + COLUMN * w.n_strips * side
+            y, zero = reals(right), spread(0.0)
+            a0, b0, a1, b1 = load(right + 8 * top), load(right + 8 * top + 32), zero, zero
+            for k in range(integers(w.firsts)[strip], top, 2):
+                at, f0, f1 = own + COLUMN * k, spread(y[k]), spread(y[k + 1])
+                a0, b0 = a0 - f0 * load(at), b0 - f0 * load(at + 32)
+                a1, b1 = a1 - f1 * load(at + 64), b1 - f1 * load(at + 96)
+            store(right + 8 * top, a0 + a1), store(right + 8 * top + 32, b0 + b1)
+            triangle, y, pivots = reals(own + COLUMN * top), reals(right + 8 * top), reals(w.pivots + 8 * top)
+            for r in range(STRIP):
+                value = y[r]
+                for c in range(r):
+                    value -= triangle[STRIP * c + r] * y[c]
+                y[r] = value * pivots[r]
+
+
+@jit
+def backward(w: Any) -> None:
+    """Solve L' x = y for every right side in one pass over L."""
+    for strip in range(w.n_strips - 1, -1, -1):
+        top, own = STRIP * strip, origin(w, strip)
+        for side in range(w.n_right):
+            right = w.right + COLUMN * w.n_strips * side
+            triangle, x, pivots = reals(own + COLUMN * top), reals(right + 8 * top), reals(w.pivots + 8 * top)
+            for c in range(STRIP - 1, -1, -1):
+                value = x[c]
+                for r in range(STRIP - 1, c, -1):
+                    value -= triangle[STRIP * c + r] * x[r]
+                x[c] = value * pivots[c]
+            upper, lower = load(right + 8 * top), load(right + 8 * top + 32)
+            for k in range(top - 1, integers(w.firsts)[strip] - 1, -1):
+                reals(right)[k] -= total(upper * load(own + COLUMN * k) + lower * load(own + COLUMN * k + 32))

@@ -1,0 +1,22 @@
+"""The way into the band's machine code."""
+
+from typing import Any
+
+from odeml.solvers.native.cholesky import backward, factor, forward
+from odeml.solvers.native.inverse import invert
+from odeml.solvers.native.record import BACKWARD, FORWARD, HELP, INVERT, Band
+
+
+def act(w: Any) -> int:
+    if w.action == FORWARD:
+        forward(w)
+    elif w.action == BACKWARD:
+        backward(w)
+    elif w.action == INVERT:
+        invert(w)
+    else:
+        factor(w, w.action == HELP)
+    return 0
+
+
+ENTRY = act, Band

@@ -1,0 +1,24 @@
+"""What Python and the native factorisation of a band share."""
+
+from odeml.native.records import Record, fields
+
+FACTOR, HELP, FORWARD, BACKWARD, INVERT = range(5)
+# The factor is stored in strips of so many rows.
+STRIP = 8
+# The counters that two threads share, each in a cache line of its own.
+CLAIMED, FINISHED, FAILED, CROWDED = range(0, 32, 8)
+
+
+class Band(Record):
+    """Strip s of `lower` has the columns from 8 s - `reach` to 8 s + 7, each with its 8 rows together.
+
+    It is zero before the column `firsts[s]`, and is not read there. `pivots` are the inverses of the diagonal.
+    `diagonals` at `offsets`, with the `shift` and without what is not `free`, are the matrix. `right` has `n_right`
+    rows to solve in place. The inverse's diagonal goes to `variances`, and its entries in the band below each of the
+    `chosen` to a row of `columns`.
+    """
+
+    _fields_ = fields(
+        "action n n_strips reach n_offsets n_right n_chosen lower firsts pivots counters "
+        "diagonals offsets shift free right variances chosen columns window scratch"
+    )
