@@ -146,41 +146,6 @@ def casadi_collocation(case: ConstrainedCase, degree: int, longest: float) -> fl
     return float(solver(x0=np.concatenate(guesses), lbg=0, ubg=0)["f"])
 
 
-def gekko_collocation(case: ConstrainedCase) -> float:
-    """For one experiment, since a GEKKO model has one time grid. It runs its own solver, on this machine."""
-    from gekko import GEKKO
-
-    (run,), m = case.runs, GEKKO(remote=False)
-    m.time = times = np.union1d(run.times, [0.0])
-    p = [m.FV(value / case.scale) for value in case.parameters]
-    y = (
-        [
-            m.Var(row, fixed_initial=bool(run.initial))
-            for row in np.column_stack([run.initial, case.guess(run, times)[:, 1:]])
-        ]
-        if run.initial
-        else [m.Var(row, fixed_initial=False) for row in case.guess(run, times)]
-    )
-    for parameter in p:
-        parameter.STATUS = 1
-    m.Equations([state.dt() == rate for state, rate in zip(y, case.rhs(y, [case.scale * q for q in p], m))])
-    sampled = np.isin(times, run.times)
-    for k, column in zip(run.measured, run.values.T):
-        measured = m.CV(np.interp(times, run.times, column), fixed_initial=False)
-        measured.FSTATUS = 1
-        m.Equation(measured == y[k])
-    m.options.IMODE, m.options.NODES, m.options.EV_TYPE, m.options.MAX_TIME = 5, 5, 2, 20
-    try:
-        m.solve(disp=False)
-    except Exception:  # GEKKO raises nothing more specific
-        return np.nan
-    finally:
-        m.cleanup()
-    return float(
-        sum(((np.array(y[k].value)[sampled] - column) ** 2).sum() for k, column in zip(run.measured, run.values.T))
-    )
-
-
 def filterpy_ukf(
     times: np.ndarray, values: np.ndarray, start: list[float], widths: list[float], noise: float, diffusion: list[float]
 ) -> np.ndarray:

@@ -1,17 +1,13 @@
-"""odeml against its peers, from model text to result, and against the cost of its own linear algebra.
+"""odeml against its peers, from model text to result, and its factorisation against LAPACK's.
 
-python -m benchmarks.speed [penalty] [large] [constrained] [ukf] [overhead] [delay] [startup] [parallel]
+python -m benchmarks.speed [penalty] [large] [untuned] [constrained] [ukf] [band] [delay] [startup] [parallel]
 """
 
 import argparse
-import resource
 import subprocess
 import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
-from importlib.util import find_spec
 from types import SimpleNamespace
 from typing import Any
 
@@ -22,9 +18,11 @@ from scipy.linalg import lapack
 import odeml
 from benchmarks import peers
 from benchmarks.cases import ConstrainedCase, PenaltyCase, constrained_case, penalty_case
-from benchmarks.common import ROOT, forget_kernels, header, in_turn, model, model_text, reference_file, row
-from odeml.solvers import banded, covariance
+from benchmarks.common import ROOT, header, in_turn, model, model_text, reference_file, row
+from odeml.solvers.band_factors import BandFactor
+from odeml.solvers.threads import blas_threads
 
+SMALL = "lorenz96_9", "colpitts", "hindmarsh_rose"
 # The cheapest of degrees 2 to 7, each with its longest element, that reaches the optimum's RSS to 1e-5.
 COLLOCATION = {"pinene": (4, np.inf), "theophylline": (5, np.inf), "lorenz63": (3, np.inf)}
 
@@ -43,26 +41,30 @@ def shown(seconds: float, reached: float, optimum: float, tolerance: float) -> s
     )
 
 
-def penalty(names: tuple[str, ...] = ("lorenz96_9", "colpitts", "hindmarsh_rose"), repeats: int = 3) -> None:
-    solvers, large = ("lm", "auto", "ipopt"), names == ("lorenz96_80",)
-    header(
-        "The penalty cost", ["case", "CasADi, tuned", "CasADi, as usual", "SciPy", *(f"`{name}`" for name in solvers)]
-    )
+def penalty(names: tuple[str, ...] = SMALL, repeats: int = 5) -> None:
+    solvers = "lm", "auto", "ipopt"
+    header("The penalty cost", ["case", "CasADi, tuned", *(f"`{name}`" for name in solvers)])
     for name in names:
         case = penalty_case(name)
         # Of MX and SX, each with the exact Hessian and with J'J, MX with J'J is the fastest on every small case.
         contenders: dict[str, Callable[[], float]] = {"tuned": partial(peers.casadi_penalty, case, "MX", exact=False)}
         found = in_turn(contenders | {solver: partial(fit_penalty, case, solver) for solver in solvers}, repeats)
-        slow = {
-            "usual": partial(peers.casadi_penalty, case, "MX", exact=True),
-            "SciPy": partial(peers.scipy_penalty, case, 10),
-        }
-        found |= in_turn({} if large else slow, 1)
         cells = {
             key: shown(*pair, case.best["cost"], 1e-6) + f", {found['tuned'][0] / pair[0]:.1f}x" * (key in solvers)
             for key, pair in found.items()
         }
-        row(name, *(cells.get(key, "not run") for key in ("tuned", "usual", "SciPy", *solvers)))
+        row(name, *(cells[key] for key in ("tuned", *solvers)))
+
+
+def untuned() -> None:
+    header("The penalty cost", ["case", "CasADi, exact Hessian", "SciPy"])
+    for name in SMALL:
+        case = penalty_case(name)
+        slow = {
+            "usual": partial(peers.casadi_penalty, case, "MX", exact=True),
+            "SciPy": partial(peers.scipy_penalty, case, 10),
+        }
+        row(name, *(shown(*pair, case.best["cost"], 1e-6) for pair in in_turn(slow, 1).values()))
 
 
 def large() -> None:
@@ -70,22 +72,13 @@ def large() -> None:
 
 
 def constrained() -> None:
-    header("Hard constraints", ["case", "CasADi collocation", "GEKKO", "odeml"])
+    header("Hard constraints", ["case", "CasADi collocation", "odeml", "ratio"])
     for name, mesh in COLLOCATION.items():
         case = constrained_case(name)
         found = in_turn(
-            {"casadi": partial(peers.casadi_collocation, case, *mesh), "odeml": partial(fit_constrained, case)}, 5
+            {"casadi": partial(peers.casadi_collocation, case, *mesh), "odeml": partial(fit_constrained, case)}, 9
         )
-        found |= in_turn(
-            {"gekko": partial(peers.gekko_collocation, case)} if find_spec("gekko") and len(case.runs) == 1 else {}, 1
-        )
-        row(
-            name,
-            *(
-                shown(*found[key], case.rss, 1e-5) if key in found else "not run"
-                for key in ("casadi", "gekko", "odeml")
-            ),
-        )
+        row(name, *(shown(*pair, case.rss, 1e-5) for pair in found.values()), found["casadi"][0] / found["odeml"][0])
 
 
 def ukf() -> None:
@@ -115,64 +108,26 @@ def ukf() -> None:
     )
 
 
-@contextmanager
-def timing_lapack() -> Iterator[list[float]]:
-    spent = [0.0]
+def band() -> None:
+    header("A band of 16,000 unknowns", ["bandwidth", "`dpbtrf`, ms", "gain on one thread", "on two"])
+    for width in 14, 72, 200, 640:
+        n, offsets = 16_000, np.unique(np.linspace(0, width, 20).astype(int))
+        diagonals = np.random.default_rng(0).random((len(offsets), n)) / 20 + 4.0 * (offsets == 0)[:, None]
+        matrix: Any = SimpleNamespace(offsets=offsets, diagonals=diagonals, n_band=n)
+        packed, room = np.zeros((width + 1, n), order="F"), np.zeros((width + 1, n), order="F")
+        packed[offsets] = diagonals
 
-    def timed(name: str) -> Any:
-        def call(*arguments: Any, **options: Any) -> Any:
-            began = time.perf_counter()
-            result = getattr(lapack, name)(*arguments, **options)
-            spent[0] += time.perf_counter() - began
-            return result
+        def by_lapack(packed: np.ndarray = packed, room: np.ndarray = room) -> None:
+            room[:] = packed
+            lapack.dpbtrf(room, lower=1, overwrite_ab=1)
 
-        return call
-
-    banded.lapack = SimpleNamespace(**{name: timed(name) for name in ("dpbtrf", "dtbtrs", "dpotrf", "dpotrs", "dposv")})
-    try:
-        yield spent
-    finally:
-        banded.lapack = lapack
-
-
-def overhead() -> None:
-    """Run it in a process of its own, since the peak memory is the process's."""
-    header(
-        "`--solver lm` against LAPACK",
-        ["case", "iterations over their LAPACK time", "whole fit over its LAPACK time", "peak GB"],
-    )
-    for name, changes in ("lorenz96_9", {}), ("lorenz96_9", {"start": "data"}), ("lorenz96_80", {}):
-        case, in_stages, make = penalty_case(name), [0.0], covariance.BandedInverse.__init__
-        with timing_lapack() as spent:
-
-            def noting(
-                self: Any,
-                *arguments: Any,
-                spent: list[float] = spent,
-                in_stages: list[float] = in_stages,
-                make: Any = make,
-            ) -> None:
-                in_stages[0] = spent[0]
-                make(self, *arguments)
-
-            covariance.BandedInverse.__init__, began = noting, time.perf_counter()
-            result = odeml.fit(odeml.parse(case.text), case.data, solver="lm", **case.options | changes)
-            seconds, covariance.BandedInverse.__init__ = time.perf_counter() - began, make
-        name += f", {sum(stage['iterations'] for stage in result.stages)} iterations"
-        iterating = sum(stage["seconds"] for stage in result.stages)
-        row(
-            name, iterating / in_stages[0], seconds / spent[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        )
-    forget_kernels()
-    began = time.perf_counter()
-    problem = odeml.formulate(odeml.parse(case.text), case.data, **case.options)
-    program = odeml.compiler.program.Program(problem.pyomo)
-    program.linearize(program.variables.read())
-    ready = time.perf_counter()
-    for term in problem.pyomo.cost.values():
-        term.expr  # noqa: B018  (reading expands it)
-    header("Lorenz-96 with 80 states", ["model text to first iteration", "expanding the Pyomo model", "ratio"])
-    row(ready - began, (expanding := time.perf_counter() - ready), (ready - began) / expanding)
+        ours = {
+            str(jobs): partial(BandFactor(matrix, jobs).factor, matrix, np.zeros(n), np.zeros(n, bool))
+            for jobs in (1, 2)
+        }
+        with blas_threads(0):
+            found = in_turn({"lapack": by_lapack, **ours}, 7)
+        row(width, 1e3 * found["lapack"][0], *(found["lapack"][0] / found[jobs][0] for jobs in ours))
 
 
 def delay() -> None:
@@ -213,14 +168,14 @@ def startup() -> None:
 
 
 def parallel() -> None:
-    options = {"observe": "x[1],x[2],x[4]", "trajectories": 4, "guesses": 6, "solver": "lm", "max_iterations": 100}
+    options = {"observe": "x[1],x[2],x[4]", "trajectories": 10, "guesses": 10, "solver": "lm", "max_iterations": 100}
     found = in_turn({str(jobs): partial(odeml.basin, model("lorenz96_9"), jobs=jobs, **options) for jobs in (1, 2)}, 1)
-    header("24 Lorenz-96 fits from the box", ["one process", "two", "ratio", "core-hours for 135,000 fits"])
-    row(found["1"][0], found["2"][0], found["1"][0] / found["2"][0], found["1"][0] / 24 * 135_000 / 3600)
+    header("100 Lorenz-96 fits from the box", ["one process", "two", "ratio", "core-hours for 135,000 fits"])
+    row(found["1"][0], found["2"][0], found["1"][0] / found["2"][0], found["1"][0] / 100 * 135_000 / 3600)
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (overhead, penalty, constrained, ukf, delay, startup, parallel, large)}
+    parts = {f.__name__: f for f in (band, penalty, constrained, ukf, delay, startup, parallel, untuned, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     arguments = parser.parse_args()

@@ -16,8 +16,9 @@ ELEMENTARY = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
 )
 
-# `primitives(name)` is the function of that name in ELEMENTARY, or "pow", "divide" or "if".
+# `primitives(name)` is the function of that name in ELEMENTARY, or in ARITHMETIC, or "pow", "divide" or "if".
 Primitives = Callable[[str], Callable[..., Any]]
+ARITHMETIC: dict[str, Callable[..., Any]] = {"add": operator.add, "multiply": operator.mul, "negate": operator.neg}
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,8 @@ def _primitive(name: str, n_arguments: int) -> Function:
     return Function(n_arguments, lambda primitives, *arguments: primitives(name)(*arguments))
 
 
-def _operator(function: Callable[..., Any], n_arguments: int = 2) -> Function:
-    return Function(n_arguments, lambda _, *arguments: function(*arguments))
+def _operator(function: Callable[..., Any]) -> Function:
+    return Function(2, lambda _, *arguments: function(*arguments))
 
 
 def _extreme(beats: Callable[[Any, Any], Any]) -> Function:
@@ -60,9 +61,9 @@ OPERATIONS: dict[str, Function] = {
     "and": Function(2, lambda p, a, b: p("if")(a, p("if")(b, 1.0, 0.0), 0.0) > 0.5),
     "or": Function(2, lambda p, a, b: p("if")(a, 1.0, p("if")(b, 1.0, 0.0)) > 0.5),
     "not": Function(1, lambda p, a: p("if")(a, 0.0, 1.0) > 0.5),
-    "+": Function(None, lambda _, *terms: reduce(operator.add, terms)),
-    "negate": _operator(operator.neg, 1),
-    "*": _operator(operator.mul),
+    "+": Function(None, lambda p, *terms: reduce(p("add"), terms)),
+    "negate": _primitive("negate", 1),
+    "*": _primitive("multiply", 2),
     "/": _primitive("divide", 2),
     "^": _primitive("pow", 2),
 }
@@ -72,4 +73,4 @@ def float_primitives(name: str) -> Callable[..., Any]:
     """Return primitives on Python floats; they raise ArithmeticError or ValueError outside their domain."""
     if name == "if":
         return lambda condition, then, otherwise: then if condition else otherwise
-    return operator.truediv if name == "divide" else getattr(math, "fabs" if name == "abs" else name)
+    return (ARITHMETIC | {"divide": operator.truediv, "abs": math.fabs}).get(name) or getattr(math, name)

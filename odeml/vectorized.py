@@ -6,15 +6,18 @@ scalar input stays a scalar for as long as it can.
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from odeml.functions import ARITHMETIC
+
 Array = NDArray[Any]
 
-_NUMPY: dict[str, Callable[..., Any]] = {"if": np.where, "pow": np.power}
+_NUMPY: dict[str, Callable[..., Any]] = {"if": np.where, "pow": np.power, **ARITHMETIC}
 # An amount that rounding has left this far below zero counts as zero under a fractional power.
 ROUNDED_ZERO = -1e-9
 
@@ -28,16 +31,31 @@ def _power(base: ca.SX, exponent: ca.SX) -> ca.SX:
     return ca.if_else(vanishes, (exponent == 1) * base, ca.power(ca.if_else(vanishes, 1, base), exponent))
 
 
-_CASADI = {"if": ca.if_else, "pow": _power, "abs": ca.fabs, "divide": operator.truediv}
+# `SX.binary` is ten times as fast as Python's operators, which try every type in turn.
+_CASADI = {
+    **{
+        name: partial(ca.SX.binary, code)
+        for name, code in {"add": ca.OP_ADD, "multiply": ca.OP_MUL, "divide": ca.OP_DIV}.items()
+    },
+    "negate": partial(ca.SX.unary, ca.OP_NEG),
+    "abs": partial(ca.SX.unary, ca.OP_FABS),
+    "if": ca.if_else,
+    "pow": _power,
+}
+
+
+def as_symbolic(value: Any) -> ca.SX:
+    return value if type(value) is ca.SX else ca.SX(value)
 
 
 def numpy_primitives(name: str) -> Callable[..., Any]:
     return _NUMPY.get(name) or getattr(np, name)
 
 
+@cache
 def casadi_primitives(name: str) -> Callable[..., Any]:
     function = _CASADI.get(name) or getattr(ca, name)
-    return lambda *arguments: function(*map(ca.SX, arguments))
+    return lambda *arguments: function(*map(as_symbolic, arguments))
 
 
 def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:

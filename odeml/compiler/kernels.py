@@ -8,7 +8,7 @@ import casadi as ca
 from odeml.compiler.lowering import Shape
 from odeml.functions import OPERATIONS
 from odeml.native.tape import Tape
-from odeml.vectorized import casadi_primitives
+from odeml.vectorized import as_symbolic, casadi_primitives
 
 
 class Kernel:
@@ -27,15 +27,16 @@ class Kernel:
                 results.append(arguments[0])
             else:
                 results.append(OPERATIONS[name].apply(casadi_primitives, *(results[k] for k in arguments)))
-        self._inputs, self._result = ca.vertcat(self._variables, data), ca.SX(results[-1])
-        self._factor = ca.SX(1)
+        self._inputs, self._result = ca.vertcat(self._variables, data), as_symbolic(results[-1])
+        self._factor: ca.SX | None = None
         if self.is_slope:
             self._result, self._factor = ca.SX(results[shape[-1][1]]), ca.sqrt(results[shape[-1][2]])
         self.value = Tape(self._inputs, ca.SX(0) if self.is_slope else self._result)
 
     @cached_property
     def _slopes(self) -> ca.SX:
-        return ca.densify(self._factor * ca.gradient(self._result, self._variables))
+        slopes = ca.gradient(self._result, self._variables)
+        return slopes if self._factor is None else self._factor * slopes
 
     @cached_property
     def gradient(self) -> Tape:
@@ -44,11 +45,10 @@ class Kernel:
     @cached_property
     def constant_slopes(self) -> list[bool]:
         """Say for each variable leaf whether the derivative by it is the same for all values of the variables."""
-        if not self._variables.numel():
-            return []
-        # `which_depends` follows derivatives, and would take the slope of abs(x) for a constant.
-        variables = {leaf.element_hash() for leaf in self._variables.elements()}
-        return [variables.isdisjoint(leaf.element_hash() for leaf in ca.symvar(s)) for s in self._slopes.elements()]
+        moving = dict.fromkeys(range(self._variables.numel()), True)
+        for _, target, first, second in self.gradient.steps.tolist():
+            moving[target] = moving.get(first, False) or moving.get(second, False)
+        return [not moving[slot] for slot in self.gradient.results]
 
     @cached_property
     def _curvatures(self) -> ca.SX:

@@ -2,9 +2,12 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
+from odeml.dynamics.flow import TooManySteps
+from odeml.dynamics.smooth import smooth_runs
 from odeml.dynamics.system import Inputs, System
 from odeml.vectorized import Array
 
@@ -22,9 +25,12 @@ def integrate_each(
 ) -> Array:
     """Integrate from the row `first[e]` at `cuts[e]` to the states at `cuts[e + 1]`; NaN where that fails.
 
-    Delayed states are read from `states_at`. The intervals are scaled to one length and handed to LSODA as one
-    system, whose Jacobian is a narrow band.
+    Delayed states are read from `states_at`. Unless explicit steps will do, the intervals are scaled to one length and
+    handed to LSODA as one system, whose Jacobian is a narrow band.
     """
+    if smooth := smooth_runs(system.model):
+        with suppress(TooManySteps):
+            return smooth.ends(first, p, np.diff(cuts), accuracy)
     from scipy.integrate import odeint
 
     def cross(rows: slice) -> Array:

@@ -11,7 +11,7 @@ from odeml.errors import NumericalError
 from odeml.language.expressions import TIME, Delayed, Expression, Symbol, evaluator, walk
 from odeml.language.model import Model
 from odeml.likelihood.special import Maths
-from odeml.vectorized import Array, ArrayFunction, casadi_primitives, numpy_primitives
+from odeml.vectorized import Array, ArrayFunction, as_symbolic, casadi_primitives, numpy_primitives
 
 
 class Signal(Protocol):
@@ -50,12 +50,12 @@ class System:
         self.signal = self.symbolic([observable.expression for observable in model.observables])
 
     def symbolic(self, expressions: Sequence[Expression]) -> ca.SX:
-        return ca.vertcat(ca.SX(0, 1), *(ca.SX(self._symbolic(expression)) for expression in expressions))
+        return ca.vertcat(ca.SX(0, 1), *(as_symbolic(self._symbolic(expression)) for expression in expressions))
 
     def symbolic_with(self, further: Mapping[Any, ca.SX], expressions: Sequence[Expression]) -> ca.SX:
         """Translate expressions that hold `further` symbols, such as modes or columns."""
         evaluate = evaluator({**self._symbols, **further}.__getitem__, casadi_primitives)
-        return ca.vertcat(ca.SX(0, 1), *(ca.SX(evaluate(expression)) for expression in expressions))
+        return ca.vertcat(ca.SX(0, 1), *(as_symbolic(evaluate(expression)) for expression in expressions))
 
     def on_arrays(self, outputs: ca.SX) -> Callable[..., Array]:
         """Make f(x, p, u, t, d) with one row for each output; each entry of an argument may be an array."""

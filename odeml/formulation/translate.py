@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr
 
+from odeml.functions import ARITHMETIC
 from odeml.likelihood.special import Maths
 from odeml.vectorized import numpy_primitives
 
@@ -22,6 +23,8 @@ _SPECIAL: dict[str, Callable[..., Any]] = {"if": expr.Expr_if, "pow": pow, "abs"
 
 
 def pyomo_primitives(name: str) -> Callable[..., Any]:
+    if name in ARITHMETIC:
+        return ARITHMETIC[name]
     symbolic = _SPECIAL.get(name) or getattr(expr, name)
 
     def apply(*arguments: Any) -> Any:

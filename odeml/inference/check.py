@@ -1,9 +1,9 @@
 """The equations' own solution at a fit's values, by an integration that shares no mesh with the fit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from odeml.data.dataset import Signal
 from odeml.dynamics.flow import TooManySteps
 from odeml.dynamics.integrate import solution_points
 from odeml.dynamics.runs.integration import SteadyStates
-from odeml.dynamics.smooth import smooth_runs
+from odeml.dynamics.smooth import PRECISE, ROUGH, smooth_runs
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.inference.likelihood import own_size
@@ -28,8 +28,8 @@ from odeml.vectorized import Array
 # The fit shown is no solution if integrating it adds more than this to chi-squared, and more than this for each value.
 TOLERATED, TOLERATED_PER_VALUE = 4.0, 0.02
 
-# In time scales: no shorter series is cut, and chaos is looked for over at most this length.
-SHORTEST_CUT, LONGEST_PROBE = 12, 150
+# In time scales: no shorter series is cut, and chaos is looked for over the second length, then the third.
+SHORTEST_CUT, FIRST_PROBE, LONGEST_PROBE = 12, 30, 150
 # A solution within this share of the states' variation still follows the fit, so there is no need to cut.
 FOLLOWING = 0.01
 # One that is this far from it at any time has strayed.
@@ -65,16 +65,26 @@ class _Experiment:
         times, rows = np.unique(self.fit.times, return_index=True)
         return Akima1DInterpolator(times, self.fit.states[rows, : self.n], method="makima")
 
-    def _runs(self, start: float, end: float, nudges: Array) -> list[Path]:
-        """Integrate from the fit's state plus each row of `nudges`."""
+    def _runs(self, start: float, end: float, tolerance: float = PRECISE) -> Iterator[Path]:
+        """Integrate from the fit's state, and then from that state nudged in each of the directions."""
         marks = self.fit.times if self.task.model.is_map else self.samples
         times = np.union1d(marks[np.searchsorted(marks, start) : np.searchsorted(marks, end)], [start, end])
+        first, sizes = self._fitted(start), self._sizes[: self.n]
+        # Relative to a small first value, so that the growth of an epidemic is not taken for chaos.
+        nudge = NUDGE * np.where(first != 0, np.minimum(np.abs(first), sizes), 1e-3 * sizes)
+        nudges = np.vstack([0 * nudge, np.where(np.arange(self.n) & np.arange(DIRECTIONS)[:, None], -nudge, nudge)])
         if self._smooth:
             try:
-                return [Path(times, x) for x in self._smooth.courses(self._fitted(start) + nudges, self.p, times)]
+                return (
+                    Path(times, states) for states in self._smooth.courses(first + nudges, self.p, times, tolerance)
+                )
             except TooManySteps:
                 self._smooth = None
-        return [self._implicit_run(times, nudge) for nudge in nudges]
+        return (self._implicit_run(times, nudge) for nudge in nudges)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return self.fit.states.std(axis=0) + 1e-9 * np.abs(self.fit.states).max(axis=0) + 1e-300
 
     def _implicit_run(self, times: Array, nudge: Array) -> Path:
         start, first, past = times[0], self._fitted(times[0]), None
@@ -89,9 +99,6 @@ class _Experiment:
 
     def _nudged_past(self, nudge: Array, time: Array) -> Array:
         return self._past(np.clip(time, *self.fit.times[[0, -1]])) + nudge
-
-    def run(self, start: float, end: float) -> Path:
-        return self._runs(start, end, np.zeros((1, self.n)))[0]
 
     def first_time(self, start: float) -> float:
         """Give the time from which a segment can be integrated: where its past was estimated, one delay in."""
@@ -109,37 +116,45 @@ class _Experiment:
         """Integrate in one piece or, where chaos would make that meaningless, in pieces as long as it allows."""
         scale = scales_of(self.task).time
         if end - start < SHORTEST_CUT * scale or self.experiment.rest_time is not None:
-            return [self.run(start, end)]
-        probe = self.run(start, stop := self._on_grid(min(end, start + LONGEST_PROBE * scale)))
-        sizes = self.fit.states.std(axis=0) + 1e-9 * np.abs(self.fit.states).max(axis=0) + 1e-300
-        if (
-            stop >= end
-            and (np.sqrt(np.mean((probe.states - self.fit.at(probe.times)) ** 2, axis=0)) < FOLLOWING * sizes).all()
-        ):
+            return [next(self._runs(start, end))]
+        if end - start > 2 * FIRST_PROBE * scale:
+            probe = next(runs := self._runs(start, self._on_grid(start + FIRST_PROBE * scale), ROUGH))
+            if not self._follows(probe, end) and (growth := self._growth(probe, runs, 1)).max() >= CHAOTIC_GROWTH:
+                return self._in_pieces(start, end, probe.times[(growth > PIECE_GROWTH).argmax()] - start)
+        probe = next(runs := self._runs(start, stop := self._on_grid(min(end, start + LONGEST_PROBE * scale))))
+        if stop >= end and self._follows(probe, end):
             return [probe]
-        growth = self._growth(probe, start, sizes)
-        if growth.max() < CHAOTIC_GROWTH:
-            return [probe if stop >= end else self.run(start, end)]
-        length = max(probe.times[(growth > PIECE_GROWTH).argmax()] - start, scale)
-        found = []
+        if (growth := self._growth(probe, runs, 1)).max() < CHAOTIC_GROWTH:
+            return [probe if stop >= end else next(self._runs(start, end))]
+        return self._in_pieces(start, end, probe.times[(growth > PIECE_GROWTH).argmax()] - start)
+
+    def _follows(self, path: Path, end: float) -> bool:
+        """Say whether a path would follow the fit until `end`, if it had no error after its own end."""
+        n_times = len(path.times) + ((self.samples > path.times[-1]) & (self.samples <= end)).sum()
+        squares = ((path.states - self.fit.at(path.times)) ** 2).sum(axis=0)
+        return bool((np.sqrt(squares / n_times) < FOLLOWING * self._sizes).all())
+
+    def _in_pieces(self, start: float, end: float, length: float) -> list[Path]:
+        found, scale = [], scales_of(self.task).time
         while start < end:
-            piece = self.run(start, min(self._on_grid(start + length), end))
+            piece = next(runs := self._runs(start, min(self._on_grid(start + max(length, scale)), end), ROUGH))
             # Errors grow faster in some parts of an attractor, so a piece that has lost the fit is probed itself.
-            strays = (np.abs(piece.states - self.fit.at(piece.times)) > STRAYING * sizes).any()
-            if strays and (grown := self._growth(piece, start, sizes, DIRECTIONS) > PIECE_GROWTH).any():
-                piece = self.run(start, min(self._on_grid(max(piece.times[grown.argmax()], start + scale)), end))
+            strays = (np.abs(piece.states - self.fit.at(piece.times)) > STRAYING * self._sizes).any()
+            if strays and (grown := self._growth(piece, runs, DIRECTIONS) > PIECE_GROWTH).any():
+                kept = piece.times <= (stop := min(self._on_grid(max(piece.times[grown.argmax()], start + scale)), end))
+                piece = (
+                    Path(piece.times[kept], piece.states[kept])
+                    if stop in piece.times
+                    else next(self._runs(start, stop, ROUGH))
+                )
             found.append(piece)
             start = piece.times[-1]
         return found
 
-    def _growth(self, piece: Path, start: float, sizes: Array, n_directions: int = 1) -> Array:
+    def _growth(self, piece: Path, nudged: Iterator[Path], n_directions: int) -> Array:
         """Give the most that a nudge at the start of a piece has grown at each of its times."""
-        # Relative to a small first value, so that the growth of an epidemic is not taken for chaos.
-        first = np.abs(self._fitted(start))
-        nudge = NUDGE * np.where(first > 0, np.minimum(first, sizes[: self.n]), 1e-3 * sizes[: self.n])
-        signs = np.where(np.arange(self.n) & np.arange(n_directions)[:, None], -1.0, 1.0)
-        nudged = np.array([path.states for path in self._runs(start, piece.times[-1], signs * nudge)])
-        return (np.abs(nudged - piece.states) / sizes).max(axis=(0, 2)) / NUDGE
+        states = np.array([path.states for path in islice(nudged, n_directions)])
+        return (np.abs(states - piece.states) / self._sizes).max(axis=(0, 2)) / NUDGE
 
 
 def _joined(paths: list[Path], starts: list[float]) -> Path:

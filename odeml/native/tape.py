@@ -24,7 +24,7 @@ class Tape:
     """
 
     def __init__(self, inputs: ca.SX, outputs: ca.SX, slopes: bool = False, after: "Tape | None" = None) -> None:
-        function = ca.Function("f", [inputs], [ca.densify(outputs)], {"cse": True})
+        function = ca.Function("f", [inputs], [outputs if outputs.is_dense() else ca.densify(outputs)], {"cse": True})
         self.n_inputs, codes = inputs.numel(), _SLOPE_CODES if slopes else _CODES
         work = after.n_slots if after else self.n_inputs
         first_result = work + function.sz_w()

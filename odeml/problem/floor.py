@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -36,10 +36,12 @@ def _contrasts(series: list[tuple[Array, Array]], order: int) -> Array:
     """Take divided differences, scaled so that white noise keeps its variance. They cancel a smooth signal."""
     rows = np.cumsum([0, *(len(times) for times, _ in series)])
     rows = np.concatenate([np.arange(first, stop - order) for first, stop in pairwise(rows)])
-    times, values = (np.concatenate(part)[rows[:, None] + np.arange(order + 1)] for part in zip(*series))
-    gaps = (times[:, :, None] - times[:, None]) / (times[:, -1] - times[:, 0])[:, None, None]
-    weights = 1 / (gaps + np.eye(order + 1)).prod(axis=2)
-    return (weights * values).sum(axis=1) / np.linalg.norm(weights, axis=1)
+    times, values = (np.concatenate(part)[rows + np.arange(order + 1)[:, None]] for part in zip(*series))
+    shares, products = (times - times[0]) / (times[-1] - times[0]), np.ones(times.shape)
+    for a, b in combinations(range(order + 1), 2):
+        products[a] *= (gap := shares[a] - shares[b])
+        products[b] *= -gap
+    return (values / products).sum(axis=0) / np.sqrt((1 / (products * products)).sum(axis=0))
 
 
 def robust_size(contrasts: Array) -> float:

@@ -110,6 +110,8 @@ def _follow_data(task: Task, experiment: Experiment, p: Array, times: Array, sta
         linearized = system.on_arrays(ca.vertcat(expression, ca.gradient(expression, system.x[which])))
         for _ in range(12):
             value, *slopes = linearized(states.T, p, u, times, delayed)
+            if np.abs(target - value).max() <= 1e-12 * np.abs(target).max():
+                break
             with np.errstate(all="ignore"):
                 direction = np.array(slopes).T * ranges[which] ** 2
                 step = direction * ((target - value) / (direction * np.array(slopes).T).sum(axis=1))[:, None]

@@ -51,9 +51,9 @@ def whiten(
     norms = np.linalg.norm(jacobian, axis=0) if units is None else units.copy()
     vanishing = norms <= least_norms
     norms[vanishing] = 1.0
-    n = jacobian.shape[1]
-    triangle = np.linalg.qr(np.vstack([jacobian * ~vanishing / norms, np.zeros((n, n))]), mode="r")
-    _, sizes, directions = np.linalg.svd(triangle)
+    scaled = jacobian * (~vanishing / norms)
+    sizes, directions = np.linalg.svd(triangle_of(scaled) if len(scaled) > len(norms) else scaled)[1:]
+    sizes = np.pad(sizes, (0, len(norms) - len(sizes)))
     keep = sizes > flat_below
     directions = directions.T / norms[:, None]
     return directions[:, keep] / sizes[keep], directions[:, ~keep]

@@ -18,20 +18,44 @@ from odeml.vectorized import Array
 
 MOST_BASIS_ENTRIES = 2e8
 SPARE_PROBES = 2
-# So many columns are projected at once. A basis with no more is kept dense.
-AT_ONCE = 32
+MOST_DENSE_COLUMNS = 40
 
 
-def _inner_directions(inner: Any, projected: Callable[[Array], Array]) -> Any:
+def _groups(inner: Any) -> tuple[Array, Array]:
+    """Number the sets of unknowns that chains of rows join, as in an experiment. Give each unknown's and each row's."""
+    pattern, filled, of_rows = abs(inner), np.diff(inner.indptr) > 0, np.full(inner.shape[0], -1)
+    groups = connected_components(pattern.T @ pattern, directed=False)[1]
+    of_rows[filled] = groups[inner.indices[inner.indptr[:-1][filled]]]
+    return groups, of_rows
+
+
+def _following(outer: Any, groups: Array, of_rows: Array, projected: Callable[..., Array]) -> Any:
+    """Find the least change of the inner unknowns that offsets each outer one.
+
+    Those of different groups go together.
+    """
+    entries, n_groups, n = outer.tocoo(), groups.max(initial=0) + 1, outer.shape[1]
+    met = np.unique((entries.col.astype(int) * n_groups + of_rows[entries.row])[of_rows[entries.row] >= 0])
+    table, lines = np.full((n_groups, 0), -1), np.zeros(n, int)
+    for column, own in enumerate(
+        np.split(met % n_groups, np.searchsorted(met, n_groups * np.arange(1, n))) if n else ()
+    ):
+        if not (free := np.flatnonzero((table[own] < 0).all(axis=0))).size:
+            table, free = np.column_stack([table, np.full(n_groups, -1)]), np.array([table.shape[1]])
+        table[own, free[0]], lines[column] = column, free[0]
+    offsets = (outer @ sparse.csr_array((np.ones(n), (np.arange(n), lines)), (n, table.shape[1]))).toarray()
+    changes = projected(np.zeros((len(groups), table.shape[1])), offsets)
+    rows, used = np.nonzero(table[groups] >= 0)
+    return sparse.csr_array((changes[rows, used], (rows, table[groups[rows], used])), (len(groups), n))
+
+
+def _inner_directions(groups: Array, of_rows: Array, projected: Callable[..., Array]) -> Any:
     """Find orthonormal columns that span the null space of a sparse matrix, or None if there are too many.
 
-    Random vectors are projected onto it. Unknowns that no chain of rows joins, as those of two experiments, are
-    separate problems, which the same vectors serve.
+    Random vectors are projected onto it. The same ones serve all groups.
     """
-    n, pattern = inner.shape[1], abs(inner)
-    n_groups, groups = connected_components(pattern.T @ pattern, directed=False)
-    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups, minlength=n_groups)
-    n_held = np.bincount(groups[inner.indices[inner.indptr[:-1][np.diff(inner.indptr) > 0]]], minlength=n_groups)
+    n, order, sizes = len(groups), np.argsort(groups, kind="stable"), np.bincount(groups)
+    n_held = np.bincount(of_rows[of_rows >= 0], minlength=len(sizes))
     n_probes = int((sizes - n_held).max(initial=0)) + SPARE_PROBES
     while n * n_probes <= MOST_BASIS_ENTRIES:
         probes = projected(np.random.default_rng(0).standard_normal((n, n_probes)))
@@ -55,7 +79,7 @@ def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
         return Product(sparse.eye_array(n, format="csr"), np.eye(n)) if n * n <= MOST_BASIS_ENTRIES else None
     norms = np.sqrt(constraints.multiply(constraints).sum(axis=1))
     constraints = sparse.csr_array(constraints.multiply(1 / np.where(norms > 0, norms, 1)[:, None]))
-    inner, outer, n_outer = constraints[:, :n_inner], constraints[:, n_inner:].tocsc(), n - n_inner
+    inner, outer, n_outer = constraints[:, :n_inner], constraints[:, n_inner:], n - n_inner
     gram = sparse.csc_array(inner @ inner.T)
     gram += sparse.diags_array(1e-15 * gram.diagonal() + 1e-30 + (gram.diagonal() == 0))
     factor = splu(gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
@@ -65,16 +89,18 @@ def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
             vectors -= inner.T @ factor.solve(inner @ vectors + offsets)
         return vectors
 
-    if (own := _inner_directions(inner, projected)) is None:
+    groups = _groups(inner)
+    if (own := _inner_directions(*groups, projected)) is None:
         return None
-    parts = (outer[:, first : first + AT_ONCE].toarray() for first in range(0, n_outer, AT_ONCE))
-    following = [sparse.csr_array(projected(np.zeros((n_inner, part.shape[1])), part)) for part in parts]
     basis = sparse.csr_array(
         sparse.vstack(
-            [sparse.hstack([own, *following]), sparse.eye_array(n_outer, own.shape[1] + n_outer, k=own.shape[1])]
+            [
+                sparse.hstack([own, _following(outer, *groups, projected)]),
+                sparse.eye_array(n_outer, own.shape[1] + n_outer, k=own.shape[1]),
+            ]
         )
     )
-    basis = basis.toarray() if basis.shape[1] <= AT_ONCE else basis
+    basis = basis.toarray() if basis.shape[1] <= MOST_DENSE_COLUMNS else basis
     lengths = np.linalg.norm(triangle := triangle_of(basis), axis=0)
     _, sizes, axes = np.linalg.svd(triangle / lengths, full_matrices=False)
     mix = axes[sizes > 1e-7].T / sizes[sizes > 1e-7] / lengths[:, None]

@@ -67,9 +67,10 @@ class PenaltyFit(CompiledFrame):
         self._lm.damping = damping
 
     def set_alpha(self, alpha: float) -> None:
-        self.alpha = alpha
-        self.frame.pyomo.alpha.set_value(alpha)
-        self.program.refresh()
+        if not alpha == self.alpha == self.frame.pyomo.alpha.value:
+            self.alpha = alpha
+            self.frame.pyomo.alpha.set_value(alpha)
+            self.program.refresh()
 
     def _record(self, outcome: Outcome) -> Outcome:
         n, bandwidth = self.program.n, min(self.program.layout.bandwidth, 1000)

@@ -1,5 +1,6 @@
 """Bock's multiple shooting. With one node it is the initial value approach; with segments, the modified algorithm."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -112,8 +113,8 @@ class Shooting(ShootingProblem):
         )
         return NumericalError(f"{cause}, at the start of the fit; {advice}")
 
-    def _uncertainty(self, x: Array, held: Array) -> tuple[Uncertainty, Array] | None:
-        """Give the uncertainty, and a root of the covariance of x."""
+    def _uncertainty(self, x: Array, held: Array) -> tuple[Uncertainty, Callable[[Array], Array]] | None:
+        """Give the uncertainty, and a function for rows of a root of the covariance of x."""
         if self.run.monitor.stop_reason() or (at := self.evaluate(x, for_errors=True)) is None:
             return None
         rows, ones = self.measurements.data_rows, np.ones(len(held))
@@ -130,7 +131,8 @@ class Shooting(ShootingProblem):
             found.flat * units[:, None],
             uncertainty.hessian / np.outer(units[:n], units[:n]),
         )
-        return uncertainty, np.where(found.undetermined[:, None], np.nan, (found.low_rank @ bands.root)[:])
+        root, undetermined = found.low_rank @ bands.root, found.undetermined
+        return uncertainty, lambda rows: np.where(undetermined[rows, None], np.nan, root[rows])
 
     def _course(self, natural: Array, node: int, grid: Array) -> tuple[Array, Array]:
         """Follow an interval through the grid's times. The time of a jump comes twice: before it, and after."""
@@ -142,7 +144,9 @@ class Shooting(ShootingProblem):
         rows = sorted([*((time, 0) for time in befores), *((time, 1) for time in afters)])
         return np.array([time for time, _ in rows]), np.array([(befores, afters)[side][time] for time, side in rows])
 
-    def tracks(self, x: Array, low_rank: Array | None = None) -> tuple[list[Track], list[dict[str, object]]]:
+    def tracks(
+        self, x: Array, low_rank: Callable[[Array], Array] | None = None
+    ) -> tuple[list[Track], list[dict[str, object]]]:
         """Give the tracks, and the jumps between segments."""
         task, natural, system, tracks, jumps = self.task, self.to_natural(x), self.system, [], []
         reading, grids = self.reading(x), sample_grids(task, scales_of(task).fast_time / 8)
@@ -156,7 +160,7 @@ class Shooting(ShootingProblem):
                 times, states = self._course(natural, node, grid)
                 errors = np.full_like(states[:, 0], np.nan)
                 if low_rank is not None and self.needs_slopes:
-                    errors = np.linalg.norm(states[:, 1:].mT @ low_rank[self.columns(node)], axis=2)
+                    errors = np.linalg.norm(states[:, 1:].mT @ low_rank(self.columns(node)), axis=2)
                 kept = slice(None if following is None else -1)
                 parts.append((times[kept], states[kept, 0], errors[kept]))
                 if following is not None and not self.intervals[node].joined:

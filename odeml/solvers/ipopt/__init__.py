@@ -34,6 +34,7 @@ _OPTIONS = {
     "acceptable_constr_viol_tol": STILL_VIOLATION,
     "acceptable_obj_change_tol": STILL_CHANGE,
     "mumps_pivot_order": 6,  # QAMD, which sets the parameters' dense rows aside
+    "mumps_scaling": 7,  # anew for each matrix; with the first one's scaling, a long series delays millions of pivots
 }
 # A warm start is not pushed away from its bounds. Nor may it stray far from the constraints: along a nearly flat
 # direction IPOPT would trade a tiny gain for a violation that it never recovers from.

@@ -43,12 +43,18 @@ def load_strip(w: Any, strip: int) -> int:
     top, free, entries = STRIP * strip, reals(w.free), reals(origin(w, strip))
     first, n_rows = top, min(STRIP, w.n - top)
     fill(origin(w, strip) + COLUMN * (top - w.reach), 0.0, STRIP * (w.reach + STRIP))
-    for k in range(1, w.n_offsets):
-        offset, diagonal = integers(w.offsets)[k], reals(w.diagonals + 8 * k * w.n)
-        for r in range(max(offset - top, 0), n_rows):
-            column = top + r - offset
-            entries[STRIP * column + r] = value = diagonal[column] * free[column] * free[top + r]
-            first = min(first, column if value != 0 else top)
+    is_plain = (
+        n_rows == STRIP and top >= w.reach and total(load(w.free + 8 * top) + load(w.free + 8 * top + 32)) == STRIP
+    )
+    for k in range(w.n_offsets - 1, 0, -1):
+        left, diagonal = top - integers(w.offsets)[k], reals(w.diagonals + 8 * k * w.n)
+        if is_plain and left >= first:
+            for r in range(STRIP):
+                entries[STRIP * (left + r) + r] = diagonal[left + r] * free[left + r]
+            continue
+        for r in range(max(-left, 0), n_rows):
+            entries[STRIP * (left + r) + r] = value = diagonal[left + r] * free[left + r] * free[top + r]
+            first = min(first, left + r if value != 0 else top)
     for r in range(STRIP):
         is_free = r < n_rows and free[top + r] != 0
         entries[STRIP * (top + r) + r] = reals(w.diagonals)[top + r] + reals(w.shift)[top + r] if is_free else 1.0
