@@ -30,6 +30,8 @@ FALSE_ALARM = 1e-3
 FEW_VALUES, FALSE_ALARM_IF_FEW = 60, 1e-2
 # Differences of these sizes are of no practical weight, however significant.
 LEAST_EXCESS, LEAST_CORRELATION, LEAST_POWER = 1.3, 0.05, 0.1
+# Fitting alone makes neighbours no more alike than this.
+MOST_INDUCED = 0.3
 MOST_COLUMNS_NAMED = 3
 # Values follow a course if noise alone would scatter them so widely with less than this chance. A fit that leaves this
 # share of their variance is then no better than a constant.
@@ -56,10 +58,12 @@ def running_mean(values: Array, width: int) -> Array:
     return (sums[width:] - sums[:-width]) / width
 
 
-def _correlation(series: list[Array], chance: float) -> float | None:
+def _correlation(task: Task, series: list[Array], chance: float) -> float | None:
     """Return the correlation of neighbouring residuals, or of sums over blocks, or within a window, if it is
     significant."""
     n = sum(map(len, series))
+    # What each experiment fits for itself leaves the same pattern in all, which enough of them would make significant.
+    n_own = (len(series) - 1) * (len(task.model.states) + task.is_searched.sum() / len(task.experiments))
     widths = [2**k for k in range(20) if n >= FEWEST_BLOCKS * 2**k]
     for width in widths:
         blocks = [part[: len(part) // width * width].reshape(-1, width).sum(axis=1) for part in series]
@@ -67,7 +71,8 @@ def _correlation(series: list[Array], chance: float) -> float | None:
         rho = products.sum() / (sum(part @ part for part in blocks) or 1.0)
         # The second condition guards against noise of uneven size, which a few large products would dominate.
         significant = rho * np.sqrt(len(products)) > -ndtri(chance / len(widths))
-        if significant and rho > LEAST_CORRELATION and products.sum() > LEAST_SIGMAS * np.linalg.norm(products):
+        least = max(LEAST_CORRELATION, min(n_own * width / (2 * n), MOST_INDUCED))
+        if significant and rho > least and products.sum() > LEAST_SIGMAS * np.linalg.norm(products):
             return float(rho)
     for part in series:
         for width in (w for w in WINDOWS if 2 * w < len(part)):
@@ -182,7 +187,7 @@ def _judge_column(reading: Reading, observable: Observable, errors: Array, lever
     which = "the stated noise" if stated else f"the noise floor of {floor.below:.3g}"
     if ratio > LEAST_EXCESS and above < chance:
         column.poor = f"the residuals of '{name}' are {column.excess:.3g} times {which}"
-    elif ratio > SLIGHT_VARIANCE * stated and (rho := _correlation(series, chance)):
+    elif ratio > SLIGHT_VARIANCE * stated and (rho := _correlation(task, series, chance)):
         column.poor = f"the residuals of '{name}' are correlated in time ({rho:.2f})"
     elif ratio > SLIGHT_VARIANCE * stated and (runs := _few_runs(task, residuals, chance)):
         column.poor = f"the {len(values)} residuals of '{name}' change sign {runs}"

@@ -39,7 +39,7 @@ _OPTIONS = {
 # A warm start is not pushed away from its bounds. Nor may it stray far from the constraints: along a nearly flat
 # direction IPOPT would trade a tiny gain for a violation that it never recovers from.
 _WARM = {"mu_init": 1e-7, "bound_push": 1e-8, "bound_frac": 1e-8, "theta_max_fact": 1.0}
-_COLD = {"mu_init": 1e-2, "bound_push": 1e-3, "bound_frac": 1e-3, "theta_max_fact": 10.0}
+_COLD = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3, "theta_max_fact": 10.0}
 # Once the cost has stopped changing, this many times the tolerance will do.
 ACCEPTABLE = 1e4
 
