@@ -62,7 +62,7 @@ class Block:
     def _data_leaf(self, k: int) -> Array:
         """Give a value for each row, or one for all."""
         values = [batch.data[k].now() for batch in self.batches]
-        if any(np.ndim(value) for value in values if type(value) is np.ndarray):
+        if np.ndarray in map(type, values):
             return np.concatenate([np.broadcast_to(v, n) for v, n in zip(values, self._sizes)], dtype=float)
         if len(values) == 1 or (k not in self._mutable and values.count(values[0]) == len(values)):
             return np.array(values[:1], float)

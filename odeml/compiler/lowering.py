@@ -7,7 +7,7 @@ in their numbers and indices have the same shape and share one kernel.
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ class NestedTemplate(Exception):
     """A template sum inside another expression; the caller falls back on the expanded form."""
 
 
-@dataclass
+@dataclass(slots=True)
 class Data:
     """A value free of variables. If it rests on a mutable Param, `recompute` gives its present value."""
 
@@ -46,13 +46,15 @@ class Data:
 
 
 def combine(function: Callable[..., Any], arguments: Sequence[Data]) -> Data:
-    def compute() -> Any:
-        return function(*[argument.now() for argument in arguments])
+    values = [argument.value for argument in arguments]
+    mutable = [(k, argument.recompute) for k, argument in enumerate(arguments) if argument.recompute]
 
-    return Data(
-        function(*[argument.value for argument in arguments]),
-        compute if any(argument.recompute for argument in arguments) else None,
-    )
+    def compute() -> Any:
+        for k, recompute in mutable:
+            values[k] = recompute()
+        return function(*values)
+
+    return Data(function(*values), compute if mutable else None)
 
 
 @dataclass
@@ -67,6 +69,7 @@ class Batch:
     is_shape: bool = False  # a row of information on a noise's size or shape, not on its location
 
 
+_ON_NUMBERS = {name: partial(operation.apply, numpy_primitives) for name, operation in OPERATIONS.items()}
 _BY_CLASS = (
     (nodes.SumExpression, "+"),
     (nodes.ProductExpression, "*"),
@@ -86,8 +89,7 @@ def _operation_of_class(cls: Any) -> str | None:
 
 
 def _operation(node: Any) -> str:
-    if name := _operation_of_class(node.__class__):
-        return name
+    """Name an operation that its class does not tell."""
     if isinstance(node, nodes.InequalityExpression):
         return "<" if node.strict else "<="
     if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in ELEMENTARY:
@@ -121,7 +123,7 @@ def sum_rows(node: Any) -> tuple[int, Indices]:
 
 
 def compact(positions: Any) -> Place:
-    if np.ndim(positions) == 0:
+    if type(positions) is not np.ndarray or not positions.ndim:
         return int(positions)
     first, step = int(positions[0]), int(positions[1] - positions[0]) if len(positions) > 1 else 0
     if step < 0 or (positions[1:] - positions[:-1] != step).any():
@@ -203,9 +205,9 @@ class Lowering:
     def _visit(self, node: Any) -> int | Data:
         if type(node) in native_types:
             return Data(node if isinstance(node, str) else np.float64(node))
-        if id(node) not in self._seen:
-            self._seen[id(node)] = self._operator(node) if node.is_expression_type() else self._leaf(node)
-        return self._seen[id(node)]
+        if (found := self._seen.get(id(node))) is None:
+            found = self._seen[id(node)] = self._operator(node) if node.is_expression_type() else self._leaf(node)
+        return found
 
     def _leaf(self, node: Any) -> int | Data:
         if isinstance(node, IndexTemplate):
@@ -215,15 +217,15 @@ class Lowering:
         return Data(np.float64(value(node)), None if node.is_constant() else lambda: np.float64(value(node)))
 
     def _operator(self, node: Any) -> int | Data:
-        if node.is_named_expression_type() or hasattr(type(node), "information"):
-            return self._visit(node.arg(0))
-        if isinstance(node, GetItemExpression):
-            return self._item(node)
-        name = _operation(node)
-        arguments = [self._visit(argument) for argument in node.args]
-        constant = [argument for argument in arguments if isinstance(argument, Data)]
-        if len(constant) == len(arguments):
-            return combine(lambda *values: OPERATIONS[name].apply(numpy_primitives, *values), constant)
+        if (name := _operation_of_class(node.__class__)) is None:
+            if isinstance(node, GetItemExpression):
+                return self._item(node)
+            if node.is_named_expression_type() or hasattr(type(node), "information"):
+                return self._visit(node.arg(0))
+            name = _operation(node)
+        arguments: list[Any] = list(map(self._visit, node.args))
+        if int not in map(type, arguments):
+            return combine(_ON_NUMBERS[name], arguments)
         last = arguments[-1]
         if name == "^" and isinstance(last, Data) and last.recompute is None and np.ndim(last.value) == 0:
             # A known exponent is part of the shape: x^2 is then a product, defined for negative x too.

@@ -14,6 +14,7 @@ from odeml.compiler.partition import Partition
 from odeml.compiler.symmetric import BorderedMatrix, Layout
 from odeml.compiler.terms import read_terms
 from odeml.compiler.variables import Variables
+from odeml.garbage import uncollected
 from odeml.vectorized import Array
 
 # No term of a likelihood is this large near its optimum, whatever the units.
@@ -56,6 +57,7 @@ class Program:
     `held`, as are variables that nothing uses.
     """
 
+    @uncollected()
     @np.errstate(all="ignore")
     def __init__(self, model: Any) -> None:
         self.variables = variables = Variables(model)

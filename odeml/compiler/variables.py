@@ -63,7 +63,7 @@ class Variables:
         return first + table.find(key)
 
     def position(self, var: Any) -> int:
-        key = var.index()
+        key = var._index
         return int(self.find(var.parent_component(), key if isinstance(key, tuple) else (key,)))
 
     def to_internal(self, values: Array) -> Array:

@@ -17,7 +17,7 @@ from odeml.vectorized import Array
 
 # The first gives about the accuracy that the implicit stepper has at its usual tolerance. Chaos wastes more than the
 # second.
-PRECISE, ROUGH = 1e-10, 1e-8
+PRECISE, ROUGH = 1e-10, 1e-7
 ROUNDING = 1e-13
 # Equations that need more steps than these are left to that stepper.
 SPARE_STEPS, STEPS_PER_TIME = 1000, 20

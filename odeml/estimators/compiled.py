@@ -17,6 +17,7 @@ from odeml.formulation.frame import Frame
 from odeml.formulation.pieces import Piece
 from odeml.formulation.radau import RadauFrame
 from odeml.formulation.templates import Family
+from odeml.garbage import uncollected
 from odeml.inference.likelihood import log_probabilities
 from odeml.inference.uncertainty import DataRows, Weighting
 from odeml.language.model import Observable
@@ -208,6 +209,7 @@ class CompiledFrame:
         """Write x to the Pyomo model."""
         self.variables.write(x)
 
+    @uncollected()
     def evaluate(self, x: Array, columns: Iterable[list[Family]], n_rows: int) -> Array:
         """Return a table with one column for each list of families; NaN in rows that none of them has."""
         lowering, columns = Lowering(self.variables, x), list(columns)

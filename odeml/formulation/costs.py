@@ -12,6 +12,7 @@ from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.known import add_known_values, estimated_pasts
 from odeml.formulation.measurements import add_priors
 from odeml.formulation.templates import Family, Rows, add_equations, item
+from odeml.garbage import uncollected
 from odeml.options.names import weights_by_name
 
 DEFAULT_WEIGHTS = {"data_weight": 1.0, "model_weight": 1.0, "smooth_weight": 1000.0, "history_weight": 0.0}
@@ -91,6 +92,7 @@ def _complete(frame: Frame, data_share: dict[int, Any], noise_variance: float) -
     return frame
 
 
+@uncollected()
 def with_penalty_cost(frame: Frame, noise_variance: float = 1.0) -> Frame:
     """Write the penalty cost. Alpha and the weights are mutable Params, so one compiled model serves every stage.
 
@@ -116,6 +118,7 @@ def with_penalty_cost(frame: Frame, noise_variance: float = 1.0) -> Frame:
     return _complete(frame, data_share, noise_variance)
 
 
+@uncollected()
 def with_constraints(frame: Frame, noise_variance: float) -> Frame:
     """Return the weighted sum of squared data residuals, with the equations as the constraints `equations[n,
     state]`."""

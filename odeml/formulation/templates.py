@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Constraint, Expression, SetOf, Var, quicksum
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.expression import ExpressionData
@@ -138,10 +137,9 @@ def add_equations(constraint: Any, name: str, family: Family) -> None:
         return
     template = family.rule(family.rows.index) == 0, (family.rows.index, name)
     deferred, owner = _Deferred(template, lambda n: family.rule(n) == 0), weakref.ref(constraint)
-    with PauseGC():
-        for n in family.rows.members:
-            member = constraint._data[n, name] = _DeferredConstraint.__new__(_DeferredConstraint)
-            member._component, member._index, member._active, member._expr = owner, (n, name), True, deferred
+    for n in family.rows.members:
+        member = constraint._data[n, name] = _DeferredConstraint.__new__(_DeferredConstraint)
+        member._component, member._index, member._active, member._expr = owner, (n, name), True, deferred
 
 
 def plain_copy(model: Any) -> Any:

@@ -12,7 +12,7 @@ from odeml.native.primitives import jit
 from odeml.native.records import LANES
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_ZEROS, _INFINITIES = (ir.Constant(_VECTOR, [value] * LANES) for value in (0.0, float("inf")))
+_ZEROS, _ONES, _INFINITIES = (ir.Constant(_VECTOR, [value] * LANES) for value in (0.0, 1.0, float("inf")))
 
 
 class Lanes(types.Type):
@@ -63,6 +63,16 @@ zero_where_zero = _lowered(
     _LANES(_LANES, _LANES),
     lambda builder, a, result: builder.select(builder.fcmp_ordered("==", a, _ZEROS), _ZEROS, result),
 )
+
+
+def _truth(comparison: str) -> Any:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(comparison, a, b), _ONES, _ZEROS)
+
+    return _lowered(_LANES(_LANES, _LANES), emit)
+
+
+less, at_most, equal = map(_truth, ("<", "<=", "=="))
 
 
 def _define(operation: Any, name: str) -> None:

@@ -5,7 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from odeml.native.lanes import copy, dot, fill, finite_or_zero, load, spread, store, zero_where_zero
+from odeml.native.lanes import (
+    at_most,
+    copy,
+    dot,
+    equal,
+    fill,
+    finite_or_zero,
+    less,
+    load,
+    spread,
+    store,
+    zero_where_zero,
+)
 from odeml.native.primitives import integers, jit, reals
 from odeml.native.records import CHUNK, OPERATIONS, Passes
 
@@ -37,6 +49,14 @@ def on_lanes(code: int, a: Any, b: Any) -> Any:
         return a / b
     if code == SLOPE_DIV:
         return zero_where_zero(a, a / b)
+    if code == IF:
+        return zero_where_zero(a, b)
+    if code == LT:
+        return less(a, b)
+    if code == LE:
+        return at_most(a, b)
+    if code == NOT:
+        return equal(a, spread(0.0))
     if code == INV:
         return spread(1.0) / a
     return a if code == ASSIGN else finite_or_zero(a)
@@ -44,18 +64,10 @@ def on_lanes(code: int, a: Any, b: Any) -> Any:
 
 @jit
 def on_numbers(code: int, a: float, b: float) -> float:
-    if code == IF:
-        return b if a != 0 else 0.0
-    if code == LT:
-        return 1.0 * (a < b)
-    if code == LE:
-        return 1.0 * (a <= b)
     if code == EQ:
         return 1.0 * (a == b)
     if code == NE:
         return 1.0 * (a != b)
-    if code == NOT:
-        return 1.0 * (a == 0)
     if code == AND:
         return 1.0 * ((a != 0) & (b != 0))
     if code == OR:
@@ -134,6 +146,9 @@ def gather(slot: int, source: int, step: int, table: int, first_row: int, n: int
             reals(slot)[k] = reals(source)[integers(table)[first_row + k]]
     elif step == 1 and n == CHUNK:
         copy(slot, source + 8 * first_row, n)
+    elif step and n == CHUNK:
+        for k in range(CHUNK):
+            reals(slot)[k] = reals(source)[step * (first_row + k)]
     elif step:
         for k in range(n):
             reals(slot)[k] = reals(source)[step * (first_row + k)]
@@ -154,6 +169,10 @@ def add_products(target: int, a: int, b: int, step: int, table: int, first_row: 
         target += 8 * first_row
         for k in range(0, 8 * n, 32):
             store(target + k, load(target + k) + load(a + k) * load(b + k))
+    elif n == CHUNK:
+        # A known length lets the loop be unrolled.
+        for k in range(CHUNK):
+            reals(target)[step * (first_row + k)] += reals(a)[k] * reals(b)[k]
     else:
         for k in range(n):
             reals(target)[step * (first_row + k)] += reals(a)[k] * reals(b)[k]

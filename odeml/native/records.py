@@ -14,7 +14,7 @@ def fields(integers: str, reals: str = "") -> list[tuple[str, Any]]:
 
 
 def address(array: NDArray[Any]) -> int:
-    return array.__array_interface__["data"][0]
+    return array.ctypes.data
 
 
 def rounded_up(n: int, multiple: int = LANES) -> int:
@@ -36,47 +36,12 @@ class Record(ctypes.Structure):
 
 # A tape's operations, by CasADi's names. Those up to `finite` work on whole lanes. The ones that are ours serve
 # derivatives: in them zero times anything is zero, and an infinite slope counts as none.
-OPERATIONS = [
-    "add",
-    "sub",
-    "mul",
-    "div",
-    "neg",
-    "sq",
-    "twice",
-    "inv",
-    "assign",
-    "slope_mul",
-    "slope_div",
-    "finite",
-    "if_else_zero",
-    "lt",
-    "le",
-    "eq",
-    "ne",
-    "not",
-    "and",
-    "or",
-    "fabs",
-    "sign",
-    "fmin",
-    "fmax",
-    "floor",
-    "ceil",
-    "sqrt",
-    "pow",
-    "exp",
-    "log",
-    "sin",
-    "cos",
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "sinh",
-    "cosh",
-    "tanh",
-]
+OPERATIONS = (
+    *("add", "sub", "mul", "div", "neg", "sq", "twice", "inv", "assign", "if_else_zero", "lt", "le", "not"),
+    *("slope_mul", "slope_div", "finite"),
+    *("eq", "ne", "and", "or", "fabs", "sign", "fmin", "fmax", "floor", "ceil", "sqrt", "pow", "exp", "log"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
+)
 # A slot holds at most so many rows, so that a kernel's slots stay in the nearest cache.
 CHUNK = 64
 

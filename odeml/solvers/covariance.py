@@ -93,13 +93,20 @@ class BandedInverse:
     Raises NotPositiveDefinite if the states are not determined even for known parameters.
     """
 
-    def __init__(self, program: Program, x: Array, held: Array, active: Array, jobs: int | None = None) -> None:
+    def __init__(
+        self,
+        program: Program,
+        x: Array,
+        held: Array,
+        active: Array,
+        factor_for: Callable[..., BorderedFactor] = BorderedFactor,
+    ) -> None:
         self.program, self.linear = program, program.linearize(x)
         matrix, n_band = self.linear.matrix, program.n_band
         diagonal = matrix.diagonal()
         self.held = held | (np.arange(program.n) < n_band) & (diagonal <= 0)
         self.held[program.defined] = True
-        self.factor = BorderedFactor(matrix, jobs)
+        self.factor = factor_for(matrix)
         for ridge in (0.0, 1e-15, 1e-13, None):
             if ridge is None:
                 raise NotPositiveDefinite

@@ -3,6 +3,7 @@
 import numpy as np
 
 from odeml.compiler.program import Linearization, Program
+from odeml.compiler.symmetric import BorderedMatrix
 from odeml.solvers.band_factors import NotPositiveDefinite
 from odeml.solvers.banded import BorderedFactor
 from odeml.solvers.monitor import Monitor, Outcome
@@ -76,8 +77,9 @@ class LevenbergMarquardt:
             trial, trial_residuals, trial_cost = self._try(x + step)
             small = abs(promised) <= tolerance * size + floor and not self._fenced(x, step)
             if not small and not cost - trial_cost > GOOD_GAIN * promised and np.isfinite(trial_cost):
-                assert self._factor
-                correction = self._factor.solve(gradient + pushed - linear.half_gradient(trial, trial_residuals))
+                correction = self.factor_for(linear.matrix).solve(
+                    gradient + pushed - linear.half_gradient(trial, trial_residuals)
+                )
                 corrected = self._try(x + step + correction)
                 if corrected[2] < trial_cost:
                     trial, trial_residuals, trial_cost = corrected
@@ -114,16 +116,16 @@ class LevenbergMarquardt:
         """Say whether the exact Hessian curves upwards, and Newton's step promises less than `tolerance` of the
         cost."""
         linear = self.program.linearize(x, exact=True)
-        self._factor = self._factor or BorderedFactor(linear.matrix, self._jobs)
         try:
-            self._factor.factor(linear.matrix, np.zeros(len(x)), self._held(linear))
+            (factor := self.factor_for(linear.matrix)).factor(linear.matrix, np.zeros(len(x)), self._held(linear))
         except NotPositiveDefinite:
             return False
-        return bool(linear.gradient @ self._factor.solve(linear.gradient) <= tolerance * self.program.cost_size(x))
+        return bool(linear.gradient @ factor.solve(linear.gradient) <= tolerance * self.program.cost_size(x))
 
-    def release(self) -> None:
-        """Give the factor's memory back."""
-        self._factor = None
+    def factor_for(self, matrix: BorderedMatrix) -> BorderedFactor:
+        """Give the one factor, whose storage serves every matrix of this program."""
+        self._factor = self._factor or BorderedFactor(matrix, self._jobs)
+        return self._factor
 
     def _fenced(self, x: Array, step: Array) -> bool:
         """Say whether the step was cut short at a soft bound."""
@@ -140,7 +142,7 @@ class LevenbergMarquardt:
         self, linear: Linearization, gradient: Array, scale: Array, held: Array, x: Array
     ) -> tuple[Array, Array, bool] | None:
         """Return the damped step, J'J times it, and whether it was cut at a bound."""
-        self._factor = self._factor or BorderedFactor(linear.matrix, self._jobs)
+        factor = self.factor_for(linear.matrix)
         # The cost does not show a soft bound until it is crossed, so a step from inside ends just beyond it.
         (low, high), program = self.soft_bounds, self.program
         limits = (
@@ -149,8 +151,8 @@ class LevenbergMarquardt:
         )
         while True:
             try:
-                self._factor.factor(linear.matrix, self.damping * scale, held)
-                step = self._factor.solve(-gradient, limits)
+                factor.factor(linear.matrix, self.damping * scale, held)
+                step = factor.solve(-gradient, limits)
                 if np.isfinite(step).all():
                     break
             except NotPositiveDefinite:
@@ -160,6 +162,6 @@ class LevenbergMarquardt:
                 self.damping = FIRST_DAMPING
                 return None
         cut = np.where(held, 0.0, step.clip(*limits))
-        if not self._factor.was_limited and (cut == step).all():
+        if not factor.was_limited and (cut == step).all():
             return step, -gradient - self.damping * scale * step, False
         return cut, linear.matrix.dot(cut), True

@@ -176,13 +176,12 @@ class PenaltyFit(CompiledFrame):
         return Outcome(refined.x, refined.cost, refined.iterations, None if outcome.converged else refined.reason)
 
     def _inverse(self, x: Array, held: Array) -> BandedInverse | None:
-        self._lm.release()
         normals = self.program.active_normals(x, self.scale(x))
         if normals.shape[0] > MOST_ACTIVE_CONSTRAINTS:
             return None
         try:
             with blas_threads(0), np.errstate(all="ignore"):
-                return BandedInverse(self.program, x, held, normals.toarray(), self._jobs)
+                return BandedInverse(self.program, x, held, normals.toarray(), self._lm.factor_for)
         except (NotPositiveDefinite, np.linalg.LinAlgError):
             return None
 

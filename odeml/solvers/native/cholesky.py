@@ -38,6 +38,34 @@ def subtract_products(tile: int, rows: int, factors: int, n: int) -> None:
 
 
 @jit
+def divide(tile: int, triangle: int, pivots: int) -> None:
+    """Divide four rows of a tile by the transpose of a finished triangle."""
+    t, p = reals(triangle), reals(pivots)
+    a0 = load(tile) * spread(p[0])
+    a1 = (load(tile + 64) - a0 * spread(t[1])) * spread(p[1])
+    a2 = (load(tile + 128) - a0 * spread(t[2]) - a1 * spread(t[10])) * spread(p[2])
+    a3 = (load(tile + 192) - a0 * spread(t[3]) - a1 * spread(t[11]) - a2 * spread(t[19])) * spread(p[3])
+    store(tile, a0), store(tile + 64, a1), store(tile + 128, a2), store(tile + 192, a3)
+
+
+@jit
+def factor_diagonal(tile: int, triangle: int, pivots: int) -> bool:
+    """Finish a tile that holds its own triangle, and say whether that is positive definite."""
+    t, p = reals(triangle), reals(pivots)
+    p[0] = p0 = 1 / math.sqrt(t[0])
+    t10, t20, t30 = t[1] * p0, t[2] * p0, t[3] * p0
+    p[1] = p1 = 1 / math.sqrt(t[9] - t10 * t10)
+    t21, t31 = (t[10] - t20 * t10) * p1, (t[11] - t30 * t10) * p1
+    p[2] = p2 = 1 / math.sqrt(t[18] - t20 * t20 - t21 * t21)
+    t32 = (t[19] - t30 * t20 - t31 * t21) * p2
+    p[3] = p3 = 1 / math.sqrt(t[27] - t30 * t30 - t31 * t31 - t32 * t32)
+    t[1], t[2], t[3], t[10], t[11], t[19] = t10, t20, t30, t21, t31, t32
+    if triangle == tile:
+        divide(tile + 32, triangle, pivots)
+    return p0 + p1 + p2 + p3 < math.inf
+
+
+@jit
 def load_strip(w: Any, strip: int) -> int:
     """Copy the matrix's entries into a strip, and give the first tile that holds any."""
     top, free, entries = STRIP * strip, reals(w.free), reals(origin(w, strip))
@@ -74,7 +102,7 @@ def wait_for(w: Any, strip: int) -> int:
 
 @jit
 def factor_strip(w: Any, strip: int) -> None:
-    top, own, pivots, finished = STRIP * strip, origin(w, strip), reals(w.pivots), 0
+    top, own, finished = STRIP * strip, origin(w, strip), 0
     integers(w.firsts)[strip] = first = load_strip(w, strip)
     for column in range(first, top + STRIP, 4):
         above = column // STRIP
@@ -83,19 +111,11 @@ def factor_strip(w: Any, strip: int) -> None:
         factors, tile = origin(w, above) + 8 * (column % STRIP), own + COLUMN * column
         begin = max(first, integers(w.firsts)[above])
         subtract_products(tile, own + COLUMN * begin, factors + COLUMN * begin, column - begin)
-        for c in range(4):
-            target, row = tile + COLUMN * c, reals(factors + COLUMN * column + 8 * c)
-            upper, lower = load(target), load(target + 32)
-            for d in range(c):
-                factor = spread(row[STRIP * d])
-                upper, lower = upper - factor * load(tile + COLUMN * d), lower - factor * load(tile + COLUMN * d + 32)
-            if above == strip:
-                store(target, upper), store(target + 32, lower)
-                square = row[STRIP * c]
-                if not square > 0:
-                    count_up(w.counters + 8 * FAILED, 1)
-                pivots[column + c] = 1 / math.sqrt(square)
-            store(target, upper * spread(pivots[column + c])), store(target + 32, lower * spread(pivots[column + c]))
+        if above < strip:
+            divide(tile, factors + COLUMN * column, w.pivots + 8 * column)
+            divide(tile + 32, factors + COLUMN * column, w.pivots + 8 * column)
+        elif not factor_diagonal(tile, factors + COLUMN * column, w.pivots + 8 * column):
+            count_up(w.counters + 8 * FAILED, 1)
     if finished < strip:
         wait_for(w, strip - 1)
     count_up(w.counters + 8 * FINISHED, 1)

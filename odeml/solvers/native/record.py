@@ -12,7 +12,7 @@ CLAIMED, FINISHED, FAILED, CROWDED = range(0, 32, 8)
 class Band(Record):
     """Strip s of `lower` has the columns from 8 s - `reach` to 8 s + 7, each with its 8 rows together.
 
-    It is zero before the column `firsts[s]`, and is not read there. `pivots` are the inverses of the diagonal.
+    It is zero before the column `firsts[s]`, and is not read there. Its diagonal is kept as the inverses, `pivots`.
     `diagonals` at `offsets`, with the `shift` and without what is not `free`, are the matrix. `right` has `n_right`
     rows to solve in place. The inverse's diagonal goes to `variances`, and its entries in the band below each of the
     `chosen` to a row of `columns`.
