@@ -73,4 +73,8 @@ def float_primitives(name: str) -> Callable[..., Any]:
     """Return primitives on Python floats; they raise ArithmeticError or ValueError outside their domain."""
     if name == "if":
         return lambda condition, then, otherwise: then if condition else otherwise
-    return (ARITHMETIC | {"divide": operator.truediv, "abs": math.fabs}).get(name) or getattr(math, name)
+    return (
+        operator.truediv
+        if name == "divide"
+        else ARITHMETIC.get(name) or getattr(math, "fabs" if name == "abs" else name)
+    )

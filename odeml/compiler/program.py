@@ -184,7 +184,10 @@ class Program:
         """
         residuals = self.residuals(x) if residuals is None else residuals
         flat, gradient = self._assembly.normal(x, residuals, with_information=not exact)
-        curved = [(self.others, 0.5), *([(self.squares, residuals), (self.scored, 0.5)] if exact else [])]
+        curved: list[tuple[Stack, Any]] = [
+            (self.others, 0.5),
+            *([(self.squares, residuals), (self.scored, 0.5)] if exact else []),
+        ]
         for stack, weights in curved:
             self._assembly.add_curvature(stack, x, weights, flat)
         matrix = BorderedMatrix.from_flat(self.layout, flat)
@@ -213,7 +216,7 @@ class Program:
         residuals = self.residuals(x)
         flat = self._assembly.normal(x, residuals, with_information=not exact)[0]
         flat *= 2 * cost_factor
-        weights = 2 * cost_factor * residuals, cost_factor, cost_factor, multipliers
+        weights: tuple[Any, ...] = 2 * cost_factor * residuals, cost_factor, cost_factor, multipliers
         for stack, weight in zip(self._stacks, weights) if exact else ():
             self._assembly.add_curvature(stack, x, weight, flat)
         return flat[self._hessian_addresses]

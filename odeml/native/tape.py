@@ -23,6 +23,8 @@ class Tape:
     A tape that comes `after` another shares its inputs, and no other slot.
     """
 
+    n_slots: int
+
     def __init__(self, inputs: ca.SX, outputs: ca.SX, slopes: bool = False, after: "Tape | None" = None) -> None:
         function = ca.Function("f", [inputs], [outputs if outputs.is_dense() else ca.densify(outputs)], {"cse": True})
         self.n_inputs, codes = inputs.numel(), _SLOPE_CODES if slopes else _CODES

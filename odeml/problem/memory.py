@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from odeml.compiler.partition import FEWEST_LOCALS
 from odeml.errors import OptionError
 from odeml.problem.task import Task
 
@@ -40,7 +41,7 @@ def require_room(task: Task, n_points: float, reach: int) -> None:
     n_unknowns = n_points * n_states
     what = f"a grid of {n_points:.3g} points with {n_unknowns:.3g} unknowns"
     remedy = "raise 'dt', or fit a shorter stretch of the data or fewer states"
-    columns = (reach + 1) * n_states + 5 * len(task.unknowns)
+    columns = (reach + 1) * n_states + 5 * min(len(task.unknowns), FEWEST_LOCALS + task.slots.shape[1])
     require_bytes(n_unknowns * (BYTES_PER_UNKNOWN + 8 * columns), what, remedy)
     if n_unknowns > MOST_UNKNOWNS:
         raise OptionError(f"{what} is past the limit of {MOST_UNKNOWNS:,}; {remedy}")

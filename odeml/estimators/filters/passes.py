@@ -30,7 +30,7 @@ def spaces_of(task: Task, parameters: Array, carried: list[Array] | None = None)
     That is all of them, unless it is given.
     """
     searched, spaces, found = np.flatnonzero(task.is_searched), dict[Any, Space](), []
-    for slots, places_in_z in zip(task.slots.tolist(), carried or repeat(slice(None))):
+    for slots, places_in_z in zip(task.slots.tolist(), carried or repeat(np.arange(len(searched)))):
         own = searched[places_in_z].tolist()
         free = tuple(task.unknowns[k].parameter for k in own)
         places = [own.index(k) if task.is_searched[k] else float(parameters[k]) for k in slots]
@@ -124,7 +124,7 @@ class Schedule:
         """Filter, and say whether it got to the end. Every stop holds at most one row of samples, as after `pooled`."""
         values, noise = np.full((2, len(self.times), self.values.shape[1]), np.nan)
         values[self.stops], noise[self.stops] = self.values, self.noise
-        stops = Stops(self.times, *map(np.ascontiguousarray, (self.before, self.after)), values, noise)
+        stops = Stops(self.times, np.ascontiguousarray(self.before), np.ascontiguousarray(self.after), values, noise)
         run.effort += len(self.times) * 3e-4 + kalman.spent()
         kalman.make_room(len(self.times))
         for (_, actions), group in groupby(

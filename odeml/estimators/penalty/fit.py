@@ -24,7 +24,8 @@ IPOPT_LOOSE, IPOPT_BEFORE_LM, IPOPT_ALONE = 1e-4, 1e-5, 1e-7
 STIFF_ALPHA, MOST_LOOSENING = 1e-4, 10
 # On a Radau grid, a crawl ends when it gains less than this much chi-squared.
 NEGLIGIBLE_GAIN = 0.05
-# Measured seconds: to compile; for an iteration, for each of its unknowns, and for each times the bandwidth squared.
+# Effort, in rough seconds: to compile; for an iteration, for each of its unknowns, and for each times the bandwidth
+# squared.
 COMPILING, PER_ITERATION, PER_UNKNOWN, PER_BAND_WORK = 0.02, 1.5e-3, 6e-7, 1e-10
 # Stages before the last need only lead the way.
 LOOSE, TIGHT = 1e-3, 1e-8
