@@ -20,7 +20,7 @@ from benchmarks import peers
 from benchmarks.cases import ConstrainedCase, PenaltyCase, constrained_case, penalty_case
 from benchmarks.common import ROOT, header, in_turn, model, model_text, reference_file, row
 from odeml.solvers.band_factors import BandFactor
-from odeml.solvers.threads import blas_threads
+from odeml.solvers.threads import one_blas_thread
 
 SMALL = "lorenz96_9", "colpitts", "hindmarsh_rose"
 # The cheapest of degrees 2 to 7, each with its longest element, that reaches the optimum's RSS to 1e-5.
@@ -125,7 +125,7 @@ def band() -> None:
             str(jobs): partial(BandFactor(matrix, jobs).factor, matrix, np.zeros(n), np.zeros(n, bool))
             for jobs in (1, 2)
         }
-        with blas_threads(0):
+        with one_blas_thread():
             found = in_turn({"lapack": by_lapack, **ours}, 7)
         row(width, 1e3 * found["lapack"][0], *(found["lapack"][0] / found[jobs][0] for jobs in ours))
 

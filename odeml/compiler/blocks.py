@@ -41,7 +41,7 @@ class Block:
         self.rows = slice(first_row, first_row + self.n_rows)
         self.places: list[Any] = batches[0].places
         if strided:
-            self._leaves: list[Row] = [(p.start, p.step, 0) if isinstance(p, range) else (p, 0, 0) for p in self.places]
+            self._leaves: list[Any] = [(p.start, p.step, 0) if isinstance(p, range) else (p, 0, 0) for p in self.places]
         else:
             self.places = list(np.concatenate([self._positions(batch) for batch in batches], axis=1))
             self._leaves = [(0, 0, address(place)) for place in self.places]

@@ -17,7 +17,7 @@ from odeml.vectorized import Array
 
 STIFF_TOLERANCE, MOST_STIFF_STEPS = 1e-8, 20_000
 # The effort of a step for one member, in rough seconds: for each instruction of the rates, and for each component.
-PER_INSTRUCTION, PER_COMPONENT = 2.8e-8, 2.4e-7
+PER_INSTRUCTION, PER_COMPONENT = 3e-9, 2e-8
 
 
 class TooManySteps(Exception):

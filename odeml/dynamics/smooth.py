@@ -1,6 +1,7 @@
 """Runs of equations that are smooth and know no clock, by explicit steps: far cheaper, unless they are stiff."""
 
 from functools import lru_cache
+from threading import get_ident
 from typing import Any
 
 import casadi as ca
@@ -15,8 +16,7 @@ from odeml.language.switches import smooth_form
 from odeml.native.records import LANES
 from odeml.vectorized import Array
 
-# The first gives about the accuracy that the implicit stepper has at its usual tolerance. Chaos wastes more than the
-# second.
+# The first is about as accurate as the implicit stepper usually is. On chaos, more than the second is wasted.
 PRECISE, ROUGH = 1e-10, 1e-7
 ROUNDING = 1e-13
 # Equations that need more steps than these are left to that stepper.
@@ -55,9 +55,14 @@ class SmoothRuns:
         return np.vstack([self._run(firsts[part], shared, lengths[part], unit)[:, 1] for part in parts])
 
 
-@lru_cache(maxsize=8)
 def smooth_runs(model: Model) -> SmoothRuns | None:
     """Give None unless the model is of that kind. Noise on a log scale needs the care of the implicit stepper."""
+    return _runs_for_thread(model, get_ident())
+
+
+@lru_cache(maxsize=8)
+def _runs_for_thread(model: Model, _thread: int) -> SmoothRuns | None:
+    """Give each thread its own, since machine code writes to its arrays while other threads run."""
     equations = [state.equation for state in model.states]
     is_driven = names_in("input", *equations) or names_in("time", *equations)
     if is_driven or model.features - {"other noise", "other priors"} or smooth_form(model).switches:

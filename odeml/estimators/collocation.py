@@ -29,7 +29,7 @@ from odeml.solvers.covariance import Covariance
 from odeml.solvers.ipopt import solve_with_ipopt
 from odeml.solvers.monitor import Outcome
 from odeml.solvers.nullspace import constrained_covariance
-from odeml.solvers.threads import blas_threads
+from odeml.solvers.threads import one_blas_thread
 from odeml.vectorized import Array
 
 # The noise counts as at most this share of the signal, and at most so many values as averaging it out.
@@ -231,7 +231,7 @@ class MeshRefiner:
         """Solve a Pyomo model as it now stands, and keep its mesh."""
         fit = Collocation(frame, self.run)
         fit.require_finite(x := fit.vector())
-        with blas_threads(0):
+        with one_blas_thread():
             outcome = fit.solve(x, warm=True)
             is_compared = type(frame) is RadauFrame and outcome.converged
             solution = self._solution(

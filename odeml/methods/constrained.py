@@ -11,7 +11,7 @@ from odeml.problem.solution import Solution
 from odeml.problem.task import Task
 from odeml.search.leading import Lead
 from odeml.search.nodes import has_breaks
-from odeml.solvers.threads import blas_threads
+from odeml.solvers.threads import one_blas_thread
 
 
 class ConstrainedProblem:
@@ -19,7 +19,7 @@ class ConstrainedProblem:
 
     def __init__(self, task: Task, run: Run, lead: Lead) -> None:
         self._refiner, exact = MeshRefiner(task, run), lead.exact
-        with blas_threads(0):
+        with one_blas_thread():
             is_smooth = "memory" in task.features or (task.options.cost.dt and not has_breaks(task))
             if exact and not is_smooth:
                 self.frame: Frame = phased_constraints(task, self._refiner.settings, exact.start, exact.nodes)

@@ -12,7 +12,7 @@ from odeml.methods.helpers.segments import fit_segments_separately
 from odeml.problem.solution import Solution
 from odeml.problem.task import Task
 from odeml.result import Result, summarise
-from odeml.solvers.threads import blas_threads
+from odeml.solvers.threads import one_blas_thread
 
 
 class Formulated(Protocol):
@@ -42,5 +42,5 @@ def solve_task(task: Task, run: Run) -> Solution:
 
 def fit_task(task: Task, run: Run | None = None) -> Result:
     run = run or Run(task.options.execution.time_limit)
-    with blas_threads(0):
+    with one_blas_thread():
         return summarise(solve_task(task, run), run)

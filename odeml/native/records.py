@@ -1,7 +1,7 @@
 """The records through which Python hands sizes, numbers and the addresses of arrays to machine code."""
 
 import ctypes
-from typing import Any
+from typing import Any, NoReturn
 
 from numpy.typing import NDArray
 
@@ -25,6 +25,9 @@ class Record(ctypes.Structure):
     @property
     def address(self) -> int:
         return ctypes.addressof(self)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("this cannot be copied or pickled, since it holds the addresses of its arrays")
 
     def share(self, **arrays: NDArray[Any]) -> None:
         """Put the addresses of contiguous arrays in the fields of their names, and keep the arrays alive."""

@@ -5,13 +5,14 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from odeml.compiler.partition import FEWEST_LOCALS
 from odeml.errors import OptionError
 from odeml.problem.task import Task
 
 MOST_UNKNOWNS = 30_000_000
 # Measured: a Pyomo variable with its share of the tables and of the solver's vectors.
 BYTES_PER_UNKNOWN = 600
+# Of more unknowns than this, most belong to single experiments, and take room only there.
+MOST_SHARED = 40
 ASSUMED_MEMORY = 16e9
 
 
@@ -41,7 +42,7 @@ def require_room(task: Task, n_points: float, reach: int) -> None:
     n_unknowns = n_points * n_states
     what = f"a grid of {n_points:.3g} points with {n_unknowns:.3g} unknowns"
     remedy = "raise 'dt', or fit a shorter stretch of the data or fewer states"
-    columns = (reach + 1) * n_states + 5 * min(len(task.unknowns), FEWEST_LOCALS + task.slots.shape[1])
+    columns = (reach + 1) * n_states + 5 * min(len(task.unknowns), MOST_SHARED + task.slots.shape[1])
     require_bytes(n_unknowns * (BYTES_PER_UNKNOWN + 8 * columns), what, remedy)
     if n_unknowns > MOST_UNKNOWNS:
         raise OptionError(f"{what} is past the limit of {MOST_UNKNOWNS:,}; {remedy}")

@@ -26,6 +26,7 @@ from odeml.search.tuning import (
     EFFORT_OVER_FIRST,
     LEAST_EFFORT,
     MOST_ATTEMPTS,
+    MOST_TIMED_ROUNDS,
     SCAN_STIFFNESSES,
     SOFT,
     SOFTEST,
@@ -49,7 +50,9 @@ class Search:
         if most <= self._most:
             return pool.attempts
         self._state.most_attempts, self._most, self._remaining = most, most, self._remaining or self._proposals(seed)
-        while not pool.is_settled and self._count < most:
+        # A full search that is given a time uses it.
+        is_timed = bool(run.monitor.time_limit) and most == MOST_ATTEMPTS
+        while not pool.is_settled and (is_timed or self._count < most):
             effort = max(LEAST_EFFORT, SEARCH_SHARE * (run.monitor.time_limit or 0.0))
             budget = began + most / MOST_ATTEMPTS * effort + EFFORT_OVER_FIRST * self._first_effort
             if (pool.attempts and (run.effort > budget or not run.may_search)) or not (
@@ -84,7 +87,7 @@ class Search:
             return
         for propose in strategies.OPENING:
             yield from propose(state)
-        for number in range(MOST_ATTEMPTS):
+        for number in range(MOST_TIMED_ROUNDS):
             state.round, state.drawn = number, random_parameters(task, state.rng)
             offers = (list(propose(state)) for propose in strategies.ROUNDS)
             yield from next(filter(None, offers), None) or strategies.FALLBACK(state)

@@ -80,6 +80,8 @@ TIMES_IF_SOUND, TIMES_IF_DOUBTFUL, TIMES_IF_POOR = 1, 2, 4
 TIED = 1e-3
 # A search may make so many attempts, and spend this much effort (see `Run`) plus so many times that of its first.
 MOST_ATTEMPTS, LEAST_EFFORT, EFFORT_OVER_FIRST = 24, 40.0, 5
+# With a time limit, it ends after so many rounds at the latest.
+MOST_TIMED_ROUNDS = 1000
 # As a second opinion, with alpha given, it gets fewer, and none beyond this many unknowns times bandwidth squared.
 MOST_CHECKING_ATTEMPTS, MOST_CHECKED_WORK = 6, 2e9
 # Exact equations could rank poor fits otherwise, so rivals that score between these factors are finished too.

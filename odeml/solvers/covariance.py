@@ -134,8 +134,7 @@ class BandedInverse:
             self.forbidden = pushed @ axes[:, keep] / np.sqrt(sizes[keep])
 
     def _following_directions(self) -> tuple[Array, Any, Array]:
-        """Give the border's free variables, a column for each with the states that follow it, and J's triangle
-        there."""
+        """Give the free variables of the border, the direction in which all follow each, and J's triangle there."""
         program, factor, n_band = self.program, self.factor, self.program.n_band
         members, is_free, partition = factor.members, factor.is_free, factor.partition
         by_line = np.zeros((len(factor.lines), program.n))

@@ -113,8 +113,7 @@ class LevenbergMarquardt:
 
     @np.errstate(all="ignore")
     def is_minimum(self, x: Array, tolerance: float) -> bool:
-        """Say whether the exact Hessian curves upwards, and Newton's step promises less than `tolerance` of the
-        cost."""
+        """Say whether the exact Hessian curves upwards, and Newton's step promises under `tolerance` of the cost."""
         linear = self.program.linearize(x, exact=True)
         try:
             (factor := self.factor_for(linear.matrix)).factor(linear.matrix, np.zeros(len(x)), self._held(linear))

@@ -37,3 +37,7 @@ def blas_threads(bandwidth: int, jobs: int | None = None) -> AbstractContextMana
     return _thread_pools()[0].limit(
         limits=1 if bandwidth < NARROWEST_THREADED_BAND else n_threads(jobs), user_api="blas"
     )
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    return _thread_pools()[0].limit(limits=1, user_api="blas")

@@ -135,3 +135,13 @@ def test_a_nan_names_the_equation_and_the_time():
     model = odeml.parse("param k = 1\nstate x\nx' = k * log(2.05 - t)\nobserve x")
     with pytest.raises(odeml.NumericalError, match=r"equation for x' \(<model>:3\).* at t = 2.1"):
         odeml.fit(model, decay_data(), alpha=0.5)
+
+
+def test_a_large_fit_goes_to_ipopt_only_if_the_exact_hessian_shows_no_minimum(monkeypatch):
+    def solvers():
+        result = odeml.fit(odeml.parse(DECAY), decay_data(), alpha=0.5, dt=5e-4, start="data")
+        return result.cost, {stage["solver"] for stage in result.stages}
+
+    cost, used = solvers()
+    monkeypatch.setattr("odeml.solvers.lm.LevenbergMarquardt.is_minimum", lambda *_: False)
+    assert (used, solvers()) == ({"lm"}, (pytest.approx(cost, rel=1e-7), {"lm", "ipopt"}))

@@ -1,11 +1,14 @@
-"""The machine code is compiled once, and only when it is needed."""
+"""The machine code is compiled once, only when it is needed, and writes only to what is its own."""
 
+import copy
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+import odeml
 from odeml.native import library
 from tests.support import DECAY
 
@@ -52,3 +55,23 @@ def test_the_first_run_compiles_and_says_so_and_the_second_does_not(tmp_path):
     assert "compiling the integrator" in first.stderr
     assert (second.stderr, second.stdout) == ("", first.stdout)
     assert "0.367879" in second.stdout
+
+
+def test_threads_can_fit_one_model_at_once():
+    model = odeml.parse("param k in [0.5, 3]\nstate x, y in [-5, 5]\nx' = y\ny' = -k * x\nobserve x")
+    tables = [
+        odeml.simulate(model, until=40 * k, dt=0.25, noise=0.02, set={"k": k, "x": 2, "y": 0}) for k in (1, 2, 2.5)
+    ]
+
+    def height(table):
+        return odeml.fit(model, table, jobs=1).log_likelihood
+
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(height, tables)) == pytest.approx(list(map(height, tables)))
+
+
+@pytest.mark.parametrize("method", ["ukf", "enkf"])
+def test_a_filter_is_not_copied_with_the_addresses_of_another(method):
+    (kalman := odeml.Filter(odeml.parse(DECAY), method, noise=0.1)).step(0.1, {"x": 1.0})
+    with pytest.raises(TypeError, match="cannot be copied"):
+        copy.deepcopy(kalman)

@@ -13,6 +13,8 @@ from odeml.compiler.program import Program
 from odeml.solvers.band_factors import BandFactor, NotPositiveDefinite
 from odeml.solvers.banded import BorderedFactor
 from odeml.solvers.covariance import BandedInverse
+from odeml.solvers.lm import LevenbergMarquardt
+from odeml.solvers.monitor import Monitor
 from odeml.solvers.nullspace import allowed_directions
 
 
@@ -111,3 +113,13 @@ def test_allowed_directions_are_an_orthonormal_null_space(n, n_restricted):
     basis = allowed_directions(constraints, inner.shape[1])[:]
     assert basis.T @ basis == pytest.approx(np.eye(constraints.shape[1] - constraints.shape[0]), abs=1e-9)
     assert np.abs(constraints @ basis).max() < 1e-9
+
+
+@pytest.mark.parametrize(("value", "expected"), [(1.0, True), (1.1, False), (0.0, False)])
+def test_the_exact_hessian_tells_a_minimum_from_a_slope_and_from_a_saddle(value, expected):
+    m = pyo.ConcreteModel()
+    m.x, m.p = pyo.Var([0, 1], initialize=value), pyo.Var(initialize=value)
+    m.objective = pyo.Objective(expr=(m.x[0] * m.p - 1) ** 2 + 0.1 * (m.x[0] - m.p) ** 2 + (m.x[1] - m.p) ** 2)
+    program, none = Program(m), np.empty(0, int)
+    solver = LevenbergMarquardt(program, Monitor(), none, none, 1)
+    assert solver.is_minimum(program.variables.read(), 1e-8) == expected

@@ -60,8 +60,7 @@ class Sweep:
 
 @dataclass
 class Prior:
-    """The parameters' `mean` and `widths`, a root of the shared ones' covariance, and first states with their
-    widths."""
+    """`shared_root` is one of the shared parameters' covariance; `firsts` are first states with their widths."""
 
     mean: Array
     widths: Array

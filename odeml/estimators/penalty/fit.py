@@ -15,7 +15,7 @@ from odeml.solvers.band_factors import NotPositiveDefinite
 from odeml.solvers.covariance import MOST_ACTIVE_CONSTRAINTS, BandedInverse, Covariance
 from odeml.solvers.lm import FIRST_DAMPING, LevenbergMarquardt
 from odeml.solvers.monitor import Outcome
-from odeml.solvers.threads import blas_threads
+from odeml.solvers.threads import blas_threads, one_blas_thread
 from odeml.vectorized import Array
 
 # IPOPT's tolerances: to lead the way, before LM refines, and alone.
@@ -24,16 +24,14 @@ IPOPT_LOOSE, IPOPT_BEFORE_LM, IPOPT_ALONE = 1e-4, 1e-5, 1e-7
 STIFF_ALPHA, MOST_LOOSENING = 1e-4, 10
 # On a Radau grid, a crawl ends when it gains less than this much chi-squared.
 NEGLIGIBLE_GAIN = 0.05
-# Effort, in rough seconds: to compile; for an iteration, for each of its unknowns, and for each times the bandwidth
-# squared.
-COMPILING, PER_ITERATION, PER_UNKNOWN, PER_BAND_WORK = 0.02, 1.5e-3, 6e-7, 1e-10
+# Measured seconds: to compile; for an iteration, for each of its unknowns, and for each times the bandwidth squared.
+COMPILING, PER_ITERATION, PER_UNKNOWN, PER_BAND_WORK = 0.015, 6e-4, 3e-7, 4e-11
 # Stages before the last need only lead the way.
 LOOSE, TIGHT = 1e-3, 1e-8
 # With the solver `auto`: before the other solver takes over, and for IPOPT to confirm what LM has converged to.
 MOST_LEADING_ITERATIONS, MOST_CHECKING_ITERATIONS = 100, 15
-# Beyond this, IPOPT would take longer to confirm an optimum than LM took to find it. The band's own factorisation of
-# the
-# exact Hessian then goes first, and IPOPT follows only if that does not show a minimum.
+# Beyond this, IPOPT would take longer to confirm an optimum than LM took to find it. The band's own factorisation
+# of the exact Hessian then goes first, and IPOPT follows only if that does not show a minimum.
 MOST_CHEAP_UNKNOWNS = 5000
 # Beyond these, setting up and running IPOPT's general factorisation takes more than a few seconds.
 MOST_IPOPT_UNKNOWNS, MOST_IPOPT_WORK = 150_000, 2e9
@@ -81,7 +79,7 @@ class PenaltyFit(CompiledFrame):
 
     def lm(self, x: Array, tolerance: float, most_iterations: int | None = None, hold: Array | None = None) -> Outcome:
         limit = min(self.options.max_iterations, most_iterations or self.options.max_iterations)
-        with blas_threads(0):
+        with one_blas_thread():
             return self._record(self.run.stage("lm", self.alpha, lambda: self._lm.solve(x, tolerance, limit, hold)))
 
     def descend(self, x: Array, tolerance: float, most_iterations: int, hold: Array | None = None) -> Outcome:
@@ -181,7 +179,7 @@ class PenaltyFit(CompiledFrame):
         if normals.shape[0] > MOST_ACTIVE_CONSTRAINTS:
             return None
         try:
-            with blas_threads(0), np.errstate(all="ignore"):
+            with one_blas_thread(), np.errstate(all="ignore"):
                 return BandedInverse(self.program, x, held, normals.toarray(), self._lm.factor_for)
         except (NotPositiveDefinite, np.linalg.LinAlgError):
             return None
@@ -189,7 +187,7 @@ class PenaltyFit(CompiledFrame):
     def covariance(self, x: Array, held: Array) -> Covariance | None:
         if self.run.monitor.stop_reason() or not (inverse := self._inverse(x, held)):
             return None
-        with blas_threads(0), np.errstate(all="ignore"):
+        with one_blas_thread(), np.errstate(all="ignore"):
             return inverse.covariance(reported_positions(self), self.data_rows.all_locations, self.scale(x))
 
     def give(self, x: Array) -> dict[str, float]:
