@@ -42,7 +42,7 @@ def shown(seconds: float, reached: float, optimum: float, tolerance: float) -> s
 
 
 def penalty(names: tuple[str, ...] = SMALL, repeats: int = 5) -> None:
-    solvers = "lm", "auto", "ipopt"
+    solvers = ("lm", "auto", "ipopt")[: 3 if names == SMALL else 2]
     header("The penalty cost", ["case", "CasADi, tuned", *(f"`{name}`" for name in solvers)])
     for name in names:
         case = penalty_case(name)
