@@ -110,12 +110,12 @@ def _follow_data(task: Task, experiment: Experiment, p: Array, times: Array, sta
         linearized = system.on_arrays(ca.vertcat(expression, ca.gradient(expression, system.x[which])))
         for _ in range(12):
             value, *slopes = linearized(states.T, p, u, times, delayed)
-            if np.abs(target - value).max() <= 1e-12 * np.abs(target).max():
-                break
             with np.errstate(all="ignore"):
                 direction = np.array(slopes).T * ranges[which] ** 2
                 step = direction * ((target - value) / (direction * np.array(slopes).T).sum(axis=1))[:, None]
             moved = (states[:, which] + np.where(np.isfinite(step), step, 0.0)).clip(lower[which], upper[which])
+            if np.abs(moved - states[:, which]).max() <= 1e-12 * np.abs(moved).max():
+                break
             trial = states.copy()
             trial[:, which] = moved
             closer = np.abs(target - linearized(trial.T, p, u, times, delayed)[0]) < np.abs(target - value)

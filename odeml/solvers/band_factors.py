@@ -7,12 +7,25 @@ import numpy as np
 from odeml.compiler.symmetric import BorderedMatrix
 from odeml.native.library import native
 from odeml.native.records import rounded_up
-from odeml.solvers.native.record import BACKWARD, CROWDED, FACTOR, FAILED, FORWARD, HELP, INVERT, STRIP, Band
+from odeml.solvers.native.record import (
+    BACKWARD,
+    CROWDED,
+    FACTOR,
+    FAILED,
+    FORWARD,
+    HELP,
+    INVERT,
+    MOST_WAITS,
+    STRIP,
+    Band,
+)
 from odeml.solvers.threads import n_threads
 from odeml.vectorized import Array
 
 # Below this bandwidth two threads would mostly wait for each other.
 NARROWEST_SHARED_BAND = 150
+# After threads have had to wait for a core, so many factorisations are made without a helper.
+ALONE_IF_CROWDED = 10
 
 
 class NotPositiveDefinite(Exception):
@@ -24,6 +37,7 @@ class BandFactor:
 
     def __init__(self, matrix: BorderedMatrix, jobs: int | None = None) -> None:
         self._n, self._jobs, self._act = matrix.n_band, jobs, native("band")
+        self._n_alone = 0
         self._padded, self._reach = rounded_up(self._n, STRIP), rounded_up(int(matrix.offsets[-1]))
         self._band = Band(n=self._n, n_strips=self._padded // STRIP, reach=self._reach, n_offsets=len(matrix.offsets))
         self._band.share(
@@ -43,12 +57,14 @@ class BandFactor:
         counters = np.zeros(CROWDED + 1, np.int64)
         given = {"diagonals": matrix.diagonals, "shift": shift, "free": 1.0 - held, "counters": counters}
         helper = None
-        if self._reach >= NARROWEST_SHARED_BAND and n_threads(self._jobs) > 1:
+        self._n_alone -= 1
+        if self._reach >= NARROWEST_SHARED_BAND and self._n_alone < 0 and n_threads(self._jobs) > 1:
             # The helper holds on to this object, whose arrays must outlast it even after Ctrl-C.
             (helper := Thread(target=lambda: self._act(self._with(HELP, **given)))).start()
         self._act(self._with(FACTOR, **given))
         if helper:
             helper.join()
+            self._n_alone = ALONE_IF_CROWDED * (counters[CROWDED] > MOST_WAITS)
         if counters[FAILED]:
             raise NotPositiveDefinite
 

@@ -5,10 +5,10 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from odeml.solvers.lm import damping_factor
 from odeml.solvers.monitor import Monitor, Outcome
+from odeml.solvers.sparse_lu import solver_for
 from odeml.vectorized import Array
 
 FIRST_DAMPING, MOST_DAMPING = 1e-4, 1e12
@@ -144,8 +144,8 @@ class GaussNewton:
             size = normal.diagonal().max(initial=0) or 1.0
             softness = sparse.eye_array(normals.shape[0]) * max(1 / weight, 1e-16 / size)
             normal = normal + sparse.diags_array(self._damping * (normal.diagonal() + 1e-3 * size))
-            factor = splu(sparse.block_array([[normal, normals.T], [normals, -softness]], format="csc"))
-            solution, step = factor.solve(-np.append(gradient[free], length * at.constraints)), np.zeros(len(x))
+            solve = solver_for(sparse.block_array([[normal, normals.T], [normals, -softness]], format="csc"))
+            solution, step = solve(-np.append(gradient[free], length * at.constraints)), np.zeros(len(x))
             step[free] = solution[: len(free)]
             if not (blocked := np.where(step < 0, at_lower, at_upper) & (step != 0)).any():
                 break
@@ -153,7 +153,7 @@ class GaussNewton:
 
         def correct(excess: Array) -> Array:
             correction = np.zeros(len(x))
-            correction[free] = factor.solve(-np.append(np.zeros(len(free)), excess))[: len(free)]
+            correction[free] = solve(-np.append(np.zeros(len(free)), excess))[: len(free)]
             return correction
 
         return self._within(x, step), solution[len(free) :], correct

@@ -30,12 +30,14 @@ def _idle_cores() -> int:
 
 
 def n_threads(jobs: int | None) -> int:
-    return jobs or min(_thread_pools()[1], _idle_cores())
+    """Count the threads that the user and the environment allow."""
+    return jobs or min(_thread_pools()[1], n_cores())
 
 
 def blas_threads(bandwidth: int, jobs: int | None = None) -> AbstractContextManager[Any]:
     return _thread_pools()[0].limit(
-        limits=1 if bandwidth < NARROWEST_THREADED_BAND else n_threads(jobs), user_api="blas"
+        limits=1 if bandwidth < NARROWEST_THREADED_BAND else jobs or min(n_threads(None), _idle_cores()),
+        user_api="blas",
     )
 
 

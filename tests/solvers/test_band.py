@@ -16,6 +16,7 @@ from odeml.solvers.covariance import BandedInverse
 from odeml.solvers.lm import LevenbergMarquardt
 from odeml.solvers.monitor import Monitor
 from odeml.solvers.nullspace import allowed_directions
+from odeml.solvers.sparse_lu import solver_for
 
 
 def random_band(n, bandwidth, density=1.0):
@@ -123,3 +124,10 @@ def test_the_exact_hessian_tells_a_minimum_from_a_slope_and_from_a_saddle(value,
     program, none = Program(m), np.empty(0, int)
     solver = LevenbergMarquardt(program, Monitor(), none, none, 1)
     assert solver.is_minimum(program.variables.read(), 1e-8) == expected
+
+
+def test_dense_rows_are_set_aside_and_the_solution_is_the_same():
+    rng, n = np.random.default_rng(0), 400
+    inner, border = sparse.diags_array([1.0, -3.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)), rng.normal(size=(n, 3))
+    matrix, right = sparse.block_array([[inner, border], [border.T, np.eye(3)]], format="csc"), rng.normal(size=n + 3)
+    assert solver_for(matrix)(right) == pytest.approx(np.linalg.solve(matrix.toarray(), right))

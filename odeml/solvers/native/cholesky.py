@@ -10,11 +10,11 @@ from typing import Any
 
 from odeml.native.lanes import fill, load, spread, store, total
 from odeml.native.primitives import count_at, count_up, integers, jit, reals
-from odeml.solvers.native.record import CLAIMED, CROWDED, FAILED, FINISHED, STRIP
+from odeml.solvers.native.record import CLAIMED, CROWDED, FAILED, FINISHED, MOST_WAITS, STRIP
 
 COLUMN = 8 * STRIP  # bytes
 # A thread that has looked so often for the other one's strip takes it that the other has lost its core.
-PATIENCE, MOST_WAITS = 2_000_000, 20
+PATIENCE = 2_000_000
 
 
 @jit

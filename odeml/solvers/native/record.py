@@ -7,6 +7,8 @@ FACTOR, HELP, FORWARD, BACKWARD, INVERT = range(5)
 STRIP = 8
 # The counters that two threads share, each in a cache line of its own.
 CLAIMED, FINISHED, FAILED, CROWDED = range(0, 32, 8)
+# The helper leaves after so many long waits.
+MOST_WAITS = 20
 
 
 class Band(Record):
