@@ -5,7 +5,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.optimize import least_squares
 
 from benchmarks.cases import ConstrainedCase, PenaltyCase, Run, lorenz63
 
@@ -50,12 +49,12 @@ def _first_point(case: PenaltyCase) -> np.ndarray:
     return np.append(case.states.to_numpy()[:, 1:].T, list(case.parameters.values()))
 
 
-def casadi_penalty(case: PenaltyCase, symbols: str, exact: bool) -> float:
-    """Whole columns at a time, as `MX` or as `SX`, with one solver for all alphas.
+def casadi_penalty(case: PenaltyCase) -> float:
+    """Whole columns at a time, with one solver for all alphas.
 
-    Colouring the `exact` Hessian is slow, since every state meets the parameters; that of Gauss and Newton avoids it.
+    Of MX and SX, each with the exact Hessian and with J'J, MX with J'J is the fastest on every small case.
     """
-    kind, (m, n) = getattr(ca, symbols), case.states.iloc[:, 1:].shape
+    kind, (m, n) = ca.MX, case.states.iloc[:, 1:].shape
     y, p, alpha, factor = (
         kind.sym("y", m, n),
         kind.sym("p", len(case.parameters)),
@@ -67,52 +66,13 @@ def casadi_penalty(case: PenaltyCase, symbols: str, exact: bool) -> float:
     unknowns = ca.vertcat(ca.vec(y), p)
     residuals = m**0.5 * ca.vertcat(alpha**0.5 * ca.vertcat(*data), (1 - alpha) ** 0.5 * ca.vertcat(*others))
     options, x = QUIET | {"ipopt.tol": 1e-5, "ipopt.nlp_scaling_method": "none"}, _first_point(case)
-    if not exact:
-        jacobian = ca.jacobian(residuals, unknowns)
-        hessian = ca.triu(2 * factor * (jacobian.T @ jacobian))
-        options["hess_lag"] = ca.Function("hessian", [unknowns, alpha, factor, kind.sym("none", 0)], [hessian])
+    jacobian = ca.jacobian(residuals, unknowns)
+    hessian = ca.triu(2 * factor * (jacobian.T @ jacobian))
+    options["hess_lag"] = ca.Function("hessian", [unknowns, alpha, factor, kind.sym("none", 0)], [hessian])
     solver = ca.nlpsol("fit", "ipopt", {"x": unknowns, "p": alpha, "f": ca.sumsqr(residuals)}, options)
     for value in case.best["alpha"]:
         x = (found := solver(x0=x, p=value))["x"]
     return float(found["f"]) / m
-
-
-def scipy_penalty(case: PenaltyCase, seconds: float) -> float:
-    """With the exact sparse Jacobian, which CasADi supplies; it is stopped after `seconds`."""
-    import time
-
-    (m, n), began = case.states.iloc[:, 1:].shape, time.perf_counter()
-    y, p, alpha = ca.MX.sym("y", m, n), ca.MX.sym("p", len(case.parameters)), ca.MX.sym("alpha")
-    data, others = _penalty_terms(
-        case, ca.horzsplit(y), ca.vertsplit(p), ca, tuple(ca.DM(sparse.csc_matrix(a)) for a in _operators(case))
-    )
-    x, r = (
-        ca.vertcat(ca.vec(y), p),
-        ca.vertcat(alpha**0.5 * ca.vertcat(*data), (1 - alpha) ** 0.5 * ca.vertcat(*others)),
-    )
-    residuals, jacobian, point = (
-        ca.Function("r", [x, alpha], [r]),
-        ca.Function("J", [x, alpha], [ca.jacobian(r, x)]),
-        _first_point(case),
-    )
-
-    def stop_in_time(_: Any) -> None:
-        if time.perf_counter() - began > seconds:
-            raise StopIteration
-
-    for value in case.best["alpha"]:
-        last = value == case.best["alpha"][-1]
-        point = least_squares(
-            lambda x, a: residuals(x, a).full().ravel(),
-            point,
-            lambda x, a: jacobian(x, a).sparse().tocsr(),
-            args=(value,),
-            x_scale="jac",
-            ftol=1e-9 if last else 1e-3,
-            tr_options={"maxiter": 2000},
-            callback=stop_in_time,
-        ).x
-    return float(ca.sumsqr(residuals(point, value)))
 
 
 def _cuts(run: Run, longest: float) -> np.ndarray:

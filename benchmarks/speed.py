@@ -1,6 +1,6 @@
 """odeml against its peers, from model text to result, and its factorisation against LAPACK's.
 
-python -m benchmarks.speed [penalty] [large] [untuned] [constrained] [ukf] [band] [delay] [startup] [parallel]
+python -m benchmarks.speed [penalty] [large] [constrained] [ukf] [band] [delay] [startup] [parallel]
 """
 
 import argparse
@@ -46,25 +46,13 @@ def penalty(names: tuple[str, ...] = SMALL, repeats: int = 5) -> None:
     header("The penalty cost", ["case", "CasADi, tuned", *(f"`{name}`" for name in solvers)])
     for name in names:
         case = penalty_case(name)
-        # Of MX and SX, each with the exact Hessian and with J'J, MX with J'J is the fastest on every small case.
-        contenders: dict[str, Callable[[], float]] = {"tuned": partial(peers.casadi_penalty, case, "MX", exact=False)}
+        contenders: dict[str, Callable[[], float]] = {"tuned": partial(peers.casadi_penalty, case)}
         found = in_turn(contenders | {solver: partial(fit_penalty, case, solver) for solver in solvers}, repeats)
         cells = {
             key: shown(*pair, case.best["cost"], 1e-6) + f", {found['tuned'][0] / pair[0]:.1f}x" * (key in solvers)
             for key, pair in found.items()
         }
         row(name, *(cells[key] for key in ("tuned", *solvers)))
-
-
-def untuned() -> None:
-    header("The penalty cost", ["case", "CasADi, exact Hessian", "SciPy"])
-    for name in SMALL:
-        case = penalty_case(name)
-        slow = {
-            "usual": partial(peers.casadi_penalty, case, "MX", exact=True),
-            "SciPy": partial(peers.scipy_penalty, case, 10),
-        }
-        row(name, *(shown(*pair, case.best["cost"], 1e-6) for pair in in_turn(slow, 1).values()))
 
 
 def large() -> None:
@@ -175,7 +163,7 @@ def parallel() -> None:
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (band, penalty, constrained, ukf, delay, startup, parallel, untuned, large)}
+    parts = {f.__name__: f for f in (band, penalty, constrained, ukf, delay, startup, parallel, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     arguments = parser.parse_args()
