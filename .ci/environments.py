@@ -34,7 +34,7 @@ def pythons() -> dict[tuple[int, ...], Path]:
 def minimums() -> list[str]:
     """Pin each dependency that the tests install to its declared minimum."""
     extras = PROJECT["optional-dependencies"]
-    declared = [*PROJECT["dependencies"], *extras["cluster"], *extras["sbml"]]
+    declared = [*PROJECT["dependencies"], *extras["bayes"], *extras["cluster"], *extras["sbml"]]
     return [re.sub(r"(\[\w+\])?>=([^,;]+)[^;]*", r"==\2", requirement, count=1) for requirement in declared]
 
 

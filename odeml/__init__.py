@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from odeml.language import Model, parse
     from odeml.loading import import_problem, load
     from odeml.result import Result, load_result
-    from odeml.studies import Analysis, basin, compare, diagnose, landscape, observability, profile, rank
+    from odeml.studies import Analysis, basin, compare, diagnose, landscape, observability, profile, rank, sample
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,6 +41,7 @@ __all__ = [
     "parse",
     "profile",
     "rank",
+    "sample",
     "score",
     "simulate",
 ]

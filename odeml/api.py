@@ -21,6 +21,7 @@ from odeml.methods.dispatch import fit_task, formulated
 from odeml.options.fitting import FitOptions
 from odeml.problem.rows import checked_task
 from odeml.problem.task import Task
+from odeml.repeating import Recipe
 from odeml.report.folders import check_destination
 from odeml.report.progress import progress_display
 from odeml.result import Result, load_result, summarise
@@ -126,6 +127,7 @@ def fit_and_save(
     if output is not None:
         check_destination(output)
     task = read_task(source := loaded(model), data, options)
+    recipe = Recipe(source, data, options, task.options.tables)
     run, log = Run(task.options.execution.time_limit), None
     run.monitor.count_from(began)
     if task.options.search.starts > 1:
@@ -140,11 +142,12 @@ def fit_and_save(
     else:
         with _watching(run, quiet):
             result = fit_task(task, run)
+    result.repeat, result.attachments = recipe.record, recipe.tables
     if source.petab:
         from odeml.formats.petab.estimates import petab_tables
 
         values = {**result.model.constants, **{name: q.value for name, q in result.parameter_values.items()}}
-        result.attachments = petab_tables(source.petab, values, solved_columns(result))
+        result.attachments |= petab_tables(source.petab, values, solved_columns(result))
     if report is not None:
         report(result)
     if output is not None:

@@ -27,6 +27,7 @@ class Loaded:
 
     model: Model
     petab: "Translation | None" = None
+    path: Path | None = None
 
     def data(self, given: Any) -> Any:
         """Give the data to be read with the model."""
@@ -64,15 +65,16 @@ def _translating(path: Path) -> Iterator[None]:
 def loaded(source: Model | Loaded | PathLike) -> Loaded:
     if isinstance(source, Model | Loaded):
         return Loaded(source) if isinstance(source, Model) else source
-    if not isinstance(source, str | os.PathLike) or (path := Path(source)).suffix.lower() not in SBML + PETAB:
-        return Loaded(language.load(source))
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    if path is None or path.suffix.lower() not in SBML + PETAB:
+        return Loaded(language.load(source), path=path)
     from odeml.formats.petab import translation as petab
     from odeml.formats.sbml import translation as sbml
 
     with _translating(path):
         if path.suffix.lower() in SBML:
-            return Loaded(sbml.translate(path))
-        return Loaded((found := petab.translate(path)).model, found)
+            return Loaded(sbml.translate(path), path=path)
+        return Loaded((found := petab.translate(path)).model, found, path)
 
 
 def load(path: PathLike) -> Model:

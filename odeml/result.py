@@ -3,7 +3,8 @@
 import os
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import pandas as pd
 
@@ -11,6 +12,7 @@ from odeml.data.dataset import Dataset
 from odeml.errors import OptionError, listing
 from odeml.estimators.run import Run
 from odeml.inference.assessment import Assessment, assess, check_again
+from odeml.inference.bands import DrawnBands, LinearBands, first_name
 from odeml.inference.check import Check, checked
 from odeml.inference.derived import derived_quantities
 from odeml.inference.intervals import Quantity, details_of, quantities_of
@@ -22,6 +24,7 @@ from odeml.options.fitting import PredictOptions, SimulateOptions
 from odeml.problem.rows import sum_of_squares
 from odeml.problem.solution import FitWarning, Solution, Track, initial_names
 from odeml.report import storage
+from odeml.report.saved_analyses import own_draws, saved_draws
 from odeml.report.tables import minima_frame, prediction_frame, track_frame
 from odeml.report.text import summary
 from odeml.vectorized import Array
@@ -60,6 +63,8 @@ class Result:
     details: dict[str, Any] = field(default_factory=dict)
     derived_values: dict[str, Quantity] = field(default_factory=dict)
     attachments: dict[str, str] = field(default_factory=dict)  # the text of further files of the folder, by name
+    repeat: dict[str, Any] = field(default_factory=dict)  # the command that gives this fit, and the files that it reads
+    _folder = cast(Path | None, None)  # where it was last saved or read
 
     @cached_property
     def _check(self) -> Check:
@@ -98,7 +103,7 @@ class Result:
     @cached_property
     def correlation(self) -> pd.DataFrame:
         """Tabulate the correlations between the parameters and the initial values, which are named as in `x(start)`."""
-        names = [*self.parameter_values, *(f"{name}(start)" for name in self.initial_values)]
+        names = [*self.parameter_values, *(first_name(name) for name in self.initial_values)]
         return pd.DataFrame(self.correlations, names, names)
 
     @cached_property
@@ -126,30 +131,49 @@ class Result:
         return minima_frame(self)
 
     def plot(self, kind: str = "fit") -> Any:
-        """Draw the `fit`, the `path` of the estimates, their `correlation`, or the scan of a `delay` or of `alpha`."""
-        from odeml.report.figures.fit import figures_of
+        """Draw one of the report's figures, such as the `fit`, the `experiments` or the `residuals`."""
+        from odeml.report.figures.catalogue import figures_of
 
         if kind not in (figures := figures_of(self)):
             raise OptionError(f"this fit has the figures {listing(figures)}, not {kind!r}")
         return figures[kind](self, managed=True)
 
-    def predict(self, until: float | None = None, data: Any = None, **options: Any) -> pd.DataFrame:
+    def predict(
+        self, until: float | None = None, data: Any = None, *, bands: Any = None, **options: Any
+    ) -> pd.DataFrame:
         """Return the states and observables from the end of the fit to `until`.
 
         `data` gives new inputs, and measurements to compare with; `attrs["prediction_error"]` is then their mean
-        squared error. The options are `dt` and those that say how to read a table.
+        squared error. `bands` is "covariance", "draws" (those in this result's folder) or what `sample` returned.
+        The options are `dt`, `since`, `level` and those that say how to read a table.
         """
         until = None if until is None else SimulateOptions.convert("until", until)
         chosen = PredictOptions.combine({}, options)
+        band = self._bands(bands, chosen.level)
         if data is None and chosen.tables.input is not None:
             data, chosen = chosen.tables.input, chosen.changed(input=None)
         new = [None] * len(self.tracks) if data is None else new_experiments(self, data, chosen.tables, chosen.group)
         parts = [
-            predict_experiment(self, number, until, chosen.dt, experiment) for number, experiment in enumerate(new)
+            predict_experiment(self, number, until, chosen.dt, experiment, chosen.since)
+            for number, experiment in enumerate(new)
         ]
-        frame = prediction_frame(self, [part.times for part in parts], [(part.states, part.signals) for part in parts])
+        frame = prediction_frame(self, parts, list(map(band.of, parts)) if band else None)
+        frame.attrs.update({"notes": band.notes} if band else {})
         frame.attrs.update(prediction_error=prediction_error(parts), n_compared=sum(len(part.errors) for part in parts))
         return frame
+
+    def _bands(self, source: Any, level: float) -> LinearBands | DrawnBands | None:
+        if source is None or source is False:
+            return None
+        if source is True or (isinstance(source, str) and source == "covariance"):
+            return LinearBands(self, level)
+        if isinstance(source, str) and source == "draws":
+            return DrawnBands(self, level, *saved_draws(self, self._folder))
+        if not hasattr(source, "_findings") or source._findings.kind != "sample":
+            raise OptionError(
+                f"option 'bands': expected covariance, draws, or what `sample` returned; found {source!r:.60}"
+            )
+        return DrawnBands(self, level, *own_draws(self, source._findings))
 
     def to_json(self) -> str:
         """Return the text of result.json."""
@@ -158,6 +182,7 @@ class Result:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a result folder, all at once. Only an earlier result or an empty folder is replaced."""
         storage.save(self, folder)
+        self._folder = Path(folder).resolve()
 
     def __repr__(self) -> str:
         return summary(self)
@@ -172,6 +197,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read a folder that `Result.save` or `odeml fit -o` wrote."""
     values, assessment = storage.load(folder)
     result = Result(**values)
+    result._folder = storage.folder_of(folder).resolve()
     if assessment:  # an earlier release saved none, so there it is worked out when it is asked for
         result._assessment = assessment
     return result

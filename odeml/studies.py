@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,12 @@ from odeml.analysis.findings import Findings
 from odeml.analysis.landscapes import landscape_of
 from odeml.analysis.profiles import profile_fit
 from odeml.analysis.ranking import rank_fits
+from odeml.analysis.sampling.summary import inference_data, sample_fit
 from odeml.analysis.study.running import Study
 from odeml.analysis.twins.basins import Setup, convergence_diagram, success_rates
 from odeml.analysis.twins.observability import observability_of
 from odeml.api import PathLike, read_task
-from odeml.errors import OptionError
+from odeml.errors import DataError, OptionError
 from odeml.language import Model, configure
 from odeml.loading import loaded
 from odeml.options.analyses import (
@@ -27,15 +29,20 @@ from odeml.options.analyses import (
     LandscapeOptions,
     ObservabilityOptions,
     ProfileOptions,
+    SampleOptions,
     StudyOptions,
 )
 from odeml.options.fitting import FitOptions, SimulateOptions
+from odeml.problem.solution import FitWarning
 from odeml.report import findings as presentation
+from odeml.report.folders import writing
 from odeml.report.progress import progress_display
+from odeml.report.saved_analyses import marks_of
+from odeml.report.storage import renew_report
 from odeml.result import Result, load_result
 from odeml.simulating import simulation_conditions, simulation_options
 
-__all__ = ["Analysis", "basin", "compare", "diagnose", "landscape", "observability", "profile", "rank"]
+__all__ = ["Analysis", "basin", "compare", "diagnose", "landscape", "observability", "profile", "rank", "sample"]
 
 
 class Analysis:
@@ -46,11 +53,18 @@ class Analysis:
         self.table: pd.DataFrame = findings.table
         self.tables: dict[str, pd.DataFrame] = findings.tables
         self.notes: list[str] = findings.notes
+        self.warnings: list[FitWarning] = findings.warnings
 
     @property
     def results(self) -> dict[str, Result]:
         """Give, after `compare`, the fit of each method that gave one."""
         return dict(self._findings.details.get("results", {}))
+
+    def to_arviz(self) -> Any:
+        """Give, after `sample`, the draws as ArviZ's InferenceData."""
+        if self._findings.kind != "sample":
+            raise OptionError(f"only `sample` has draws, and this is `{self._findings.kind}`")
+        return inference_data(self._findings)
 
     def plot(self) -> Any:
         """Return a Matplotlib figure."""
@@ -62,22 +76,36 @@ class Analysis:
         return presentation.to_json(self._findings)
 
     def save(self, folder: PathLike) -> None:
-        """Add the tables and the figure to a folder, in files named after the analysis."""
+        """Add the tables and the figure to a folder, in files named after the analysis, and to any report there."""
         presentation.save(self._findings, folder)
+        if self._findings.kind == "sample":
+            with writing(Path(folder, "sample.nc")) as temporary:
+                self.to_arviz().to_netcdf(str(temporary))
+        with suppress(DataError):  # the folder holds no result
+            renew_report(load_result(folder), Path(folder))
+
+    def _text(self, with_warnings: bool) -> str:
+        return presentation.to_text(self._findings, with_warnings)
 
     def __repr__(self) -> str:
-        return presentation.to_text(self._findings)
+        return self._text(with_warnings=True)
 
     def _repr_html_(self) -> str:
         return presentation.to_html(self._findings)
 
 
 def _run(
-    kind: str, output: PathLike | None, quiet: bool, where: StudyOptions, work: Callable[[Study], Findings]
+    kind: str,
+    subject: Model | Result | None,
+    output: PathLike | None,
+    quiet: bool,
+    where: StudyOptions,
+    work: Callable[[Study], Findings],
 ) -> Analysis:
     log = None if output is None else presentation.prepare_folder(kind, Path(output))
     with progress_display(quiet) as progress:
-        analysis = Analysis(work(Study(where.jobs, where.scheduler, log, progress)))
+        findings = work(Study(where.jobs, where.scheduler, log, progress))
+    analysis = Analysis(replace(findings, about=marks_of(subject)))
     if output is not None:
         analysis.save(output)
     return analysis
@@ -96,6 +124,7 @@ def compare(
     task = read_task(model, data, options)
     return _run(
         "compare",
+        task.model,
         output,
         quiet,
         StudyOptions(),
@@ -107,7 +136,7 @@ def diagnose(result: Result | PathLike, *, output: PathLike | None = None) -> An
     """Return the eigenvalues and directions of the cost's Hessian, the consistency measures R, and checks of the
     residuals."""
     fit = _as_result(result)
-    return _run("diagnose", output, True, StudyOptions(), lambda _: diagnose_fit(fit))
+    return _run("diagnose", fit, output, True, StudyOptions(), lambda _: diagnose_fit(fit))
 
 
 def profile(
@@ -115,7 +144,15 @@ def profile(
 ) -> Analysis:
     """Find confidence limits at `level` for the `parameters` (by default all), from their profile likelihoods."""
     where, own, fit = StudyOptions.take(options), ProfileOptions.combine({}, options), _as_result(result)
-    return _run("profile", output, quiet, where, lambda study: profile_fit(fit, own.parameters, own.level, study))
+    return _run("profile", fit, output, quiet, where, lambda study: profile_fit(fit, own.parameters, own.level, study))
+
+
+def sample(
+    result: Result | PathLike, *, output: PathLike | None = None, quiet: bool = True, **options: Any
+) -> Analysis:
+    """Draw from the posterior, in `chains` of so many `draws`. It needs the extra `bayes`."""
+    where, own, fit = StudyOptions.take(options), SampleOptions.combine({}, options), _as_result(result)
+    return _run("sample", fit, output, quiet, where, lambda study: sample_fit(fit, own, study))
 
 
 def landscape(
@@ -125,6 +162,7 @@ def landscape(
     where, own, fit = StudyOptions.take(options), LandscapeOptions.combine({}, options), _as_result(result)
     return _run(
         "landscape",
+        fit,
         output,
         quiet,
         where,
@@ -141,6 +179,7 @@ def observability(model: Model | PathLike, *, output: PathLike | None = None, **
     conditions = None if simulation.tables.input is None else simulation_conditions(model, simulation)
     return _run(
         "observability",
+        model,
         output,
         True,
         StudyOptions(),
@@ -168,8 +207,10 @@ def basin(model: Model | PathLike, *, output: PathLike | None = None, quiet: boo
         model, simulation, conditions.inputs if conditions else {}, fitting, conditions.doses if conditions else None
     )
     if own.diagram:
-        return _run("diagram", output, quiet, where, lambda study: convergence_diagram(setup, sets[0], own, study))
-    return _run("basin", output, quiet, where, lambda study: success_rates(setup, sets, own, study))
+        return _run(
+            "diagram", model, output, quiet, where, lambda study: convergence_diagram(setup, sets[0], own, study)
+        )
+    return _run("basin", model, output, quiet, where, lambda study: success_rates(setup, sets, own, study))
 
 
 def rank(*results: Any, output: PathLike | None = None) -> Analysis:
@@ -182,4 +223,4 @@ def rank(*results: Any, output: PathLike | None = None) -> Analysis:
         fit = _as_result(result)
         name = str(key or (fit.model.name if fit is result else result))
         fits[f"{name} ({len(fits) + 1})" if name in fits else name] = fit
-    return _run("rank", output, True, StudyOptions(), lambda _: rank_fits(fits))
+    return _run("rank", None, output, True, StudyOptions(), lambda _: rank_fits(fits))

@@ -14,6 +14,10 @@ from odeml.problem.start import Path
 from odeml.result import Result
 from odeml.vectorized import Array
 
+# A rate counts as at least this share of its root mean square, and of what would move its state by its size in the
+# series.
+RESTING_RATE, RESTING_STATE = 0.01, 1e-4
+
 
 @dataclass
 class Departure:
@@ -23,15 +27,25 @@ class Departure:
     rhs: Array
     error: Array
 
-    @property
-    def consistency(self) -> Array:
-        """Return the 2011 paper's R (Eq. 33): 1 where the equation holds."""
-        total = np.hypot(self.rhs, self.error)
-        return np.where(total > 0, np.abs(self.rhs) / np.where(total > 0, total, 1), 1.0)
+    def consistency(self, rest: Array) -> Array:
+        """Return R = |F| / sqrt(F^2 + u^2), which is 1 where the equation holds. No F counts as less than `rest`."""
+        rates = np.hypot(self.rhs, rest)
+        return rates / np.hypot(rates, self.error)
 
     def mean(self, values: Array) -> Array:
         """Average over time, on a grid that may be uneven."""
         return np.average(values, axis=0, weights=np.gradient(self.times) if len(self.times) > 1 else None)
+
+
+def consistencies(result: Result, parts: list[Departure]) -> list[Array]:
+    """Give R in each experiment. Where a state rests, it would otherwise be the ratio of two rounding errors."""
+    columns = [result.model.state_names.index(name) for name in equation_names(result)]
+    paces = np.max(
+        [np.abs(t.states).max(axis=0) / (1 if result.model.is_map else np.ptp(t.times)) for t in result.tracks], axis=0
+    )
+    usual = np.max([np.sqrt(part.mean(part.rhs**2)) for part in parts], axis=0, initial=0) if parts else 0.0
+    least = np.maximum(RESTING_STATE * paces[columns], RESTING_STATE**2 * paces.max() + 1e-300)
+    return [part.consistency(np.maximum(RESTING_RATE * usual, least)) for part in parts]
 
 
 def equation_names(result: Result) -> list[str]:

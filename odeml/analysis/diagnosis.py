@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from odeml.analysis.consistency import departures, equation_names
+from odeml.analysis.consistency import Departure, consistencies, departures, equation_names
 from odeml.analysis.findings import Findings
 from odeml.inference.restore import start_of, task_of
 from odeml.problem.floor import noise_floor
@@ -61,9 +61,10 @@ def diagnose_fit(result: Result) -> Findings:
         ["Hessian eigenvalue", *hessian.columns],
     )
     names, parts = equation_names(result), departures(result)
-    means = np.mean([part.mean(part.consistency) for part in parts], axis=0) if parts else np.full(len(names), np.nan)
+    values_of_r = consistencies(result, parts)
+    means = np.mean(list(map(Departure.mean, parts, values_of_r)), axis=0) if parts else np.full(len(names), np.nan)
     consistency = pd.DataFrame({"R": [*means, means.mean()]}, pd.Index([*names, "all equations"], name="equation"))
-    frames = [pd.DataFrame(part.consistency, pd.Index(part.times, name="time"), names) for part in parts]
+    frames = [pd.DataFrame(r, pd.Index(part.times, name="time"), names) for part, r in zip(parts, values_of_r)]
     tables = {"consistency": consistency, "residuals": _residual_checks(result)}
     tables |= {
         "hessian": hessian.rename_axis("parameter"),

@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from odeml.problem.solution import FitWarning
+
 
 @dataclass(repr=False)
 class Findings:
@@ -15,3 +17,5 @@ class Findings:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    warnings: list[FitWarning] = field(default_factory=list)
+    about: dict[str, str] = field(default_factory=dict)  # the marks of the model and the fit that it was made for

@@ -101,4 +101,5 @@ def fit_from_many_starts(task: Task, study: Study) -> Result:
         for minimum in minima
     ]
     best.details["starts"] = sum(record.get("error") != "the time ran out" for record in records)
+    best.details["starts_asked"] = n_starts
     return best

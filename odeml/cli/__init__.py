@@ -20,7 +20,7 @@ app = typer.Typer(
 for command in (
     *(models.example, models.import_, models.check, models.simulate, fitting.fit, fitting.score, fitting.predict),
     *(analyses.compare, analyses.rank),
-    *(analyses.diagnose, analyses.profile, analyses.landscape, analyses.observability, analyses.basin),
+    *(analyses.diagnose, analyses.profile, analyses.sample, analyses.landscape, analyses.observability, analyses.basin),
 ):
     app.command(command.__name__.rstrip("_"))(command)
 

@@ -1,10 +1,13 @@
 """The commands that print a table and draw a figure."""
 
+import os
+import sys
 from typing import Annotated, Any
 
 import typer
 
 from odeml.cli.flags import FIT_FLAGS, METHOD_FLAGS, DataFiles, Folder, Json, ModelFile, Quiet, ResultFolder, with_flags
+from odeml.report.text import printable
 
 SIMULATION_FLAGS = ("set", "until", "dt", "transient")
 
@@ -13,7 +16,9 @@ def _show(name: str, json: bool, *arguments: Any, **options: Any) -> Any:
     from odeml import studies
 
     analysis = getattr(studies, name)(*arguments, **{key: value for key, value in options.items() if value is not None})
-    print(analysis.to_json() if json else analysis)
+    print(analysis.to_json() if json else analysis._text(with_warnings=False))
+    for warning in analysis.warnings:
+        print(f"warning ({warning.code}): {printable(warning.message)}", file=sys.stderr)
     return analysis
 
 
@@ -42,6 +47,15 @@ def profile(
 ) -> None:
     """Confidence limits from profile likelihoods."""
     _show("profile", json, result, output=output, quiet=quiet, **options)
+
+
+@with_flags("draws", "chains", "seed", "jobs", "scheduler")
+def sample(
+    result: ResultFolder, output: Folder = None, quiet: Quiet = False, json: Json = False, **options: Any
+) -> None:
+    """Draw from the posterior. The draws are saved in the result's folder, or with -o in another."""
+    own = os.path.dirname(result) or "." if os.path.basename(result) == "result.json" else result
+    _show("sample", json, result, output=output or (own if os.access(own, os.W_OK) else None), quiet=quiet, **options)
 
 
 @with_flags("parameters", "ranges", "points", "jobs", "scheduler")

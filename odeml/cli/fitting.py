@@ -66,7 +66,7 @@ def fit(
     raise typer.Exit(0 if result.converged else 1)
 
 
-@with_flags("until", "dt", "group", *TABLE_FLAGS)
+@with_flags("until", "since", "dt", "bands", "level", "group", *TABLE_FLAGS)
 def predict(
     result: ResultFolder,
     data: Annotated[
@@ -89,6 +89,8 @@ def predict(
         print(json_text({**frame.attrs, "table": flat(frame).to_dict("list")}))
     elif output is None:
         print(printable(csv_text(flat(frame))), end="")
+    for note in frame.attrs.get("notes", ()):
+        print(f"warning: {printable(note)}", file=sys.stderr)
     if frame.attrs["n_compared"] and not json:
         error, n = frame.attrs["prediction_error"], frame.attrs["n_compared"]
         print(

@@ -137,6 +137,7 @@ class Dataset:
     notes: tuple[str, ...] = ()
     time_unit: str | None = None
     n_unused_doses: int = 0  # the dose rows of a table whose model has no `dose`
+    units: Mapping[str, str] = field(default_factory=dict)  # of the measured columns, as their titles give them
     places: Mapping[tuple[int, str], str] = field(default_factory=dict)  # of values that came from other tables
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # for statistics of the data alone
     _columns: dict[tuple[str, str], NDArray[Any]] = field(default_factory=dict, init=False, repr=False)
@@ -144,6 +145,9 @@ class Dataset:
     @property
     def time_label(self) -> str:
         return f"{self.time_name} ({self.time_unit})" if self.time_unit else self.time_name
+
+    def label(self, column: str) -> str:
+        return f"{column} ({self.units[column]})" if column in self.units else column
 
     @property
     def times(self) -> NDArray[Any]:

@@ -111,6 +111,7 @@ class _Found:
     ignored: dict[str, None] = field(default_factory=dict)
     notes: dict[str, None] = field(default_factory=dict)
     n_unused_doses: int = 0
+    units: dict[str, str] = field(default_factory=dict)
 
 
 def _add_table(
@@ -173,6 +174,8 @@ def _add_table(
             if table.header[column] != name
         }
     )
+    for name in (name for name in measured if name in used and table.header[used[name]] != name):
+        found.units |= {name: unit} if (unit := table.unit(used[name])) else {}
     if n_left_out := int((own_rows.unmeasured).sum()):
         found.notes[f"rows of {table.name} that are doses, or marked as no measurement: {n_left_out}"] = None
     if skipped := [name for name in table.names_of_rows if name not in (table.header[k] for k in used.values())]:
@@ -221,7 +224,13 @@ def read_dataset(
         notes[f"time is in {unit} since {since}; --time-unit changes the unit"] = None
     experiments = [_completed(e, wanted, unit, rows) for e, rows in zip(experiments, found.sample_rows)]
     dataset = Dataset(
-        tuple(experiments), time_name or "t", tuple(found.ignored), tuple(notes), unit, found.n_unused_doses
+        tuple(experiments),
+        time_name or "t",
+        tuple(found.ignored),
+        tuple(notes),
+        unit,
+        found.n_unused_doses,
+        found.units,
     )
     for name in () if wanted.partial else wanted.measured:
         if np.isnan(dataset.column(name)).all():

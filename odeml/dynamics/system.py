@@ -81,6 +81,10 @@ class System:
         return self.on_arrays(self.signal)
 
     @cached_property
+    def noise_at(self) -> Callable[..., Array]:
+        return self.on_arrays(self.symbolic(self.model.noise_arguments))
+
+    @cached_property
     def rhs_jacobian(self) -> ca.SX:
         return ca.jacobian(self.rhs, self.x)
 

@@ -7,15 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from odeml.dynamics.integrate import signals_along
+from odeml.dynamics.system import system_of
 from odeml.inference.check import Check, check_of
 from odeml.inference.likelihood import log_likelihood, log_prior
-from odeml.inference.restore import start_of, task_of
-from odeml.problem.rows import Reading
+from odeml.inference.restore import shown_reading, start_of, task_of
 from odeml.problem.task import Task
 from odeml.vectorized import Array
 
 if TYPE_CHECKING:
     from odeml.result import Result
+
+CURVE_POINTS = 300
 
 
 @dataclass(frozen=True)
@@ -46,9 +49,7 @@ def _count_parameters(result: Result, task: Task) -> int:
 
 
 def check_again(result: Result) -> Check:
-    task = task_of(result)
-    fit, fitted = start_of(result), np.concatenate([track.fitted for track in result.tracks])
-    return check_of(Reading(task, fit.parameters, fitted, fit.paths), result.details.get("jumps", ()))
+    return check_of(shown_reading(result), result.details.get("jumps", ()))
 
 
 def solved_columns(result: Result) -> dict[str, Array]:
@@ -64,3 +65,25 @@ def assess(result: Result) -> Assessment:
     criteria = 2 * n - 2 * height, float(n * np.log(result.n_data)) - 2 * height
     record = {"rss": check.rss, "pieces": check.pieces, "agrees": check.agrees}
     return Assessment(height, log_prior(task, start_of(result).parameters), n, *criteria, record)
+
+
+def solved_curves(result: Result) -> list[tuple[Array, Array]]:
+    """Give each experiment's times and observables on the equations' solution, densely enough to draw; or nothing."""
+    solution, system, marks, curves = result._check.solution, system_of(result.model), [], []
+    for track in result.tracks:
+        jumps = track.times[1:][np.diff(track.times) == 0]
+        own = [
+            np.linspace(track.times[0], track.times[-1], CURVE_POINTS),
+            track.times[:: 1 + len(track.times) // CURVE_POINTS],
+        ]
+        marks.append(np.concatenate([*own, jumps, (jumps - 1e-9 * np.ptp(track.times)).clip(track.times[0])]))
+    if solution and not result.model.is_map and min(e.n_times for e in result.dataset.experiments) < CURVE_POINTS:
+        solution = check_of(shown_reading(result), result.details.get("jumps", ()), marks).solution or solution
+    for number, (experiment, path) in enumerate(zip(result.dataset.experiments, solution.paths if solution else ())):
+        assert solution
+        times, p = (
+            path.times[path.times >= result.tracks[number].times[0]],
+            solution.parameters[solution.task.slots[number]],
+        )
+        curves.append((times, signals_along(system, p, experiment.inputs, times, path.at)))
+    return curves

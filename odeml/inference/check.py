@@ -44,8 +44,10 @@ DIRECTIONS = 3
 class _Experiment:
     """Integrates one experiment from the fit's state at any time. A drifting parameter keeps its fitted course."""
 
-    def __init__(self, task: Task, parameters: Array, number: int, fit: Path, steady_states: SteadyStates) -> None:
-        self.task, self.fit, self.samples = task, fit, np.unique(task.experiments[number].times)
+    def __init__(
+        self, task: Task, parameters: Array, number: int, fit: Path, steady_states: SteadyStates, marks: Any
+    ) -> None:
+        self.task, self.fit, self.samples = task, fit, np.union1d(task.experiments[number].times, marks)
         self.number, self.parameters, self._steady_states = number, parameters, steady_states
         self.system, self.p = system_of(with_drift_as_input(task.model)), parameters[task.slots[number]]
         self.n, self.lags = len(self.system.model.states), self.system.lags(self.p)
@@ -181,14 +183,17 @@ def _excess(shown: Reading, solution: Reading) -> float:
     return float(added / (TOLERATED + TOLERATED_PER_VALUE * task.dataset.n_values))
 
 
-def solution_of(task: Task, fit: Start, joins: Mapping[str, Sequence[float]]) -> tuple[Reading, int]:
+def solution_of(
+    task: Task, fit: Start, joins: Mapping[str, Sequence[float]], marks: Sequence[Array] = ()
+) -> tuple[Reading, int]:
     """Read the equations' solution at the data, and count the most pieces that any experiment is in.
 
-    `joins` are the times at which each experiment's segments begin. Raises NumericalError if integration fails.
+    `joins` are the times at which each experiment's segments begin. Its paths hold any `marks` beside the samples.
+    Raises NumericalError if integration fails.
     """
     paths, most, steady_states = [], 1, SteadyStates()
     for number, (experiment, path) in enumerate(zip(task.experiments, fit.paths)):
-        runner = _Experiment(task, fit.parameters, number, path, steady_states)
+        runner = _Experiment(task, fit.parameters, number, path, steady_states, marks[number] if marks else ())
         parts, starts, n_pieces = list[Path](), list[float](), 0
         for start, end in pairwise([path.times[0], *joins.get(experiment.name, ()), path.times[-1]]):
             if (first := runner.first_time(start)) > start:
@@ -219,13 +224,13 @@ class Check:
         return sum_of_squares(self.solution.task, self.solution.fitted) if self.solution else np.inf
 
 
-def check_of(shown: Reading, jumps: Sequence[Mapping[str, Any]]) -> Check:
+def check_of(shown: Reading, jumps: Sequence[Mapping[str, Any]], marks: Sequence[Array] = ()) -> Check:
     """Check a fit, whose segments have these records of `jumps` between them."""
     joins: dict[str, list[float]] = {}
     for jump in jumps:
         joins.setdefault(jump["experiment"], []).append(jump["time"])
     try:
-        solution, n_pieces = solution_of(shown.task, Start(shown.parameters, list(shown.paths)), joins)
+        solution, n_pieces = solution_of(shown.task, Start(shown.parameters, list(shown.paths)), joins, marks)
     except NumericalError:
         return Check(None, 1, np.inf)
     return Check(solution, n_pieces, _excess(shown, solution))

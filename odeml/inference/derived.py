@@ -1,5 +1,7 @@
 """The quantities that `derive` names, with errors from their slopes."""
 
+from collections.abc import Iterator
+
 import casadi as ca
 import numpy as np
 from scipy.special import stdtrit
@@ -8,6 +10,7 @@ from odeml.dynamics.system import system_of
 from odeml.inference.intervals import Quantity
 from odeml.language.expressions import Apply, Expression, Number, Symbol
 from odeml.problem.solution import Solution
+from odeml.problem.task import Task
 from odeml.vectorized import Array
 
 # A quantity that changes by less than this share of its parts along a flat direction is determined all the same.
@@ -39,23 +42,33 @@ def _quantity(solution: Solution, value: float, slopes: Array, parts: Array, is_
     return Quantity(value, error, float(low), float(high))
 
 
+def _instances(task: Task) -> Iterator[tuple[str, Expression, Array, Array]]:
+    """Yield each once for every combination of unknowns that the data has, named as in `half_life[a]`.
+
+    With its name and expression come the unknowns that stand for all parameters, and for those that it holds.
+    """
+    for name, expression in task.model.derived.items():
+        used = task.row_unknowns(expression)
+        for row in np.sort(np.unique(used, axis=0, return_index=True)[1]) if used.size else [0]:
+            labels = (task.unknowns[k].name.removeprefix(task.unknowns[k].parameter.name) for k in used[row])
+            yield name + "".join(dict.fromkeys(labels)), expression, task.row_slots[row], used[row]
+
+
 @np.errstate(all="ignore")
 def derived_quantities(solution: Solution) -> dict[str, Quantity]:
-    """Evaluate each, once for every combination of unknowns that the data has, named as in `half_life[a]`."""
     task, found = solution.task, {}
     units = np.where([unknown.parameter.log for unknown in task.unknowns], solution.parameters, 1.0)
-    for name, expression in task.model.derived.items():
-        system = system_of(task.model)
-        value = system.symbolic([expression])
+    for name, expression, slots, parts in _instances(task):
+        value = (system := system_of(task.model)).symbolic([expression])
         function = ca.Function("derived", [system.p], [value, ca.densify(ca.gradient(value, system.p))])
-        used = task.row_unknowns(expression)
+        (number, gradient), slopes = function(solution.parameters[slots]), np.zeros(len(units))
+        slopes[slots] = gradient.full().ravel()
         is_log = _must_be_positive(expression, {p.name for p in task.model.parameters if p.log})
-        for row in np.sort(np.unique(used, axis=0, return_index=True)[1]) if used.size else [0]:
-            number, gradient = function(solution.parameters[slots := task.row_slots[row]])
-            slopes = np.zeros(len(units))
-            slopes[slots] = gradient.full().ravel()
-            labels = (task.unknowns[k].name.removeprefix(task.unknowns[k].parameter.name) for k in used[row])
-            found[name + "".join(dict.fromkeys(labels))] = _quantity(
-                solution, float(number), slopes * units, used[row], is_log
-            )
+        found[name] = _quantity(solution, float(number), slopes * units, parts, is_log)
     return found
+
+
+def derived_in_draws(task: Task, unknowns: Array) -> dict[str, Array]:
+    """Evaluate each for every row of unknowns."""
+    system, rows = system_of(task.model), np.zeros(len(unknowns))
+    return {name: system.value(e, unknowns[:, slots].T, {}, rows) for name, e, slots, _ in _instances(task)}

@@ -14,6 +14,7 @@ from odeml.dynamics.simulation import even_times
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, OptionError, listing
 from odeml.language.expressions import names_in
+from odeml.language.model import Model
 from odeml.language.rewriting import with_unstated_noise
 from odeml.options.fitting import FitOptions
 from odeml.options.names import elements
@@ -38,10 +39,42 @@ class Prediction:
     states: Array
     signals: Array
     errors: Array
+    course: Course
 
 
-def parameters_in(result: Result, number: int, new: Experiment | None = None) -> Array:
-    """Return the model's parameters in one experiment, or with the labels of `new`.
+@dataclass(frozen=True)
+class Course:
+    """What a prediction of experiment `number` runs through. `names` are the unknowns that stand for the parameters."""
+
+    result: Result
+    number: int
+    names: list[str]
+    conditions: Experiment
+    times: Array
+
+    def run(self, p: Array, first: Array, since: float) -> tuple[Array, Array]:
+        """Give the states and the observables at the times, from the `first` states at the time `since`."""
+        model, track = self.result.model, self.result.tracks[self.number]
+        system, resumed, times = system_of(model), since > track.times[0], self.times
+        if since < times[0]:
+            steps = track.times[(track.times >= since) & (track.times < times[0])] if model.is_map else [since]
+            times = np.append(steps, times)
+        past = None if has_stated_past(model) and not resumed else Path(track.times, track.states).at
+        states_at = interpolant(*solution_points(system, first, p, self.conditions, times, past, resumed))
+        return states_at(self.times), signals_along(system, p, self.conditions.inputs, self.times, states_at)
+
+
+def has_stated_past(model: Model) -> bool:
+    delayed = {delay.symbol.name for delay in model.delays}
+    return all(state.history is not None for state in model.states if state.name in delayed)
+
+
+def parameters_in(result: Result, number: int) -> Array:
+    return np.array([result.parameter_values[name].value for name in _unknowns_in(result, number)])
+
+
+def _unknowns_in(result: Result, number: int, new: Experiment | None = None) -> list[str]:
+    """Name what stands for the model's parameters in one experiment, or with the labels of `new`.
 
     Of one that changes from row to row, that is the first.
     """
@@ -57,8 +90,8 @@ def parameters_in(result: Result, number: int, new: Experiment | None = None) ->
             if (name := f"{parameter.name}[{own[0]}]") not in values:
                 raise DataError(f"the new data needs {name}, which the fit does not have")
         names = [parameter.name, *(f"{parameter.name}[{level}]" for level in levels), *elements(parameter.name, values)]
-        found.append(next(values[name].value for name in names if name in values))
-    return np.array(found)
+        found.append(next(name for name in names if name in values))
+    return found
 
 
 def _by_row(result: Result, number: int, new: Experiment, path: Path) -> Array:
@@ -126,24 +159,41 @@ def _all_doses(old: Experiment, new: Experiment | None) -> Doses | None:
 
 
 def predict_experiment(
-    result: Result, number: int, until: float | None, dt: float | None, new: Experiment | None
+    result: Result,
+    number: int,
+    until: float | None,
+    dt: float | None,
+    new: Experiment | None,
+    since: float | None = None,
 ) -> Prediction:
     """Predict from the end of the fit or, if `new` is another record of the same times, from the fit's state at its
     start."""
     model, old, track = result.model, result.dataset.experiments[number], result.tracks[number]
     start = float(max(old.times[old.times != old.rest_time], default=track.times[0]))
+    end = -np.inf if since is None else start
     if new is not None and not _repeats_the_fit(old, new, start):
         start = float(track.times[0] if new.first_time <= old.times[0] else new.first_time)
         if new.first_time < start:
             raise DataError(f"the new data starts at {new.first_time:g}, before the fit, which starts at {start:g}")
+    if since is not None:
+        if not track.times[0] <= since <= track.times[-1]:
+            raise OptionError(
+                f"option 'since': expected a time of the fit, from {track.times[0]:g} to {track.times[-1]:g}"
+            )
+        until, start = start if until is None and new is None else until, since
+        start = float(track.times[np.searchsorted(track.times, since)]) if model.is_map else start
     if until is None and new is None:
         raise OptionError("a prediction needs the option 'until', or data to predict")
     until = float(new.times[-1]) if until is None and new else until
     assert until is not None
     inputs = {name: _continued(signal, new.inputs.get(name) if new else None) for name, signal in old.inputs.items()}
     shaping = {name: inputs[name] for name in names_in("input", *model.signal_expressions)}
-    if short := [name for name, s in shaping.items() if np.ptp(s.values) > 0 and s.times[-1] <= start < until]:
-        raise OptionError(f"the input {listing(short)} is known only up to t = {start:g}; give its future with 'data'")
+    if short := [
+        name for name, s in shaping.items() if np.ptp(s.values) > 0 and s.times[-1] <= max(start, end) < until
+    ]:
+        raise OptionError(
+            f"the input {listing(short)} is known only up to t = {max(start, end):g}; give its future with 'data'"
+        )
     step = float(np.median(np.diff(track.times if model.is_map else np.union1d(old.times, track.times[:1]))))
     samples = new.times[(new.times >= start) & (new.times <= until)] if new else np.empty(0)
     grid = even_times(start, until, min(step if model.is_map else dt or step, abs(until - start)), len(model.states))
@@ -153,11 +203,13 @@ def predict_experiment(
         times = np.union1d([start], samples)
     else:
         times = merged(np.concatenate([[start, until], samples]), grid)
-    path, p, system = Path(track.times, track.states), parameters_in(result, number, new), system_of(model)
+    path, names = Path(track.times, track.states), _unknowns_in(result, number, new)
     conditions = replace(old, inputs=inputs, doses=_all_doses(old, new), rest_time=new.rest_time if new else None)
-    resumed = start > track.times[0]
-    states_at = interpolant(*solution_points(system, path.before(start), p, conditions, times, path.at, resumed))
-    states, signals = states_at(times), signals_along(system, p, inputs, times, states_at)
+    course, p = (
+        Course(result, number, names, conditions, times),
+        [result.parameter_values[name].value for name in names],
+    )
+    states, signals = course.run(np.array(p), path.before(start), start)
     errors = [np.empty(0)]
     if new:
         predicted = np.column_stack([np.interp(new.times, times, signal) for signal in signals.T])
@@ -168,10 +220,10 @@ def predict_experiment(
             gaps = on_noise_scale(observable, measured) - on_noise_scale(observable, column)
             within = (new.times >= start) & (new.times <= until) & ~np.isnan(measured)
             errors.append(np.where(new.sides(observable.column) * gaps < 0, 0.0, gaps)[within])
-    return Prediction(times, states, signals, np.concatenate(errors))
+    return Prediction(times, states, signals, np.concatenate(errors), course)
 
 
 def prediction_error(predictions: list[Prediction]) -> float:
-    """Return the 2015 paper's Eq. 32: the mean squared error over all values predicted."""
+    """Return the mean squared error over all values predicted."""
     errors = np.concatenate([prediction.errors for prediction in predictions])
     return float(np.mean(errors**2)) if len(errors) else np.nan

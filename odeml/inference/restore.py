@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from odeml.options.fitting import FitOptions
+from odeml.problem.rows import Reading
 from odeml.problem.start import Path, Start
 from odeml.problem.task import Task
 
@@ -27,6 +28,11 @@ def task_of(result: Result) -> Task:
     method = result.details.get("finished_by", result.method)
     given = {**result.settings, "method": method, "fix": fixed, "group": "experiment" if grouped else None}
     return Task.of(result.model, result.dataset, FitOptions.combine({}, given | {"jobs": 1}))
+
+
+def shown_reading(result: Result) -> Reading:
+    fit, fitted = start_of(result), np.concatenate([track.fitted for track in result.tracks])
+    return Reading(task_of(result), fit.parameters, fitted, fit.paths)
 
 
 def task_with_noise_held(result: Result) -> Task:

@@ -66,3 +66,10 @@ class BasinOptions(Group):
     diagram: tuple[str, ...] | None = option(several(as_name))
     radius: float = option(as_positive, 1.5)
     points: int = option(whole_number(3, 1000), 13)
+
+
+@dataclass(frozen=True)
+class SampleOptions(Group):
+    draws: int = option(whole_number(20, 1_000_000), 1000)
+    chains: int = option(whole_number(1, 1000), 4)
+    seed: int = option(whole_number(0), 0)

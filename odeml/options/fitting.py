@@ -8,6 +8,7 @@ from odeml.options.converters import (
     as_assignments,
     as_finite,
     as_flag,
+    as_fraction,
     as_held,
     as_name,
     as_non_negative,
@@ -107,6 +108,8 @@ class FitOptions(Options):
 
 @dataclass(frozen=True)
 class PredictOptions(Options):
+    since: float | None = option(as_finite)
+    level: float = option(as_fraction, 0.95)
     dt: float | None = option(as_positive)
     group: str | None = option(as_name)
 

@@ -6,14 +6,14 @@ import json
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from odeml.errors import OptionError
 from odeml.report.folders import PathLike, write_table, writing
 from odeml.report.storage import json_text
-from odeml.report.text import frame_text, number, printable
+from odeml.report.text import frame_cells, frame_text, number, printable, to_error
 
 if TYPE_CHECKING:
     from odeml.analysis.findings import Findings
@@ -25,7 +25,8 @@ def _side_by_side(findings: Findings) -> pd.DataFrame:
     for title, column in table.items():
         if f"{title} stderr" in table:
             rows[title] = [
-                f"{number(v)} ± {number(e, 2)}" if v == v else "-" for v, e in zip(column, table[f"{title} stderr"])
+                f"{to_error(v, e)} ± {to_error(e, e)}" if v == v else "-"
+                for v, e in zip(column, table[f"{title} stderr"])
             ]
         elif not title.endswith(" stderr"):
             rows[title] = [cell.partition(":")[0] if isinstance(cell, str) else number(cell) for cell in column]
@@ -48,27 +49,44 @@ def _shown(findings: Findings) -> tuple[list[pd.DataFrame], list[str]]:
         table = table.rename(columns=lambda value: number(value, 4)).rename_axis(
             f"{table.index.name} \\ {table.columns.name}"
         )
+    elif findings.kind == "sample":
+        table = table.assign(r_hat=table["r_hat"].map("{:.3f}".format), ess=table["ess"].map("{:.0f}".format))
     tables = [table, *(findings.tables[name] for name in findings.details.get("shown", ()))]
     return [table for table in tables if len(table)], notes
 
 
-def to_text(findings: Findings) -> str:
+def _with_digits_of_errors(table: pd.DataFrame) -> pd.DataFrame:
+    if not (errors := [title for title in ("stderr", "sd") if title in table]) or table.index.name != "parameter":
+        return table
+    titles = [title for title in table if title in ("value", "mean", "low", "high", "ci_low", "ci_high", *errors)]
+    return table.assign(**{t: [to_error(v, e, 2) for v, e in zip(table[t], table[errors[0]])] for t in titles})
+
+
+def _warning_lines(findings: Findings) -> list[str]:
+    return [f"warning ({warning.code}): {warning.message}" for warning in findings.warnings]
+
+
+def to_text(findings: Findings, with_warnings: bool) -> str:
     tables, notes = _shown(findings)
+    notes = notes + _warning_lines(findings) * with_warnings
     return "\n\n".join([*map(frame_text, tables), printable("\n".join(notes))]).rstrip()
 
 
 def to_html(findings: Findings) -> str:
     tables, notes = _shown(findings)
     parts = [table.to_html(escape=True, float_format="{:.5g}".format) for table in tables]
-    parts += [f"<p>{escape(note)}</p>" for note in notes]
+    parts += [f"<p>{escape(note)}</p>" for note in notes + _warning_lines(findings)]
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def to_json(findings: Findings) -> str:
+def _record(findings: Findings) -> dict[str, Any]:
     table = findings.table.reset_index(allow_duplicates=True).to_dict("records")
-    return json_text(
-        {"format": 1, "odeml": version("odeml"), "analysis": findings.kind, "table": table, "notes": findings.notes}
-    )
+    record = {"format": 1, "odeml": version("odeml"), "analysis": findings.kind, "table": table}
+    return record | {"notes": findings.notes, "warnings": findings.warnings}
+
+
+def to_json(findings: Findings) -> str:
+    return json_text(_record(findings))
 
 
 def prepare_folder(kind: str, folder: Path) -> Path:
@@ -80,7 +98,7 @@ def prepare_folder(kind: str, folder: Path) -> Path:
         ours = False
     if not ours:
         if taken := sorted(
-            path for ending in ("json", "png", "csv", "*.csv") for path in folder.glob(f"{kind}.{ending}")
+            path for ending in ("json", "png", "svg", "nc", "csv", "*.csv") for path in folder.glob(f"{kind}.{ending}")
         ):
             raise OptionError(f"will not replace {taken[0]}, which odeml did not write; choose another folder")
         with writing(mark) as temporary:
@@ -92,13 +110,18 @@ def prepare_folder(kind: str, folder: Path) -> Path:
 
 def save(findings: Findings, path: PathLike) -> None:
     from odeml.report.figures.analyses import figure_of
-    from odeml.report.figures.style import png
+    from odeml.report.figures.style import png, svg
 
     folder, kind = Path(path), findings.kind
     prepare_folder(kind, folder)
     for name, table in {kind: findings.table, **{f"{kind}.{name}": t for name, t in findings.tables.items()}}.items():
         write_table(table.reset_index(allow_duplicates=True, drop=table.index.names == [None]), folder / f"{name}.csv")
+    figure, (tables, notes) = figure_of(findings), _shown(findings)
+    for ending, content in {"png": png(figure), "svg": svg(figure)}.items():
+        with writing(folder / f"{kind}.{ending}") as temporary:
+            temporary.write_bytes(content)
+    shown = {"tables": [frame_cells(_with_digits_of_errors(table)) for table in tables], "notes": notes}
     with writing(folder / f"{kind}.json") as temporary:
-        temporary.write_text(to_json(findings) + "\n", encoding="utf-8")
-    with writing(folder / f"{kind}.png") as temporary:
-        temporary.write_bytes(png(figure_of(findings)))
+        temporary.write_text(
+            json_text(_record(findings) | {"about": findings.about, "shown": shown}) + "\n", encoding="utf-8"
+        )

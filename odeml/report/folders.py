@@ -8,6 +8,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,7 @@ def write_table(frame: Any, path: PathLike) -> None:
         temporary.write_text(csv_text(frame), encoding="utf-8")
 
 
-def _own_files(folder: Path) -> list[str] | None:
+def own_files(folder: Path) -> list[str] | None:
     """Return the files that odeml wrote to a result folder; None if it is no such folder."""
     try:
         record = json.loads((folder / "result.json").read_text(encoding="utf-8"))
@@ -71,7 +72,7 @@ def check_destination(path: PathLike) -> None:
     try:
         if folder.exists() and not folder.is_dir():
             raise OptionError(f"cannot save the result in {path}: it is a file, not a folder")
-        if folder.is_dir() and any(folder.iterdir()) and _own_files(folder) is None:
+        if folder.is_dir() and any(folder.iterdir()) and own_files(folder) is None:
             raise OptionError(f"will not save the result in {path}: it holds files and is not an odeml result")
         nearest = next(parent for parent in folder.resolve().parents if parent.exists())
         os.rmdir(tempfile.mkdtemp(dir=nearest))
@@ -94,7 +95,7 @@ def _exchanged(first: Path, second: Path) -> bool:
 def replacing_folder(path: PathLike) -> Iterator[Path]:
     """Yield a new folder beside `path`, which takes its place once it is written.
 
-    Files that the user added to an earlier result are carried over.
+    Files that the user added to an earlier result are carried over, with `yours-` before a name that is now taken.
     """
     check_destination(path)
     folder = Path(path).resolve()
@@ -106,7 +107,12 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
             with written.open("rb+") as file:
                 os.fsync(file.fileno())
         if folder.exists():
-            skipped = {*(_own_files(folder) or ()), *os.listdir(new)}
+            earlier = own_files(folder) or ()
+            # A file of the user's may have a name that only later results use.
+            for name in {*os.listdir(new)} & {*os.listdir(folder)} - {*earlier}:
+                kept = next(path for k in count(1) if not (path := folder / f"{'yours-' * k}{name}").exists())
+                (folder / name).rename(kept)
+            skipped = {*earlier, *os.listdir(new)}
             shutil.copytree(
                 folder,
                 new,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from base64 import b64encode
 from functools import cache
 from importlib.metadata import version
@@ -14,6 +15,8 @@ from markupsafe import Markup
 from odeml.language.mathml import equations_html
 from odeml.language.statements.settings import settings_block
 from odeml.report import text
+from odeml.report.contents import MOST_POINTS
+from odeml.report.saved_analyses import SavedAnalysis
 
 if TYPE_CHECKING:
     from odeml.result import Result
@@ -32,6 +35,8 @@ def _verdict(result: Result) -> tuple[str, str]:
         return "bad", "Do not trust this fit: it did not converge."
     if "poor_fit" in codes:
         return "bad", "Do not trust the error bars: the model does not explain the data."
+    if "not_a_solution" in codes:
+        return "bad", "Do not trust these values: the equations, run from them, do not give this fit."
     if codes:
         return "doubtful", "The fit converged, but read its warnings."
     return "good", "The fit converged, and no check speaks against it."
@@ -41,13 +46,27 @@ def result_html(result: Result) -> str:
     return _template("result.html").render(fit=result, text=text, verdict=_verdict(result))
 
 
-def report_page(result: Result, pictures: dict[str, bytes]) -> str:
+def _embedded(content: bytes, ending: str = ".svg") -> dict[str, Any]:
+    """Give a picture's address, and its width in points if that is stated."""
+    kind, width = "png" if ending == ".png" else "svg+xml", re.search(rb'<svg [^>]*width="([\d.]+)pt"', content[:1000])
+    return {
+        "source": f"data:image/{kind};base64,{b64encode(content).decode()}",
+        "width": float(width[1]) if width else 680,
+    }
+
+
+def report_page(result: Result, pictures: dict[str, bytes], analyses: list[SavedAnalysis]) -> str:
+    embedded = {name: _embedded(content) for name, content in pictures.items()}
+    embedded |= {own.kind: _embedded(own.figure.read_bytes(), own.figure.suffix) for own in analyses if own.figure}
     return _template("page.html").render(
         fit=result,
         text=text,
         verdict=_verdict(result),
         equations=Markup(equations_html(result.model.text)),
-        pictures={name: b64encode(content).decode() for name, content in pictures.items()},
+        pictures=embedded,
+        analyses=analyses,
+        is_thinned=max(len(experiment.times) for experiment in result.dataset.experiments) > MOST_POINTS,
+        most_points=MOST_POINTS,
         settings=settings_block(result.settings),
         version=version("odeml"),
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import platform
+import re
 import zipfile
 from dataclasses import asdict, fields
 from importlib.metadata import version
@@ -22,16 +23,19 @@ from odeml.language.model import Model
 from odeml.language.rewriting import tracking
 from odeml.options.fitting import Options
 from odeml.problem.solution import FitWarning, Track
-from odeml.report.folders import PathLike, replacing_folder, write_table
-from odeml.report.tables import flat, track_frame
+from odeml.report.contents import figure_kinds
+from odeml.report.folders import PathLike, own_files, replacing_folder, write_table, writing
+from odeml.report.saved_analyses import saved_analyses
+from odeml.report.tables import estimates_frame, flat, residuals_frame, track_frame
 
 if TYPE_CHECKING:
     from odeml.result import Result
 
 FORMAT = 1
-FILES = ("result.json", "states.csv", "fit.png", "report.html", "model.odeml", "arrays.npz")
-ATTACHMENTS = ("parameters.tsv", "simulations.tsv")
-SCAN_FILES = {"delay_scan": "delay.png", "alpha_segments": "alpha.png"}
+FILES = ("result.json", "states.csv", "report.html", "model.odeml", "arrays.npz", "parameters.csv", "residuals.csv")
+GIVEN_PREFIX = "given-"  # of the tables that a fit got from Python
+_ATTACHMENT = re.compile(rf"parameters\.tsv|simulations\.tsv|{GIVEN_PREFIX}[\w-]+\.csv")
+ALSO_AS_PNG = ("fit", "delay", "alpha")
 
 
 def strict(value: Any) -> Any:
@@ -51,6 +55,8 @@ def json_text(record: Any) -> str:
 
 def to_json(result: Result) -> str:
     model, dataset = result.model, result.dataset
+    kinds = figure_kinds(result)
+    figures = [*(f"{kind}.png" for kind in kinds if kind in ALSO_AS_PNG), *(f"{kind}.svg" for kind in kinds)]
     record = {
         "format": FORMAT,
         "method": result.method,
@@ -77,12 +83,14 @@ def to_json(result: Result) -> str:
         "data": {
             "time": dataset.time_name,
             "time_unit": dataset.time_unit,
+            "units": dataset.units,
             "origins": [experiment.origin for experiment in dataset.experiments],
             "notes": dataset.notes,
             "experiments": [experiment.name for experiment in dataset.experiments],
             "extras": list(dataset.experiments[0].extras),
         },
-        "files": [*FILES, *(name for key, name in SCAN_FILES.items() if key in result.details), *result.attachments],
+        "repeat": result.repeat,
+        "files": [*FILES, *figures, *result.attachments],
         "versions": {"python": platform.python_version()}
         | {name: version(name) for name in ("odeml", "numpy", "scipy", "casadi", "pyomo")},
     }
@@ -116,21 +124,41 @@ def _arrays(result: Result) -> dict[str, Any]:
 
 
 def save(result: Result, path: PathLike) -> None:
-    from odeml.report.figures.fit import figures_of
-    from odeml.report.figures.style import png
+    from odeml.report.figures.catalogue import figures_of
+    from odeml.report.figures.style import png, svg
     from odeml.report.page import report_page
 
     with replacing_folder(path) as folder:
-        (folder / "model.odeml").write_text(result.model.text, encoding="utf-8")
-        for name, text in result.attachments.items():
-            (folder / name).write_text(text, encoding="utf-8")
+        for name, text in ({"model.odeml": result.model.text} | result.attachments).items():
+            (folder / name).write_bytes(text.encode())
         np.savez(folder / "arrays.npz", **_arrays(result))
         write_table(flat(track_frame(result, "states")), folder / "states.csv")
-        pictures = {kind: png(draw(result)) for kind, draw in figures_of(result).items()}
-        for kind in pictures.keys() & {"fit", "delay", "alpha"}:
-            (folder / f"{kind}.png").write_bytes(pictures[kind])
-        (folder / "report.html").write_text(report_page(result, pictures), encoding="utf-8")
+        write_table(estimates_frame(result), folder / "parameters.csv")
+        write_table(residuals_frame(result), folder / "residuals.csv")
+        pictures = {}
+        for kind, draw in figures_of(result).items():
+            pictures[kind] = svg(figure := draw(result))
+            (folder / f"{kind}.svg").write_bytes(pictures[kind])
+            if kind in ALSO_AS_PNG:
+                (folder / f"{kind}.png").write_bytes(png(figure))
+        page = report_page(result, pictures, saved_analyses(result, Path(path)))
+        (folder / "report.html").write_text(page, encoding="utf-8")
         (folder / "result.json").write_text(to_json(result) + "\n", encoding="utf-8")
+
+
+def renew_report(result: Result, folder: Path) -> None:
+    """Write the report of a result's folder again, with the analyses that are there now."""
+    from odeml.report.figures.catalogue import figures_of
+    from odeml.report.figures.style import svg
+    from odeml.report.page import report_page
+
+    saved = {name: folder / name for name in own_files(folder) or () if (folder / name).is_file()}
+    pictures = {
+        kind: saved[f"{kind}.svg"].read_bytes() if f"{kind}.svg" in saved else svg(draw(result))
+        for kind, draw in figures_of(result).items()
+    }
+    with writing(folder / "report.html") as temporary:
+        temporary.write_text(report_page(result, pictures, saved_analyses(result, folder)), encoding="utf-8")
 
 
 def _number(value: Any) -> Any:
@@ -141,18 +169,22 @@ def _quantities(records: dict[str, Any]) -> dict[str, Quantity]:
     return {name: Quantity(*(_number(record[f.name]) for f in fields(Quantity))) for name, record in records.items()}
 
 
+def folder_of(path: PathLike) -> Path:
+    return Path(path).parent if Path(path).name == "result.json" else Path(path)
+
+
 def load(path: PathLike) -> tuple[dict[str, Any], Assessment | None]:
     """Return the fields of the Result in a result folder, and its likelihood if that was saved."""
     if not isinstance(path, str | PurePath):
         raise DataError(f"expected a result or the path of a result folder, found {type(path).__name__}")
-    folder = Path(path).parent if Path(path).name == "result.json" else Path(path)
+    folder = folder_of(path)
     try:
         record = json.loads((folder / "result.json").read_text(encoding="utf-8"))
         if record["format"] != FORMAT:
             raise DataError(f"{folder} has format {record['format']}, but this odeml reads format {FORMAT}; upgrade it")
         with (folder / "arrays.npz").open("rb") as file, np.load(file, allow_pickle=False) as arrays:
             values = _restore(record, (folder / "model.odeml").read_text(encoding="utf-8"), arrays)
-        attached = [name for name in ATTACHMENTS if name in record["files"] and (folder / name).exists()]
+        attached = [name for name in record["files"] if _ATTACHMENT.fullmatch(name) and (folder / name).exists()]
         values["attachments"] = {name: (folder / name).read_text(encoding="utf-8") for name in attached}
         return values, _assessment(record)
     except OSError as error:
@@ -197,13 +229,21 @@ def _restore(record: dict[str, Any], text: str, arrays: Any) -> dict[str, Any]:
         tracks.append(Track(**{f.name: arrays[f"{k}.{f.name}"] for f in fields(Track) if f"{k}.{f.name}" in arrays}))
     return {
         "model": model,
-        "dataset": Dataset(tuple(experiments), data["time"], (), tuple(data["notes"]), data["time_unit"]),
+        "dataset": Dataset(
+            tuple(experiments),
+            data["time"],
+            (),
+            tuple(data["notes"]),
+            data["time_unit"],
+            units=dict(data.get("units", {})),
+        ),
         "cost": _number(record["cost"]),
         "rss": _number(record["rss"]),
         "parameter_values": _quantities(record["parameters"]),
         "initial_values": _quantities(record["initial"]),
         "derived_values": _quantities(record.get("derived", {})),
         "correlations": arrays["correlations"],
+        "repeat": record.get("repeat", {}),
         "tracks": tracks,
         "warnings": [FitWarning(warning["code"], warning["message"]) for warning in record["warnings"]],
     } | {name: record[name] for name in ("method", "converged", "cost_terms", "settings", "stages", "details")}

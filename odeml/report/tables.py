@@ -7,7 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from odeml.inference.bands import Limits, first_name
+from odeml.inference.likelihood import quantile_residuals
+from odeml.inference.prediction import Prediction
+from odeml.inference.restore import shown_reading
 from odeml.language.expressions import Symbol
+from odeml.problem.rows import data_errors
 from odeml.vectorized import Array
 
 if TYPE_CHECKING:
@@ -37,13 +42,50 @@ def track_frame(result: Result, field: str) -> pd.DataFrame:
     return time_frame([experiment.name for experiment in experiments], times, parts, columns)
 
 
-def prediction_frame(result: Result, times: list[Array], parts: list[tuple[Array, Array]]) -> pd.DataFrame:
-    """Return the states, then each observable that is not simply the state of its name."""
+def prediction_frame(result: Result, parts: list[Prediction], limits: list[Limits] | None) -> pd.DataFrame:
+    """Return the states, then each observable that is not simply the state of its name, and then any bands."""
     model, names = result.model, result.model.state_names
     own = [k for k, o in enumerate(model.observables) if o.expression != Symbol("state", o.column)]
     columns = [*names, *(model.columns[k] + " (observed)" * (model.columns[k] in names) for k in own)]
-    tables = [np.hstack([states, signals[:, own]]) for states, signals in parts]
-    return time_frame([experiment.name for experiment in result.dataset.experiments], times, tables, columns)
+    tables = [np.hstack([part.states, part.signals[:, own]]) for part in parts]
+    if limits:
+        banded = [*columns, *(f"{column} new" for column in model.columns)]
+        columns += [f"{name} {end}" for name in banded for end in ("low", "high")]
+        ends = (np.concatenate([part.states, part.signals[:, :, own], part.measurements], axis=2) for part in limits)
+        tables = [
+            np.hstack([table, pairs.transpose(1, 2, 0).reshape(len(table), -1)]) for table, pairs in zip(tables, ends)
+        ]
+    return time_frame([e.name for e in result.dataset.experiments], [part.times for part in parts], tables, columns)
+
+
+def estimates_frame(result: Result) -> pd.DataFrame:
+    """List the parameters, what is derived from them, and the initial values."""
+    parts = {
+        "parameter": result.parameters,
+        "derived": result.derived,
+        "initial": result.initial.rename(index=first_name),
+    }
+    return pd.concat([part.assign(kind=kind) for kind, part in parts.items() if len(part)]).reset_index()
+
+
+def residuals_frame(result: Result) -> pd.DataFrame:
+    """List each measurement beside the fit, and beside the equations' own solution."""
+    dataset, shown, solution, frames = result.dataset, shown_reading(result), result._check.solution, []
+    errors, sizes = data_errors(shown.task, shown.fitted), [len(experiment.times) for experiment in dataset.experiments]
+    for k, observable in enumerate(result.model.observables):
+        columns = {
+            "experiment": np.repeat([experiment.name for experiment in dataset.experiments], sizes),
+            "time": np.concatenate([experiment.as_written(experiment.times) for experiment in dataset.experiments]),
+            "observable": observable.column,
+            "measured": dataset.column(observable.column),
+            "censored": np.array(["below", "", "above"], object)[dataset.sides(observable.column) + 1],
+            "fitted": shown.fitted[:, k],
+            "residual": errors[observable.column],
+            "solution": solution.fitted[:, k] if solution else np.nan,
+            "quantile_residual": quantile_residuals(solution, observable) if solution else np.nan,
+        }
+        frames.append(pd.DataFrame(columns).dropna(subset="measured"))
+    return pd.concat(frames)
 
 
 def minima_frame(result: Result) -> pd.DataFrame:

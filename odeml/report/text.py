@@ -23,6 +23,41 @@ def number(value: float | None, digits: int = 6) -> str:
     return "-" if value is None or math.isnan(value) else f"{value:.{digits}g}"
 
 
+def _leading(value: float) -> int:
+    return math.floor(math.log10(abs(value)))
+
+
+def to_error(value: float, error: float, least_digits: int = 0) -> str:
+    """Round a value to the second digit of its error."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return number(value, 4)
+    place = min(
+        _leading(float(f"{error:.2g}")) - 1, _leading(value) + 1 - least_digits if value and least_digits else math.inf
+    )
+    place = int(max(place, _leading(value) - 11 if value else place))
+    if not (value := round(value, -place) + 0.0) and not 1e-4 <= error < 1e6:
+        return "0"
+    if 1e-4 <= max(abs(value), error) < 1e6:
+        return f"{value:.{max(-place, 0)}f}"
+    return f"{value:.{max(_leading(value) - place, 0)}e}"
+
+
+def estimate_cells(quantity: "Quantity") -> list[str]:
+    """Give `quantity_cells` with no more digits than the error allows."""
+    error, ends = quantity.stderr, (quantity.ci_low, quantity.ci_high)
+    if quantity.fixed or math.isnan(error):
+        return [
+            number(quantity.value, 6 if quantity.fixed else 4),
+            "-",
+            "-",
+            "fixed" if quantity.fixed else "on its bound" if quantity.on_bound else "no error bar",
+        ]
+    # On a log scale an interval may end far below its error, and still not at zero.
+    least = 2 * (ends[0] * ends[1] > 0)
+    interval = "-" if math.isnan(ends[0]) else f"[{', '.join(to_error(end, error, least) for end in ends)}]"
+    return [to_error(quantity.value, error, least), to_error(error, error), interval, ""]
+
+
 def table(rows: Sequence[Sequence[str]], n_left: int = 1) -> str:
     """Align columns: the first `n_left` to the left, the others to the right."""
     widths = [max(len(cell) for cell in column) for column in zip(*rows)]
@@ -38,14 +73,19 @@ def quantity_cells(quantity: "Quantity") -> list[str]:
     return [number(quantity.value), number(quantity.stderr, 3), "-" if math.isnan(quantity.ci_low) else interval, note]
 
 
-def frame_text(frame: Any) -> str:
-    """Return a DataFrame with its index."""
+def frame_cells(frame: Any) -> list[list[str]]:
+    """Return the titles of a DataFrame, and then its rows, each with its index."""
     flat = frame.reset_index(allow_duplicates=True)
     rows = [
         [number(cell, 5) if isinstance(cell, float) else str(cell) for cell in row]
         for row in flat.itertuples(index=False)
     ]
-    return printable(table([[str(title) for title in flat.columns], *rows], frame.index.nlevels))
+    return [[str(title) for title in flat.columns], *rows]
+
+
+def frame_text(frame: Any) -> str:
+    """Return a DataFrame with its index."""
+    return printable(table(frame_cells(frame), frame.index.nlevels))
 
 
 def criteria(result: "Result") -> str:
@@ -54,6 +94,19 @@ def criteria(result: "Result") -> str:
         f"log likelihood {number(result.log_likelihood)}{prior}, AIC {number(result.aic)}, BIC {number(result.bic)}, "
         f"with {result.n_parameters} parameters"
     )
+
+
+def figures_of_merit(result: "Result") -> dict[str, str]:
+    has_priors = any(parameter.prior is not None for parameter in result.model.parameters)
+    heights = {"log likelihood": result.log_likelihood, **({"log prior": result.log_prior} if has_priors else {})}
+    return {
+        **{title: f"{value:.2f}" for title, value in (heights | {"AIC": result.aic, "BIC": result.bic}).items()},
+        "residual sum of squares": number(result.rss, 5),
+        "values": str(result.n_data),
+        "experiments": str(len(result.tracks)),
+        "estimated quantities": str(result.n_parameters),
+        "method": result.method,
+    }
 
 
 def weighting(result: "Result") -> str:

@@ -82,10 +82,10 @@ class _Shots:
                 paths = [Path(track.times, track.states) for track in shooting.tracks(outcome.x)[0]]
         except NumericalError as error:
             self.errors.append(error)
-            log.append({"start": name, "cost": None, "passed": False})
+            log.append({"kind": "nodes", "start": name, "cost": None, "passed": False})
             return
         shot = _Shot(outcome.cost, Start(reading.parameters, paths), nodes, judge(reading).poor)
-        log.append({"start": name, "cost": shot.cost, "passed": not shot.poor})
+        log.append({"kind": "nodes", "start": name, "cost": shot.cost, "passed": not shot.poor})
         self.found = sorted([*self.found, shot], key=lambda other: other.cost)
 
     def _by_growing_horizon(self, start: Start) -> Start:

@@ -39,13 +39,13 @@ class Pool:
 
     def add(self, name: str, attempt: Attempt, mends: bool = False) -> None:
         self._fresh += [] if mends else [attempt]
-        self.log.append({"start": name, "cost": float(attempt.score), "passed": attempt.passes})
+        self.log.append({"kind": "attempt", "start": name, "cost": float(attempt.score), "passed": attempt.passes})
         self.attempts = sorted(
             [*self.attempts, attempt], key=lambda a: (not a.passes, a.score * (DOUBT_PENALTY if a.doubtful else 1))
         )
 
     def add_failure(self, name: str) -> None:
-        self.log.append({"start": name, "cost": None, "passed": False})
+        self.log.append({"kind": "attempt", "start": name, "cost": None, "passed": False})
 
     def _is_best(self, attempt: Attempt) -> bool:
         best, parameters = self.best, self.best.last.start.parameters

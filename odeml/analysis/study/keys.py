@@ -34,7 +34,7 @@ _FIELDS = {
     "settings stages warnings details",
 }
 # These change where the work is done, and not its outcome.
-_INCIDENTAL = {"jobs", "scheduler", "memo", "_columns", "source", "places", "attachments"}
+_INCIDENTAL = {"jobs", "scheduler", "memo", "_columns", "source", "places", "attachments", "units", "repeat"}
 
 
 def _values_and_defaults(value: Any) -> tuple[dict[str, Any], dict[str, Any]]:

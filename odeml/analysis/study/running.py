@@ -62,7 +62,9 @@ class Study:
         except OSError as error:
             raise OptionError(f"cannot write the log {self.log}: {error.strerror}") from None
 
-    def run(self, work: Callable[[Any, Any], Record], shared: Any, cases: Sequence[Any]) -> list[Record]:
+    def run(
+        self, work: Callable[[Any, Any], Record], shared: Any, cases: Sequence[Any], what: str = "fits"
+    ) -> list[Record]:
         """Run `work(shared, case)` for each case, in their order. One that fails gives {"error": why}.
 
         A logged fit is used again only if all that went into it is the same, so a study can also be extended.
@@ -83,7 +85,7 @@ class Study:
             known[keys[k]] = json.loads(json.dumps(record, default=as_json))
             self._append(keys[k], cases[k], known[keys[k]])
             if self.progress:
-                self.progress(f"{count} of {len(cases)} fits done", count, np.nan)
+                self.progress(f"{count} of {len(cases)} {what} done", count, np.nan)
         return [known.get(key, {"error": "the time ran out"}) for key in keys]
 
 

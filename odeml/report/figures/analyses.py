@@ -8,8 +8,21 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from odeml.report.figures.estimates import MOST_PARAMETERS, draw_interval, free_names, path_of, stiffness_axis
-from odeml.report.figures.style import DATA, ERROR, FIT, TRUTH, new_figure, panel_figure, panels, styled
+from odeml.report.contents import free_names, path_of
+from odeml.report.figures.estimates import MOST_PARAMETERS, draw_interval, stiffness_axis
+from odeml.report.figures.posterior import posterior_figure
+from odeml.report.figures.style import (
+    DATA,
+    ERROR,
+    FIT,
+    TRUTH,
+    WIDTH,
+    left_out,
+    new_figure,
+    panel_figure,
+    panels,
+    styled,
+)
 
 if TYPE_CHECKING:
     from odeml.analysis.findings import Findings
@@ -23,7 +36,7 @@ def _compare(findings: Findings, managed: bool) -> Figure:
     columns = [column for column in experiment.measured if len(experiment.samples(column)[0])][:3]
     names = free_names(next(iter(fits.values())))[:MOST_PARAMETERS] if fits else []
     heights = [1.9 * len(columns), 2.3 * -(-len(names) // 4) + 0.01]
-    figure = new_figure(12, sum(heights) + 0.7, managed)
+    figure = new_figure(WIDTH, sum(heights) + 0.7, managed)
     above, below = figure.subfigures(2, squeeze=False, height_ratios=heights)[:, 0]
     signals, paths = panels(above, len(columns), 1, sharex=True), panels(below, len(names)) if names else []
     for panel, column in zip(signals, columns):
@@ -35,7 +48,7 @@ def _compare(findings: Findings, managed: bool) -> Figure:
             color=DATA,
             label="data",
         )
-        panel.set_ylabel(column)
+        panel.set_ylabel(dataset.label(column))
     for (method, fit), colour in zip(fits.items(), _METHOD_COLOURS):
         for panel, k in zip(signals, map(fit.model.columns.index, columns)):
             panel.plot(fit.tracks[0].times, fit.tracks[0].signals[:, k], lw=1, color=colour, label=method)
@@ -53,6 +66,10 @@ def _compare(findings: Findings, managed: bool) -> Figure:
                     panel.set_xticks([])
     signals[-1].set_xlabel(dataset.time_label + "; dashed: predicted" * bool(findings.details["predictions"]))
     above.legend(*signals[0].get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False)
+    n_free = len(free_names(next(iter(fits.values())))) if fits else 0
+    counts = {"experiments": (1, len(dataset.experiments)), "observables": (len(columns), len(experiment.measured))}
+    if note := left_out(**counts, parameters=(len(names), n_free)):
+        figure.supxlabel(f"Shown{note}", fontsize="medium")
     return figure
 
 
@@ -62,7 +79,7 @@ def _diagnose(findings: Findings, managed: bool) -> Figure:
         findings.tables["consistency_over_time"],
         findings.details["result"],
     )
-    figure = new_figure(12, 6, managed)
+    figure = new_figure(WIDTH, 6, managed)
     (sizes, directions), (consistency, correlation) = figure.subplots(2, 2)
     if len(table):
         values = table.iloc[:, 0]
@@ -94,6 +111,14 @@ def _diagnose(findings: Findings, managed: bool) -> Figure:
     correlation.set(xlabel="lag in samples; grey: what noise would give", ylabel="correlation of the residuals")
     for panel in (panel for panel in (consistency, correlation) if panel.lines):
         panel.legend(frameon=False, ncols=5, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, markerscale=2)
+    counts = {
+        "directions": (len(table), len(findings.table)),
+        "equations": (len(consistency.lines), len(over_time.columns)),
+    }
+    if note := left_out(
+        **counts, observables=(len(correlation.lines), len(fit.model.columns)), experiments=(1, len(fit.tracks))
+    ):
+        figure.supxlabel(f"Shown{note}" + "; R is of all experiments" * (len(fit.tracks) > 1), fontsize="medium")
     return figure
 
 
@@ -192,12 +217,14 @@ def _observability(findings: Findings, managed: bool) -> Figure:
         column[-1].set_xlabel("delay")
         column[0].set_title(f"measuring {label}", fontsize="medium")
     figure.colorbar(mesh, ax=axes, label="% of the points; line: the median", shrink=0.7)
+    if note := left_out(sets=(len(labels), len(findings.table)), unknowns=(len(shown), len(unknowns))):
+        figure.supxlabel(f"Shown{note}", fontsize="medium")
     return figure
 
 
 def _basin(findings: Findings, managed: bool) -> Figure:
     table, criteria = findings.table, ("states", "parameters", "data", "prediction")
-    figure = new_figure(12, 1.3 + 0.28 * min(len(table), 80), managed)
+    figure = new_figure(WIDTH, 1.3 + 0.28 * min(len(table), 80), managed)
     rows = np.arange(len(table))
     ways = list(dict.fromkeys(table.index.get_level_values(0)))
     for panel, criterion in zip(axes := panels(figure, 4, sharey=True), criteria):
@@ -241,6 +268,7 @@ _FIGURES: dict[str, Any] = {
     "compare": _compare,
     "diagnose": _diagnose,
     "profile": _profile,
+    "sample": posterior_figure,
     "rank": _rank,
     "landscape": _landscape,
     "observability": _observability,

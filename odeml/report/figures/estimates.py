@@ -7,30 +7,27 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from odeml.report.figures.style import ERROR, FIT, TRUTH, new_figure, panel_figure, styled
+from odeml.inference.bands import first_name
+from odeml.report.contents import free_names, path_of, search_heights
+from odeml.report.figures.style import ERROR, FIT, TRUTH, left_out, new_figure, panel_figure, styled
 
 if TYPE_CHECKING:
     from odeml.result import Result
 
-MOST_PARAMETERS, MOST_CORRELATED = 8, 40
-
-
-def free_names(result: Result) -> list[str]:
-    return [name for name, quantity in result.parameter_values.items() if not quantity.fixed]
-
-
-def path_of(result: Result) -> list[tuple[float | None, dict[str, float]]]:
-    """Return the parameters at the end of each alpha, or of each other stage."""
-    path: list[tuple[float | None, dict[str, float]]] = []
-    for stage in result.stages if free_names(result) else ():
-        repeats = bool(path) and stage["alpha"] is not None and path[-1][0] == stage["alpha"]
-        path[len(path) - repeats :] = [(stage["alpha"], stage["parameters"])]
-    return path
+MOST_PARAMETERS, MOST_CORRELATED = 12, 40
+# Starts that end within this of the best, in -2 log likelihood or as a share of a cost, have found it.
+SAME_HEIGHT, SAME_SHARE = 0.1, 0.01
+_SEARCHES = {
+    "shot": ("starts of single shooting", True),
+    "start": ("starts", True),
+    "attempt": ("attempts with soft equations", False),
+    "nodes": ("starts of multiple shooting", False),
+}
 
 
 def stiffness_axis(axes: Any) -> None:
     axes.set_xscale("log")
-    axes.set_xlabel("(1 - alpha) / alpha")
+    axes.set_xlabel("weight of the equations")
 
 
 def draw_interval(axes: Any, result: Result, name: str, colour: str, label: str) -> None:
@@ -52,13 +49,38 @@ def path_figure(result: Result, managed: bool = False) -> Figure:
         panel.set(ylabel=name, xlabel="stage")
         if steps is by_alpha:
             stiffness_axis(panel)
-    figure.suptitle("The estimates on the way, and the result with its 95% interval", fontsize="medium")
+        else:
+            panel.locator_params(axis="x", integer=True)
+    note = left_out(parameters=(len(names), len(free_names(result))))
+    figure.suptitle(f"The estimates on the way, and the result with its 95% interval{note}", fontsize="medium")
+    return figure
+
+
+@styled
+def search_figure(result: Result, managed: bool = False) -> Figure:
+    kinds = search_heights(result)
+    figure = new_figure(2 + 3.5 * len(kinds), 2.9, managed)
+    for panel, (kind, ends) in zip(figure.subplots(1, len(kinds), squeeze=False)[0], kinds.items()):
+        (name, is_likelihood), costs = _SEARCHES[kind], np.sort([end for end in ends if end is not None])
+        same = SAME_HEIGHT if is_likelihood else SAME_SHARE
+        rises = (costs - costs[0]) / (1.0 if is_likelihood else abs(costs[0]) or 1.0)
+        for chosen, colour in (rises < same, TRUTH), (rises >= same, FIT):
+            panel.plot(1 + np.flatnonzero(chosen), rises[chosen], "o", ms=4, mew=0, color=colour)
+        panel.set_yscale("symlog", linthresh=10 * same)
+        panel.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+        panel.locator_params(axis="x", integer=True)
+        panel.set(xlabel=f"{name}, in order", ylim=(-2 * same, max(3 * rises[-1], 100 * same)))
+        panel.set_ylabel(
+            "-2 log likelihood above the best" if is_likelihood else "cost above the best, as a share of it"
+        )
+        failed = f"; {len(ends) - len(costs)} failed" * (len(ends) > len(costs))
+        panel.set_title(f"{(rises < same).sum()} of {len(ends)} reached the best{failed}", fontsize="medium")
     return figure
 
 
 @styled
 def correlation_figure(result: Result, managed: bool = False) -> Figure:
-    names = [*result.parameter_values, *(f"{name}(start)" for name in result.initial_values)]
+    names = [*result.parameter_values, *map(first_name, result.initial_values)]
     known = np.flatnonzero(np.isfinite(result.correlations.diagonal()))
     shown = known[: max(min(len(result.parameter_values), MOST_CORRELATED), 16)]
     matrix, labels = result.correlations[np.ix_(shown, shown)], [names[k] for k in shown]
@@ -97,6 +119,7 @@ def delay_figure(result: Result, managed: bool = False) -> Figure:
         panel.set(xlabel=name, yscale="log")
     axes[0].set_ylabel("cost of a rough fit")
     axes[0].legend(frameon=False)
+    figure.suptitle(left_out(delays=(len(delays), len(scan["delays"]))), fontsize="medium")
     return figure
 
 
@@ -111,6 +134,8 @@ def alpha_figure(result: Result, managed: bool = False) -> Figure:
         panel.set(ylabel=f"standard deviation of {name}", yscale="log")
         stiffness_axis(panel)
     figure.suptitle(
-        f"Estimates from {scan['segments']} segments; dashed: alpha = {scan['chosen']:g}", fontsize="medium"
+        f"Estimates from {scan['segments']} segments; dashed: alpha = {scan['chosen']:g}"
+        + left_out(parameters=(len(spreads), len(scan["sd"]))),
+        fontsize="medium",
     )
     return figure

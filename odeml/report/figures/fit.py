@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from odeml.inference.assessment import solved_columns
-from odeml.language.expressions import names_in
-from odeml.problem.floor import on_noise_scale
-from odeml.report.figures.estimates import alpha_figure, correlation_figure, delay_figure, path_figure, path_of
-from odeml.report.figures.style import DATA, ERROR, FIT, new_figure, plain_log_axis, styled
+from odeml.language.expressions import Symbol, names_in
+from odeml.problem.floor import LEAST_NOISE, on_noise_scale, signal_size
+from odeml.report.figures.data import draw_values, is_wide, log_axis_for
+from odeml.report.figures.style import DATA, ERROR, FIT, WIDTH, left_out, new_figure, styled, thinned
 from odeml.report.text import headline
 
 if TYPE_CHECKING:
     from odeml.result import Result
 
-MOST_OBSERVABLES, MOST_STATES, MOST_POINTS = 5, 6, 20_000
-WIDE_RANGE = 30  # values with lognormal noise that span more than this factor get a log axis
-
-
-def _thinned(n: int) -> slice:
-    return slice(None, None, max(1, n // MOST_POINTS))
+MOST_OBSERVABLES, MOST_STATES, MOST_NAMED, LABEL_WIDTH = 5, 6, 20, 20
+# The axis of a model error reaches at least this share of its state's rate of change.
+NEGLIGIBLE_ERROR = 0.05
 
 
 def _colours(result: Result, single: str) -> list[Any]:
@@ -32,60 +30,62 @@ def _colours(result: Result, single: str) -> list[Any]:
     return [single] if n == 1 else [colormaps["tab20"](2 * k % 20 + k // 10 % 2) for k in range(n)]
 
 
+def _no_less_than(axes: Any, reach: float) -> None:
+    """Keep an axis around zero so wide that what is negligible looks it."""
+    low, high = axes.get_ylim()
+    if 0 < reach < np.inf:
+        axes.set_ylim(min(low, -reach), max(high, reach))
+
+
 def _draw_observable(result: Result, k: int, solved: Any, fit_axes: Any, residual_axes: Any) -> None:
-    observable = result.model.observables[k]
+    dataset, observable = result.dataset, result.model.observables[k]
     colours = zip(_colours(result, DATA), _colours(result, FIT))
-    for experiment, track, (dots, line) in zip(result.dataset.experiments, result.tracks, colours):
-        rows, points = _thinned(len(experiment.times)), _thinned(len(track.times))
-        times, measured, fitted = (
-            experiment.times[rows],
-            experiment.measured[observable.column][rows],
-            track.fitted[rows, k],
+    for experiment, track, (dots, line) in zip(dataset.experiments, result.tracks, colours):
+        times, measured, sides = (
+            experiment.times,
+            experiment.measured[observable.column],
+            experiment.sides(observable.column),
         )
-        size = 4 if len(times) < 100 else 2 if len(times) < 2000 else 1
-        sides = experiment.sides(observable.column)[rows]
-        fit_axes.plot(times, np.where(sides == 0, measured, np.nan), "o", ms=size, mew=0, color=dots, label="data")
+        if np.isnan(measured).all():
+            continue
+        draw_values(fit_axes, times, measured, sides, dots)
+        points = thinned(len(track.times))
         fit_axes.plot(track.times[points], track.signals[points, k], lw=1, color=line, label="fit")
-        residuals = on_noise_scale(observable, measured) - on_noise_scale(observable, fitted)
-        residuals = np.where(sides * residuals < 0, 0.0, residuals)
-        residual_axes.plot(times, np.where(sides == 0, residuals, np.nan), "o", ms=size, mew=0, color=dots)
-        for side, marker in (-1, "v"), (1, "^"):
-            for axes, values in ((fit_axes, measured), (residual_axes, residuals)) if (sides == side).any() else ():
-                axes.scatter(
-                    times[sides == side],
-                    values[sides == side],
-                    s=22,
-                    facecolors="none",
-                    marker=marker,
-                    edgecolors=dots,
-                    linewidths=0.8,
-                    label="limit",
-                )
+        residuals = on_noise_scale(observable, measured) - on_noise_scale(observable, track.fitted[:, k])
+        draw_values(residual_axes, times, np.where(sides * residuals < 0, 0.0, residuals), sides, dots)
         if experiment.row_inputs or experiment.labels:
             # The curve has one value of what changes from row to row, so each row's own fit is marked too.
-            fit_axes.scatter(
-                times, np.where(np.isnan(measured), np.nan, fitted), s=40, color=line, marker="_", linewidths=1
-            )
-    for experiment, own in zip(
-        result.dataset.experiments, () if solved is None else result.dataset.by_experiment(solved)
-    ):
-        rows = _thinned(len(own))
+            fit_axes.plot(times, np.where(np.isnan(measured), np.nan, track.fitted[:, k]), "_", ms=6, color=line)
+    for experiment, own in zip(dataset.experiments, () if solved is None else dataset.by_experiment(solved)):
+        rows = thinned(len(own))
         fit_axes.plot(
             experiment.times[rows], own[rows], "--", lw=1, color=ERROR, label="equations' solution", scaley=False
         )
     residual_axes.axhline(0, color=ERROR, lw=0.6)
-    values = result.dataset.column(observable.column)
-    if observable.noise.needs_positive_values and np.nanmax(values) > WIDE_RANGE * np.nanmin(values):
-        fit_axes.set(yscale="log", ylim=(np.nanmin(values) / 3, np.nanmax(values) * 2))
-        plain_log_axis(fit_axes.yaxis)
-    fit_axes.set_ylabel(observable.column)
+    _no_less_than(residual_axes, LEAST_NOISE * signal_size(dataset, observable))
+    if is_wide(observable.noise.needs_positive_values, values := dataset.column(observable.column)):
+        log_axis_for(fit_axes, values)
+    fit_axes.set_ylabel(fill(dataset.label(observable.column), LABEL_WIDTH))
     residual_axes.set_ylabel(observable.noise.residual_name)
+
+
+def _usual_rate(result: Result, k: int) -> float:
+    """Give the root mean square of a state's rate of change or, if it rests, what would move it by its size."""
+    rates = []
+    for track in result.tracks:
+        steps, values = np.diff(track.times), track.states[:, k]
+        if result.model.is_map:
+            rates.append(np.abs(values).max())
+        else:
+            moving = np.sqrt((np.diff(values)[steps > 0] ** 2 / steps[steps > 0]).sum() / steps.sum())
+            rates.append(max(moving, NEGLIGIBLE_ERROR * np.abs(values).max() / steps.sum()))
+    return float(max(rates))
 
 
 def _draw_state(result: Result, k: int, hidden: bool, state_axes: Any, error_axes: Any) -> None:
     name = result.model.state_names[k]
     for track, line, error in zip(result.tracks, _colours(result, FIT), _colours(result, ERROR)):
-        points = _thinned(len(track.times))
+        points = thinned(len(track.times))
         times, values = track.times[points], track.states[points, k]
         state_axes.plot(times, values, lw=1, color=line)
         if track.stderr is not None:
@@ -95,12 +95,15 @@ def _draw_state(result: Result, k: int, hidden: bool, state_axes: Any, error_axe
         if error_axes is not None and track.model_error is not None:
             error_axes.plot(times, track.model_error[points, k], lw=0.7, color=error)
     drifts = result.model.states[k].drift
-    state_axes.set_ylabel(f"{name} (drifting)" if drifts else f"{name} (hidden)" if hidden else name)
+    columns = (o.column for o in result.model.observables if o.expression == Symbol("state", name))
+    remark = "drifting" if drifts else "hidden" if hidden else result.dataset.units.get(next(columns, ""))
+    state_axes.set_ylabel(fill(f"{name} ({remark})" if remark else name, LABEL_WIDTH))
     if error_axes is not None and drifts:
         error_axes.set_yticks([])
         error_axes.text(0.5, 0.5, "no equation", ha="center", color=ERROR, transform=error_axes.transAxes)
     elif error_axes is not None:
-        error_axes.set_ylabel(f"model error of {name}")
+        error_axes.set_ylabel("model error")
+        _no_less_than(error_axes, NEGLIGIBLE_ERROR * _usual_rate(result, k))
 
 
 @styled
@@ -112,7 +115,7 @@ def fit_figure(result: Result, managed: bool = False) -> Figure:
     observables = range(min(len(model.observables), MOST_OBSERVABLES))
     has_errors = result.tracks[0].model_error is not None
     n_rows = len(observables) + (len(states) if has_errors else (len(states) + 1) // 2)
-    figure = new_figure(12, 0.9 + 1.55 * n_rows, managed)
+    figure = new_figure(WIDTH, 0.9 + 1.25 * n_rows, managed)
     axes = figure.subplots(n_rows, 2, sharex=True, squeeze=False, width_ratios=[3, 2] if has_errors else [1, 1])
     solved = {} if result.check["agrees"] else solved_columns(result)
     for k in observables:
@@ -125,34 +128,19 @@ def fit_figure(result: Result, managed: bool = False) -> Figure:
         axes[-2, 1].tick_params(labelbottom=True)
     if len(result.tracks) == 1:
         axes[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=4, frameon=False, borderaxespad=0)
-    elif len(result.tracks) <= 20:
-        lines, names = (
-            axes[0, 0].lines[1 : 2 * len(result.tracks) : 2],
-            [experiment.name for experiment in result.dataset.experiments],
-        )
+    elif len(result.tracks) <= MOST_NAMED:
+        lines = [Line2D([], [], color=colour) for colour in _colours(result, FIT)]
+        names = [experiment.name for experiment in result.dataset.experiments]
         figure.legend(
             lines,
             names,
             loc="outside lower center",
-            ncols=min(len(names), 12 if max(map(len, names)) < 5 else 6),
+            ncols=min(len(names), max(1, 110 // (7 + max(map(len, names))))),
             frameon=False,
         )
     for bottom in axes[-1]:
         bottom.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
         bottom.set_xlabel(result.dataset.time_label)
-    left_out = len(observables) < len(model.observables) or len(states) < len(hidden)
-    note = f" ({len(observables)} of {len(model.observables)} observables, {len(states)} of {len(hidden)} states)"
-    figure.suptitle(headline(result) + note * left_out)
+    note = left_out(observables=(len(observables), len(model.observables)), states=(len(states), len(hidden)))
+    figure.suptitle(headline(result) + note, fontsize="medium")
     return figure
-
-
-def figures_of(result: Result) -> dict[str, Callable[..., Figure]]:
-    """Return the figures that this fit has, by name."""
-    offered = {
-        "fit": (fit_figure, True),
-        "path": (path_figure, len(path_of(result)) > 1),
-        "correlation": (correlation_figure, np.isfinite(result.correlations.diagonal()).sum() > 1),
-        "delay": (delay_figure, "delay_scan" in result.details),
-        "alpha": (alpha_figure, "alpha_segments" in result.details),
-    }
-    return {name: draw for name, (draw, has_it) in offered.items() if has_it}

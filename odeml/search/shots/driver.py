@@ -102,7 +102,7 @@ class Shots:
         is_best = landing.cost < minima.least_cost + tuning.SAME_COST
         cost = landing.cost if np.isfinite(landing.cost) else None
         run.details.setdefault("search", []).append(
-            {"start": order.name, "cost": cost, "passed": is_best and not self.is_poor}
+            {"kind": "shot", "start": order.name, "cost": cost, "passed": is_best and not self.is_poor}
         )
         if minima.found and run.monitor.progress:
             run.show_search(
