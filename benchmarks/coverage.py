@@ -1,6 +1,6 @@
-"""How often 95% intervals hold the truth, for each kind of noise and for the filters.
+"""How often 95% intervals hold the truth, for each kind of noise and for the filters; and 95% bands a new value.
 
-python -m benchmarks.coverage [noise] [filters]
+python -m benchmarks.coverage [noise] [filters] [bands]
 """
 
 import sys
@@ -24,6 +24,11 @@ NOISES = {
     ),
     "a third censored": (DECAY + "param s\nobserve y = x ~ lognormal(s)", {"k": 0.4, "top": 100, "s": 0.3}, 1 / 3),
 }
+PREDICTED = {
+    "normal": (RISE + "param s\nobserve y = x ~ normal(s)", {"k": 0.2, "top": 30, "s": 1}),
+    "lognormal": NOISES["a third censored"][:2],
+    **{name: NOISES[name][:2] for name in ("additive and proportional", "negative binomial")},
+}
 
 
 def _covered(result: odeml.Result, truth: dict[str, float]) -> Record:
@@ -39,6 +44,22 @@ def noise_repeat(method: str, case: tuple[str, int]) -> Record:
         limit = truth["top"] * np.exp(-truth["k"] * np.quantile(times, 1 - censored))
         data["y"] = [value if value >= limit else f"<{limit}" for value in data["y"]]
     return _covered(odeml.fit(odeml.parse(text), data, method=method), truth)
+
+
+def band_repeat(method: str, case: tuple[str, int]) -> Record:
+    """Fit the first 30 samples, and see how many of ten later ones, and of the true values there, the bands hold."""
+    (text, truth), times = PREDICTED[case[0]], np.arange(1, 41) / 4
+    loaded = odeml.parse(text)
+    data, states = odeml.simulate(loaded, times=times, set=truth, seed=case[1], truth=True)
+    table = (result := odeml.fit(loaded, data[:30], method=method)).predict(data=data[30:], bands=True).iloc[1:]
+    pairs = {"new measurements": ("y new", data["y"]), "states": ("x", states["x"])}
+    inside = {
+        name: np.mean(
+            (table[f"{title} low"].to_numpy() <= values[-10:]) & (values[-10:] <= table[f"{title} high"].to_numpy())
+        )
+        for name, (title, values) in pairs.items()
+    }
+    return {"hits": inside, "warned": bool(result.warnings)}
 
 
 def filter_repeat(method: str, seed: int) -> Record:
@@ -70,6 +91,12 @@ def filters(n_repeats: int = 100) -> None:
         _show(method, Study().run(filter_repeat, method, list(range(n_repeats))))
 
 
+def bands(n_repeats: int = 200) -> None:
+    header(f"Prediction bands, {n_repeats} repeats", ["noise", "percent", "with a warning", "failed"])
+    for name in PREDICTED:
+        _show(name, Study().run(band_repeat, "penalty", [(name, seed) for seed in range(n_repeats)]))
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("noise", "filters"):
-        {"noise": noise, "filters": filters}[part]()
+    for part in sys.argv[1:] or ("noise", "filters", "bands"):
+        {"noise": noise, "filters": filters, "bands": bands}[part]()

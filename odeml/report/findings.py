@@ -18,6 +18,15 @@ from odeml.report.text import frame_cells, frame_text, number, printable, to_err
 if TYPE_CHECKING:
     from odeml.analysis.findings import Findings
 
+N_LEADING, LEAST_LEADING = 4, 0.1
+PLAIN_TITLES = {
+    "stderr": "standard error",
+    "ci_low": "2.5%",
+    "ci_high": "97.5%",
+    "r_hat": "R-hat",
+    "ess": "effective draws",
+}
+
 
 def _side_by_side(findings: Findings) -> pd.DataFrame:
     """Return a column for each method, with each estimate beside its error."""
@@ -25,8 +34,7 @@ def _side_by_side(findings: Findings) -> pd.DataFrame:
     for title, column in table.items():
         if f"{title} stderr" in table:
             rows[title] = [
-                f"{to_error(v, e)} ± {to_error(e, e)}" if v == v else "-"
-                for v, e in zip(column, table[f"{title} stderr"])
+                to_error(v, e) + f" ± {to_error(e, e)}" * (e > 0) for v, e in zip(column, table[f"{title} stderr"])
             ]
         elif not title.endswith(" stderr"):
             rows[title] = [cell.partition(":")[0] if isinstance(cell, str) else number(cell) for cell in column]
@@ -55,11 +63,22 @@ def _shown(findings: Findings) -> tuple[list[pd.DataFrame], list[str]]:
     return [table for table in tables if len(table)], notes
 
 
-def _with_digits_of_errors(table: pd.DataFrame) -> pd.DataFrame:
-    if not (errors := [title for title in ("stderr", "sd") if title in table]) or table.index.name != "parameter":
-        return table
-    titles = [title for title in table if title in ("value", "mean", "low", "high", "ci_low", "ci_high", *errors)]
-    return table.assign(**{t: [to_error(v, e, 2) for v, e in zip(table[t], table[errors[0]])] for t in titles})
+def _leading_parts(direction: pd.Series) -> str:
+    largest = direction[direction.abs().nlargest(N_LEADING).index]
+    return ", ".join(f"{name} {share:+.2f}" for name, share in largest.items() if abs(share) >= LEAST_LEADING)
+
+
+def _for_report(table: pd.DataFrame) -> pd.DataFrame:
+    """Give a table plain titles, digits that follow its errors, and of a direction only the leading parts."""
+    if table.index.name == "direction":
+        leading = [_leading_parts(row) for _, row in table.iloc[:, 1:].iterrows()]
+        return pd.DataFrame(
+            {"eigenvalue of the Hessian": table.iloc[:, 0].map("{:.3g}".format), "its leading parts": leading}
+        )
+    if table.index.name == "parameter" and (errors := [title for title in ("stderr", "sd") if title in table]):
+        titles = [title for title in table if title in ("value", "mean", "low", "high", "ci_low", "ci_high", *errors)]
+        table = table.assign(**{t: [to_error(v, e, 2) for v, e in zip(table[t], table[errors[0]])] for t in titles})
+    return table.rename(columns=PLAIN_TITLES)
 
 
 def _warning_lines(findings: Findings) -> list[str]:
@@ -120,7 +139,7 @@ def save(findings: Findings, path: PathLike) -> None:
     for ending, content in {"png": png(figure), "svg": svg(figure)}.items():
         with writing(folder / f"{kind}.{ending}") as temporary:
             temporary.write_bytes(content)
-    shown = {"tables": [frame_cells(_with_digits_of_errors(table)) for table in tables], "notes": notes}
+    shown = {"tables": [frame_cells(_for_report(table)) for table in tables], "notes": notes}
     with writing(folder / f"{kind}.json") as temporary:
         temporary.write_text(
             json_text(_record(findings) | {"about": findings.about, "shown": shown}) + "\n", encoding="utf-8"

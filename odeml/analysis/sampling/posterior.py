@@ -22,7 +22,7 @@ from odeml.vectorized import Array
 # A noise that the model does not state is uniform on the log scale, between these multiples of its signal.
 NOISE_RANGE = 1e-2 * LEAST_NOISE, 1e2
 # A step of the integrator may err by this share of the noise, within a range; a run may take so many steps.
-SHARE_OF_NOISE, TOLERANCES, MOST_STEPS = 1e-5, (1e-10, 1e-6), 50_000
+SHARE_OF_NOISE, TOLERANCES, MOST_STEPS = 1e-4, (1e-10, 1e-5), 50_000
 # A descent ends when it gains less than this much -2 log density, or after so many steps.
 SETTLED, MOST_DESCENTS = 0.01, 100
 

@@ -84,7 +84,8 @@ def _diagnose(findings: Findings, managed: bool) -> Figure:
     if len(table):
         values = table.iloc[:, 0]
         sizes.semilogy(table.index, values.clip(1e-16 * values.max() or 1e-300), "o", color=FIT)
-        sizes.set(xticks=table.index, xlabel="direction", ylabel="eigenvalue of the Hessian")
+        sizes.locator_params(axis="x", integer=True)
+        sizes.set(xlabel="direction", ylabel="eigenvalue of the Hessian")
         figure.colorbar(directions.imshow(table.iloc[:, 1:41], cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto"))
         directions.set_xticks(range(len(table.columns[1:41])), table.columns[1:41], rotation=90 * (len(table) > 8))
         directions.set(yticks=range(len(table)), yticklabels=table.index, ylabel="direction")

@@ -17,7 +17,16 @@ def draw_values(axes: Any, x: Array, values: Array, sides: Array, colour: Any) -
     x, values, sides = (part[~np.isnan(values)] for part in (x, values, sides))
     x, values, sides = (part[thinned(len(x))] for part in (x, values, sides))
     size = 4.5 if len(x) < 100 else 2.5 if len(x) < 2000 else 1
-    axes.plot(x[sides == 0], values[sides == 0], "o", ms=size, mew=0, color=colour, label="data")
+    axes.plot(
+        x[sides == 0],
+        values[sides == 0],
+        "o",
+        ms=size,
+        mew=0,
+        color=colour,
+        label="data",
+        zorder=3 if len(x) < 200 else 2,
+    )
     for side, marker in (-1, "v"), (1, "^"):
         if (sides == side).any():
             axes.plot(

@@ -84,7 +84,7 @@ def correlation_figure(result: Result, managed: bool = False) -> Figure:
     known = np.flatnonzero(np.isfinite(result.correlations.diagonal()))
     shown = known[: max(min(len(result.parameter_values), MOST_CORRELATED), 16)]
     matrix, labels = result.correlations[np.ix_(shown, shown)], [names[k] for k in shown]
-    side = min(2.2 + 0.4 * len(shown), 9)
+    side = min(2.2 + 0.4 * len(shown), 7)
     figure = new_figure(side + 1, side, managed)
     axes = figure.subplots()
     figure.colorbar(axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.8)
@@ -92,7 +92,7 @@ def correlation_figure(result: Result, managed: bool = False) -> Figure:
     axes.set_yticks(range(len(shown)), labels)
     for (i, j), value in np.ndenumerate(matrix) if len(shown) <= 10 else ():
         axes.text(
-            j, i, f"{value:.2f}", ha="center", va="center", fontsize=8, color="white" if abs(value) > 0.6 else "black"
+            j, i, f"{value:z.2f}", ha="center", va="center", fontsize=8, color="white" if abs(value) > 0.6 else "black"
         )
     axes.set_title(
         "Correlations" + f" (the first {len(shown)} of {len(known)})" * (len(shown) < len(known)), fontsize="medium"

@@ -60,7 +60,7 @@ def _draw(result: Result, e: int, k: int, curve: tuple[Array, Array] | None, axe
             1
         ] > high + 10 * span:
             axes.set_ylim(max(bottom, low - 5 * span), min(axes.get_ylim()[1], high + 10 * span))
-    axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
+    axes.locator_params(nbins=6 if axes.bbox.width > 2 * axes.figure.dpi else 4, steps=[1, 2, 5, 10])
     if experiment.rest_time is not None:
         ticks = [t for t in axes.get_xticks() if track.times[0] <= t < experiment.rest_time - np.ptp(track.times) / 5]
         axes.set_xticks([*ticks, experiment.rest_time], [*(f"{t:g}" for t in ticks), "steady"])
@@ -68,12 +68,8 @@ def _draw(result: Result, e: int, k: int, curve: tuple[Array, Array] | None, axe
         log_axis_for(axes, values)
     axes.set(xlabel=dataset.time_label, ylabel=dataset.label(observable.column))
     if len(result.tracks) > 1:
-        axes.set_title(
-            experiment.name if len(experiment.name) < 28 else f"{experiment.name[:12]}…{experiment.name[-14:]}",
-            fontsize="medium",
-            loc="right",
-            pad=3,
-        )
+        name = f"experiment {experiment.name}" if experiment.name.isdigit() else experiment.name
+        axes.set_title(name if len(name) < 28 else f"{name[:12]}…{name[-14:]}", fontsize="medium", loc="right", pad=3)
 
 
 @styled
@@ -98,7 +94,7 @@ def experiments_figure(result: Result, managed: bool = False) -> Figure:
             axes := figure.add_axes(np.divide(box, [width, height] * 2).tolist()),
         )
         labelled |= {str(line.get_label()): line for line in axes.lines}
-    figure.legend(labelled.values(), labelled, loc="upper right", ncols=5, frameon=False, borderaxespad=0.1)
+    figure.legend(labelled.values(), labelled, loc="upper left", ncols=5, frameon=False, borderaxespad=0.1)
     if n < n_all:
-        figure.text(0.01, 1 - 0.2 / height, f"The {n} of {n_all} panels that fit worst")
+        figure.text(0.99, 1 - 0.2 / height, f"The {n} of {n_all} that fit worst", ha="right")
     return figure

@@ -54,7 +54,7 @@ def _quantiles(reading: Reading, axes: Any) -> None:
     axes.fill_between(expected, low, high, color=ERROR, alpha=0.12, lw=0)
     axes.plot(expected, expected, lw=0.7, color=ERROR)
     axes.plot(expected, residuals[ranks - 1], "o", ms=4.5 if n < 100 else 2.5, mew=0, color=DATA)
-    axes.set(xlabel="expected of the noise", ylabel="residual, in standard deviations")
+    axes.set(xlabel="expected of the noise", ylabel="standardised residual")
     axes.set_title("Quantiles, all columns", fontsize="medium")
 
 

@@ -27,6 +27,7 @@ _STYLE: Any = {
     "agg.path.chunksize": 10_000,
     "font.size": 9,
     "axes.formatter.limits": (-4, 5),
+    "axes.formatter.useoffset": False,
     "svg.fonttype": "none",  # text stays text, for an editor
     "svg.hashsalt": "odeml",
 }
