@@ -1,6 +1,7 @@
 """The public functions. Every option of the command line is a keyword here."""
 
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,7 +24,9 @@ from odeml.problem.rows import checked_task
 from odeml.problem.task import Task
 from odeml.repeating import Recipe
 from odeml.report.folders import check_destination
+from odeml.report.overview import how_read
 from odeml.report.progress import progress_display
+from odeml.report.text import printable
 from odeml.result import Result, load_result, summarise
 from odeml.simulating import simulate
 
@@ -123,10 +126,12 @@ def fit_and_save(
     report: Callable[[Result], None] | None,
     began: float,
 ) -> Result:
-    """Fit, `report` and then save, so that a full disk does not cost the answer. The clock `began` then."""
+    """Fit, save and `report`, even if the saving fails. The clock `began` then."""
     if output is not None:
         check_destination(output)
     task = read_task(source := loaded(model), data, options)
+    if not quiet:
+        print(printable(how_read(task.dataset)), file=sys.stderr)
     recipe = Recipe(source, data, options, task.options.tables)
     run, log = Run(task.options.execution.time_limit), None
     run.monitor.count_from(began)
@@ -135,6 +140,8 @@ def fit_and_save(
         from odeml.analysis.study.running import Study
 
         log = None if output is None else Path(f"{Path(output).resolve()}.starts.jsonl")
+        if log is not None and log.parent.exists() and not os.access(log.parent, os.W_OK):
+            log = None
         with progress_display(quiet) as progress:
             result = fit_from_many_starts(
                 task, Study(task.options.execution.jobs, task.options.execution.scheduler, log, progress)
@@ -148,10 +155,12 @@ def fit_and_save(
 
         values = {**result.model.constants, **{name: q.value for name, q in result.parameter_values.items()}}
         result.attachments |= petab_tables(source.petab, values, solved_columns(result))
-    if report is not None:
-        report(result)
-    if output is not None:
-        result.save(output)
+    try:
+        if output is not None:
+            result.save(output)
+    finally:
+        if report is not None:
+            report(result)
     if log is not None:
         log.unlink(missing_ok=True)
     if run.monitor.interrupted:

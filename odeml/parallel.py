@@ -1,13 +1,12 @@
 """Many independent fits behind one interface: in this process, on local processes, or on a Dask cluster."""
 
 import multiprocessing
-import os
 import pickle
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from typing import Any, Self
 
@@ -16,8 +15,12 @@ from odeml.errors import OptionError
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
+@cache
 def n_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Count the cores that this process may use, within its affinity and a container's quota."""
+    from loky import cpu_count
+
+    return int(cpu_count())
 
 
 def _on_one_thread(function: Callable[..., Any], argument: Any) -> Any:

@@ -16,7 +16,7 @@ from odeml.loading import Loaded
 from odeml.options.fitting import STARTS, FitOptions
 from odeml.options.names import EVERY
 from odeml.options.tables import TableOptions
-from odeml.report.folders import csv_text
+from odeml.report.folders import csv_text, own_files
 from odeml.report.storage import GIVEN_PREFIX
 from odeml.result import Result
 
@@ -104,10 +104,16 @@ class Recipe:
             depth += 1
         for number, source in enumerate(sources, 1):
             if isinstance(source, str | os.PathLike):
-                names.append(self._file(Path(source), depth))
+                names.append(self._file(path := Path(source), depth))
+                # It may be the only copy, and this result may replace the one that holds it.
+                if path.name.startswith(GIVEN_PREFIX) and path.name in (own_files(path.parent) or ()):
+                    self.tables[path.name] = path.read_bytes().decode(errors="replace")
                 continue
             table = read_table(source, role, (), TableOptions() if role == "start" else self._options)
-            text = csv_text(pd.DataFrame(dict(enumerate(map(np.asarray, table.cells)))).set_axis(table.header, axis=1))
+            frame = pd.DataFrame(dict(enumerate(map(np.asarray, table.cells))))
+            if table.options.decimal == "comma":
+                frame = frame.map(lambda cell: repr(cell).replace(".", ",") if isinstance(cell, float) else cell)
+            text = csv_text(frame.set_axis(table.header, axis=1))
             names.append(name := f"{GIVEN_PREFIX}{role}{f'-{number}' * (len(sources) > 1)}.csv")
             self.tables[name], self._files[name] = text, hashlib.sha256(text.encode()).hexdigest()
         return names
@@ -116,6 +122,7 @@ class Recipe:
         if start is None or (isinstance(start, str) and start in STARTS):
             return ["--start", start] if start else []
         if isinstance(start, str | os.PathLike) and Path(start, "result.json").is_file():
+            self._notes.append("The start is a result folder; if this fit replaced it, the command starts from here.")
             return ["--start", self._file(Path(start, "result.json"), 2).rpartition("/")[0]]
         if isinstance(start, Result):
             self._notes.append(

@@ -158,7 +158,8 @@ class Result:
             for number, experiment in enumerate(new)
         ]
         frame = prediction_frame(self, parts, list(map(band.of, parts)) if band else None)
-        frame.attrs.update({"notes": band.notes} if band else {})
+        notes = (band.notes if band else []) + _label_notes(self, parts[0].course.names)
+        frame.attrs.update({"notes": notes} if band or notes else {})
         frame.attrs.update(prediction_error=prediction_error(parts), n_compared=sum(len(part.errors) for part in parts))
         return frame
 
@@ -191,6 +192,16 @@ class Result:
         from odeml.report.page import result_html
 
         return result_html(self)
+
+
+def _label_notes(result: Result, names: list[str]) -> list[str]:
+    """Say so where rows that differ in a label are all predicted with one label's value."""
+    experiments = result.dataset.experiments
+    return [
+        f"an experiment's rows are all predicted with its first label's {parameter.name}, as in {name}"
+        for parameter, name in zip(result.model.parameters, names)
+        if parameter.per and any(len(set(e.labels[parameter.per]) - {""}) > 1 for e in experiments)
+    ]
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:

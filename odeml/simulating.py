@@ -16,7 +16,7 @@ from odeml.language import Model, configure
 from odeml.loading import loaded
 from odeml.options.fitting import SimulateOptions
 from odeml.problem.task import wanted_columns
-from odeml.report.folders import PathLike, write_table
+from odeml.report.folders import PathLike, require_apart, write_table
 
 
 def simulation_options(model: Model, options: dict[str, Any]) -> SimulateOptions:
@@ -52,6 +52,8 @@ def simulate(
     """
     model = (source := loaded(model)).model
     chosen = simulation_options(model, source.with_conditions(options))
+    inputs = chosen.tables.input
+    require_apart([output, truth], [source.path, *(inputs if isinstance(inputs, list | tuple) else [inputs])])
     model = configure(model, chosen).observing_something()
     simulation = run_simulation(model, chosen, conditions := simulation_conditions(model, chosen))
     data = pd.DataFrame({"time" if "t" in simulation.data else "t": simulation.times, **simulation.data})

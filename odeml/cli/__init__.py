@@ -2,6 +2,7 @@
 
 import io
 import sys
+from typing import Any, TextIO
 
 import typer
 
@@ -40,11 +41,29 @@ def _before(
     pass
 
 
+class _Outlet(io.FileIO):
+    """A reader that leaves early, as `head` does, must not stop a fit before it is saved."""
+
+    def write(self, content: Any, /) -> int:
+        try:
+            return super().write(content)
+        except BrokenPipeError:
+            return len(content)
+
+
+def _prepared(stream: TextIO) -> TextIO:
+    if not isinstance(stream, io.TextIOWrapper):
+        return stream
+    stream.reconfigure(errors="backslashreplace")  # for a console that cannot show a name
+    if stream.isatty() or stream not in (sys.__stdout__, sys.__stderr__):
+        return stream
+    outlet = io.BufferedWriter(_Outlet(stream.fileno(), "w", closefd=False))
+    return io.TextIOWrapper(outlet, "utf-8", "backslashreplace", line_buffering=True)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0, with 1 if a fit did not converge, and with 2 for bad input."""
-    for stream in sys.stdout, sys.stderr:
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # for a console that cannot show a name
+    sys.stdout, sys.stderr = _prepared(sys.stdout), _prepared(sys.stderr)
     try:
         app(arguments, prog_name="odeml")
     except OdemlError as error:

@@ -77,11 +77,12 @@ def predict(
     **options: Any,
 ) -> None:
     """Run a fitted model on from the end of its data."""
-    from odeml.report.folders import csv_text, write_table
+    from odeml.report.folders import csv_text, require_apart, write_table
     from odeml.report.storage import json_text
     from odeml.report.tables import flat
     from odeml.result import load_result
 
+    require_apart([output], [*(data or ()), *(options["input"] or ())])
     frame = load_result(result).predict(data=data, **options)
     if output is not None:
         write_table(flat(frame), output)

@@ -48,6 +48,9 @@ FLAGS = {
     "columns": ("A,B...", "The names of the columns, for a table without a header."),
     "long": ("NAME,VALUE", "In long format, the column of the names and that of the values."),
     "sheet": ("NAME", "The sheet of a spreadsheet."),
+    "table": ("N", "Which of several tables in a file or sheet, counted from 1."),
+    "series": ("A,B...", "Columns that are experiments of the one observable, such as wells. * stands for any text."),
+    "origin": ("MOMENT", "For dates and clock times, where time 0 is: first (the first row), 0, a date or a time."),
     "encoding": ("NAME", "The encoding of a text file, such as cp1251."),
     "methods": ("A,B...", "The methods to compare (default penalty,constrained)."),
     "truth": ("FILE", "A table of the true states."),
@@ -73,7 +76,7 @@ FLAGS = {
     "set": ("NAME=V...", "Change a constant, a parameter's value or a state's first value."),
     "fix": ("NAME=V...", "Hold a parameter."),
     "observe": ("A,B...", "Use only these observables."),
-    "time": ("COLUMN", "The time column. The default is t or time, else the first."),
+    "time": ("COLUMN", "The time column. The default is t or time, else one that looks like a time, else the first."),
     "group": ("COLUMN", "One experiment for each value of this column."),
     "input": ("FILE...", "Inputs on a time grid of their own."),
     "seed": ("N", "The seed of all random numbers (default 0)."),
@@ -88,7 +91,10 @@ FLAGS = {
     "snr": ("DB", "The signal-to-noise ratio in decibels, instead of --noise."),
 }
 
-TABLE_FLAGS = ("time", "input", "time_unit", "date_order", "decimal", "missing", "columns", "long", "sheet", "encoding")
+TABLE_FLAGS = (
+    *("time", "input", "time_unit", "origin", "date_order", "decimal", "missing"),
+    *("columns", "long", "series", "sheet", "table", "encoding"),
+)
 DATA_FLAGS = ("set", "observe", "group", *TABLE_FLAGS)
 METHOD_FLAGS = (
     *("solver", "alpha", "grid", "mesh", "hermite", "bounds"),

@@ -84,6 +84,8 @@ def check(
 
         task = checked_task(source.model, source.data(data), chosen, source.places)
         parts.append(describe_data(task.model, task.dataset))
+        for doubt in task.reading_doubts:
+            print(f"warning (misread): {printable(doubt)}", file=sys.stderr)
     print(printable("\n\n".join(parts)))
     warn_of_unused(configured)
 
@@ -99,6 +101,9 @@ def simulate(
     from odeml import simulating
     from odeml.report.folders import csv_text
 
+    replaced = [path for path in (output, truth) if path and Path(path).is_file()]
     data = simulating.simulate(model, output=output, truth=truth, **options)
+    for path in replaced:
+        print(f"replaced {printable(path)}", file=sys.stderr)
     if output is None:
         print(printable(csv_text(data)), end="")

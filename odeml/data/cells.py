@@ -1,7 +1,7 @@
 """Numbers as they are typed, with decimal points or commas."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 MISSING = {"", "na", "nan", "n/a", "#n/a", "n.a.", "null", "none", "<na>", "nat", "-", "--", "–", "—", ".", "?"}
 
@@ -18,6 +18,7 @@ _PLAIN = {
 }
 _DATE_OR_TIME = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d+:\d\d|\d{4}-\d\d$"
+    r"|\d+(?:\.| ?d(?:ays?)?,? )\d\d?:\d\d|\d+ h(?: \d+ min)?(?: \d+ s)?$"
     r"|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
 )
 _LIMIT = re.compile(r"\s*([<>]=?|[≤≥])\s*([-+−]?[.,]?[0-9].*)", re.DOTALL)
@@ -55,3 +56,26 @@ def split_limit(cell: object) -> tuple[str, object]:
     if isinstance(cell, str) and (found := _LIMIT.fullmatch(cell)):
         return found[1].replace("≤", "<=").replace("≥", ">="), found[2]
     return "", cell
+
+
+def is_empty(cell: object) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def holds_value(cell: object) -> bool:
+    return is_value(cell) if isinstance(cell, str) else cell is not None
+
+
+def is_word(cell: object) -> bool:
+    """Say whether a cell is text that is neither a value nor a gap."""
+    if not isinstance(cell, str) or cell.replace(".", "", 1).isdigit():
+        return False
+    return cell.strip().lower() not in MISSING and not is_value(cell)
+
+
+def as_title(cell: object) -> str:
+    return "" if cell is None else str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
+
+
+def filled_width(cells: Sequence[object]) -> int:
+    return max((k + 1 for k, cell in enumerate(cells) if not is_empty(cell)), default=0)

@@ -14,16 +14,21 @@ from odeml.options.tables import SECONDS_IN
 
 _EPOCH = dt.datetime(1970, 1, 1)
 _CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?\s*(?:([AaPp])\.?[Mm]\.?)?")
+_DAYS_AND_CLOCK = re.compile(r"(\d{1,5})(?:\.| ?d(?:ays?)?,? )(\d\d?:[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?)")
+_SPELT_OUT = re.compile(r"(\d{1,6}) h(?: (\d\d?) min)?(?: (\d\d?) s)?")
+_COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?:\.0)?")
+_MINUTES_FIRST = re.compile(r"(?<![\w:])(?:mm?|min):(?:ss?|sec)\b|[(\[]min[)\]]", re.IGNORECASE)
+_SAYS_ELAPSED = re.compile(r"elapsed|duration|since|after|post|run ?time|relative", re.IGNORECASE)
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?:[ T,]+(.+))?")
 _NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%b %Y", "%B %Y", "%Y %m")
 
 
-def _clock_seconds(text: str) -> float:
+def _clock_seconds(text: str, minutes_first: bool = False) -> float:
     if not (match := _CLOCK.fullmatch(text.strip())):
         raise ValueError
     first, second, third, fraction, half = match.groups()
     part = float("0." + fraction[1:]) if fraction else 0.0
-    if fraction and third is None:
+    if (fraction or minutes_first) and third is None:
         return 60 * int(first) + int(second) + part
     hours = int(first) % 12 + 12 * (half in "Pp") if half else int(first)
     return 3600 * hours + 60 * int(second) + int(third or 0) + part
@@ -33,7 +38,7 @@ def _since_epoch(moment: dt.datetime) -> float:
     return (moment.replace(tzinfo=None) - _EPOCH - (moment.utcoffset() or dt.timedelta())).total_seconds()
 
 
-def _seconds(cell: Any, order: str) -> float:
+def _seconds(cell: Any, order: str, minutes_first: bool) -> float:
     if isinstance(cell, np.datetime64 | np.timedelta64):
         return float(
             (cell - np.datetime64(0, "s") if isinstance(cell, np.datetime64) else cell) / np.timedelta64(1, "s")
@@ -43,7 +48,13 @@ def _seconds(cell: Any, order: str) -> float:
     if (text := str(cell).strip()).lower() in MISSING:
         return np.nan
     if _CLOCK.fullmatch(text):
-        return _clock_seconds(text)
+        return _clock_seconds(text, minutes_first)
+    if match := _DAYS_AND_CLOCK.fullmatch(text):
+        return SECONDS_IN["days"] * int(match[1]) + _clock_seconds(match[2])
+    if match := _SPELT_OUT.fullmatch(text):
+        return sum(int(part or 0) * size for part, size in zip(match.groups(), (3600.0, 60, 1)))
+    if match := _COMPACT_DATE.fullmatch(text):
+        return _since_epoch(dt.datetime(int(match[1]), int(match[2]), int(match[3])))
     if re.match(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d\S*$", text):
         return _since_epoch(dt.datetime.fromisoformat(text))
     if match := _NUMERIC_DATE.fullmatch(text):
@@ -65,18 +76,38 @@ def _seconds(cell: Any, order: str) -> float:
     raise ValueError
 
 
+def _is_duration(cell: Any) -> bool:
+    text = str(cell).strip()
+    is_typed = isinstance(cell, dt.timedelta | np.timedelta64)
+    return is_typed or bool(_DAYS_AND_CLOCK.fullmatch(text) or _SPELT_OUT.fullmatch(text))
+
+
 def is_clock_only(cell: Any) -> bool:
-    return bool(_CLOCK.fullmatch(str(cell).strip()))
+    return bool(_CLOCK.fullmatch(str(cell).strip())) or _is_duration(cell)
 
 
-def read_times(cells: Sequence[Any], order: str | None, place: Callable[[int], str]) -> NDArray[Any]:
+def is_compact_date(cell: Any) -> bool:
+    return bool(_COMPACT_DATE.fullmatch(str(cell).strip()))
+
+
+def are_elapsed(title: str, cells: Sequence[Any], seconds: NDArray[Any]) -> bool | None:
+    """Say whether times run from a zero of their own; None if they may as well be times of day."""
+    if not any(map(is_clock_only, cells[:20])) or any(str(cell).rstrip(". ")[-1:] in ("m", "M") for cell in cells[:20]):
+        return False
+    if _SAYS_ELAPSED.search(title) or _MINUTES_FIRST.search(title) or any(map(_is_duration, cells)):
+        return True
+    # Times of day may be counted on past 24, but such a series hardly begins in the small hours.
+    return bool(np.nanmax(seconds) >= SECONDS_IN["days"] and np.nanmin(seconds) < 6 * SECONDS_IN["hours"]) or None
+
+
+def read_times(cells: Sequence[Any], order: str | None, place: Callable[[int], str], title: str = "") -> NDArray[Any]:
     """Convert times to seconds since 1970, or since midnight for clock times alone."""
-    readings, furthest = [], 0
+    readings, furthest, minutes_first = [], 0, bool(_MINUTES_FIRST.search(title))
     dotted = any((match := _NUMERIC_DATE.fullmatch(str(cell).strip())) and match[2] == "." for cell in cells[:20])
     for candidate in [order] if order else ["dmy"] if dotted else ["dmy", "mdy"]:
         seconds: list[float] = []
         try:
-            seconds.extend(_seconds(cell, candidate) for cell in cells)
+            seconds.extend(_seconds(cell, candidate, minutes_first) for cell in cells)
             readings.append(np.array(seconds))
         except (ValueError, OverflowError):
             furthest = max(furthest, len(seconds))

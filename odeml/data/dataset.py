@@ -138,6 +138,8 @@ class Dataset:
     time_unit: str | None = None
     n_unused_doses: int = 0  # the dose rows of a table whose model has no `dose`
     units: Mapping[str, str] = field(default_factory=dict)  # of the measured columns, as their titles give them
+    doubts: tuple[str, ...] = ()  # signs that the tables mean something else
+    assumed_origin: str | None = None  # the clock time that was taken for time 0, where it may be an elapsed time
     places: Mapping[tuple[int, str], str] = field(default_factory=dict)  # of values that came from other tables
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # for statistics of the data alone
     _columns: dict[tuple[str, str], NDArray[Any]] = field(default_factory=dict, init=False, repr=False)

@@ -1,6 +1,10 @@
-"""The cells of a file: text, a spreadsheet, or NumPy arrays."""
+"""The cells of a file: text, a spreadsheet, Parquet, or arrays from NumPy or MATLAB."""
 
 import io
+import os
+import pickle
+import subprocess
+import sys
 import warnings
 import zipfile
 from collections.abc import Collection, Mapping
@@ -9,15 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from odeml.data.layout import LINES_LOOKED_AT, Cells, Row, split_text, table_in
-from odeml.data.names import n_named
+from odeml.data import unpacker
+from odeml.data.cells import as_title, filled_width, is_word
+from odeml.data.layout import Cells, table_in
+from odeml.data.names import closeness, n_named
+from odeml.data.splitting import LINES_LOOKED_AT, Row, split_text
 from odeml.errors import DataError, OptionError, listing, suggestion
 from odeml.options.tables import TableOptions
 from odeml.text_files import readings
 
-__all__ = ["Cells", "from_arrays", "read_file"]
-
-MOST_BYTES, MOST_SHEET_CELLS = 500_000_000, 20_000_000
+MOST_BYTES = 500_000_000
 
 
 def from_arrays(source: Any, name: str, options: TableOptions) -> Cells:
@@ -50,7 +55,7 @@ def from_arrays(source: Any, name: str, options: TableOptions) -> Cells:
     if len({len(column) for column in columns.values()}) > 1:
         lengths = listing(f"{title} has {len(column)}" for title, column in columns.items())
         raise DataError(f"{name}: the columns differ in length: {lengths}")
-    return list(columns), list(columns.values()), None
+    return Cells(list(columns), list(columns.values()))
 
 
 def _numpy(content: bytes, name: str, options: TableOptions) -> Cells:
@@ -64,43 +69,49 @@ def _numpy(content: bytes, name: str, options: TableOptions) -> Cells:
     return from_arrays(source, name, options)
 
 
-def _sheets(content: bytes, name: str) -> dict[str, list[Row]]:
-    from openpyxl import load_workbook
+def _unpacked(kind: str, content: bytes, name: str) -> dict[str, Any]:
+    lean = {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
+    command = [sys.executable, "-P", unpacker.__file__, kind]
+    done = subprocess.run(command, input=content, capture_output=True, env=os.environ | lean)
+    failure = f"it is damaged or no table, or takes more than {unpacker.MOST_MEMORY // 10**9} GB to unpack"
+    if isinstance(found := failure if done.returncode else pickle.loads(done.stdout), str):
+        raise DataError(f"cannot read {name}: {found}")
+    return found
 
-    def cells_of(computed: bool) -> dict[str, list[Row]]:
-        sheets, n_cells = dict[str, list[Row]](), 0
-        for sheet in load_workbook(io.BytesIO(content), read_only=True, data_only=computed).worksheets:
-            sheet.reset_dimensions()
-            sheets[sheet.title] = rows = []
-            for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-                if (n_cells := n_cells + len(cells) + 1) > MOST_SHEET_CELLS:
-                    raise DataError(f"{name} has more than {MOST_SHEET_CELLS:,} cells; save the data as CSV")
-                rows.append((line, list(cells)))
-        return sheets
 
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            sheets = cells_of(computed=True)
-            has_gaps = any(None in cells for rows in sheets.values() for _, cells in rows)
-            typed = cells_of(computed=False) if has_gaps else sheets
-    except DataError:
-        raise
-    except Exception:  # as above, for openpyxl
-        raise DataError(f"cannot read the spreadsheet {name}: it is damaged, or not an .xlsx file") from None
-    for title, rows in sheets.items():
-        width = max((len(cells) for _, cells in rows), default=0)
-        for (_, cells), (_, formulas) in zip(rows, typed[title]):
-            # A formula that was never computed must not pass for a missing value.
-            cells[:] = [formula if cell is None else cell for cell, formula in zip(cells, formulas)] + [None] * (
-                width - len(cells)
-            )
-    return {
-        title: rows for title, rows in sheets.items() if any(cell is not None for _, cells in rows for cell in cells)
-    }
+def _unmerge(rows: list[list[Any]], merged: list[Any], wanted: Collection[str]) -> None:
+    """Repeat a time or a subject over the rows that it is merged across, but neither a title nor a measurement."""
+    measured = set[int]()
+    for cells in rows[:LINES_LOOKED_AT]:
+        measured |= {k for k, cell in enumerate(cells) if any(closeness(as_title(cell), name) for name in wanted)}
+    for (top, left), (bottom, _) in merged:
+        if top < len(rows) and left < len(rows[top]) and not n_named([as_title(cell := rows[top][left])], wanted):
+            is_leftmost = all(other is None for other in rows[top][:left])
+            for cells in rows[top + 1 : bottom + 1] if is_leftmost or left not in measured or is_word(cell) else ():
+                cells[left] = cell
+
+
+def _sheets(content: bytes, name: str, wanted: Collection[str]) -> dict[str, list[Row]]:
+    sheets = {}
+    for title, (rows, merged) in _unpacked("sheets", content, name).items():
+        if merged:
+            _unmerge(rows, merged, wanted)
+        if any(map(filled_width, rows)):
+            sheets[title] = list(enumerate(rows, 1))
+    return sheets
+
+
+def _matlab(content: bytes, name: str, wanted: Collection[str], options: TableOptions) -> Cells:
+    """Take the variables that are as long as those wanted: a workspace holds much else."""
+    arrays = _unpacked("matlab", content, name)
+    if lengths := {len(array) for title, array in arrays.items() if n_named([title], wanted)}:
+        arrays = {title: array.T if len(array) not in lengths else array for title, array in arrays.items()}
+        arrays = {title: array for title, array in arrays.items() if len(array) in lengths and array.ndim < 3}
+    return from_arrays(arrays, name, options)
 
 
 def _spreadsheet(content: bytes, name: str, wanted: Collection[str], options: TableOptions) -> Cells:
-    sheets = _sheets(content, name)
+    sheets = _sheets(content, name, wanted)
     if options.sheet is not None and options.sheet not in sheets:
         raise OptionError(
             f"option 'sheet': {name} has the sheets {listing(sheets)}, "
@@ -119,7 +130,7 @@ def _spreadsheet(content: bytes, name: str, wanted: Collection[str], options: Ta
     )
     if len(best) > 1:
         raise DataError(f"{name}: the data may be on any of the sheets {listing(best)}; choose one with --sheet")
-    return table_in(sheets[best[0]] if best else [], [], name, wanted, options.columns)
+    return table_in(sheets[best[0]] if best else [], [], name, wanted, options)
 
 
 def _text(content: bytes, name: str, wanted: Collection[str], options: TableOptions) -> Cells:
@@ -135,7 +146,7 @@ def _text(content: bytes, name: str, wanted: Collection[str], options: TableOpti
         texts,
         key=lambda text: sum(word.casefold() in text[:100_000].casefold() for word in wanted if not word.isascii()),
     )
-    return table_in(*split_text(text, name), name, wanted, options.columns)
+    return table_in(*split_text(text, name), name, wanted, options)
 
 
 def read_file(path: Path, wanted: Collection[str], options: TableOptions) -> Cells:
@@ -156,7 +167,11 @@ def read_file(path: Path, wanted: Collection[str], options: TableOptions) -> Cel
     if content.startswith(b"\x93NUMPY"):
         return _numpy(content, name, options)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{path} is in the old .xls format, or has a password; save it as .xlsx or CSV")
+        return _spreadsheet(content, name, wanted, options)
+    if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
+        return from_arrays(_unpacked("parquet", content, name), name, options)
+    if content.startswith(b"MATLAB") and content[126:128] in (b"IM", b"MI"):
+        return _matlab(content, name, wanted, options)
     if not content.startswith(b"PK\x03\x04"):
         return _text(content, name, wanted, options)
     try:

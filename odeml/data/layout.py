@@ -1,115 +1,37 @@
-"""Finding the table in a text or a sheet: its separator, its header, and what stands around them."""
+"""Finding the table among the rows of a text or a sheet: its header, its end, and what stands around it."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
-from odeml.data.cells import MISSING, is_date_or_time, is_value
+from odeml.data.cells import MISSING, as_title, filled_width, holds_value, is_empty, is_word, to_number
 from odeml.data.names import n_named
-from odeml.errors import DataError
-
-Row = tuple[int, list[Any]]  # its line, and its cells
-Cells = tuple[list[str], list[Any], list[int] | None]  # the header, the columns, and each row's line
-
-LINES_LOOKED_AT = 200
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//)+\s*")
-_WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+(?:\([^()]*\)|\[[^\[\]]*\]))?)')
+from odeml.data.splitting import LINES_LOOKED_AT, Row
+from odeml.data.turned import turned_tables
+from odeml.errors import DataError, OptionError, listing
+from odeml.options.tables import TableOptions
 
 
-def _split(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        return [quoted or word for quoted, word in _WORD.findall(line)] if re.search(r'["(\[]', line) else line.split()
-    return (
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
-    )
+class Cells(NamedTuple):
+    """`lines` are the rows' places in the file: its lines or, if the table `is_turned`, its columns."""
 
-
-def _is_empty(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
-
-
-def _holds_value(cell: Any) -> bool:
-    return is_value(cell) if isinstance(cell, str) else cell is not None
-
-
-def _separator(lines: Sequence[str]) -> str:
-    """Find the separator that makes the most values of the last lines; a title above them cannot mislead."""
-    sample = [line for line in lines[-LINES_LOOKED_AT:] if line.strip() and not _COMMENT.match(line)]
-
-    def share(separator: str) -> float:
-        rows = [cells for line in sample if len(cells := _split(line[:2000], separator)) > 1]
-        # A spreadsheet would not write a number with spaces in it where commas separate the cells.
-        good = [
-            [
-                cell.strip().lower() in MISSING
-                or (
-                    is_value(cell)
-                    and not (separator == "," and re.search(r"\d[\s;|]+-?\d+$", cell) and not is_date_or_time(cell))
-                )
-                for cell in cells
-            ]
-            for cells in rows
-        ]
-        return sum(sum(marks) / len(marks) for marks in good)
-
-    shares = {separator: share(separator) for separator in "\t;|, "}
-    # Tabs and semicolons hardly occur by chance, whereas decimal commas and spaces do.
-    for separator in "\t;|":
-        if shares[separator] > 0 and sum(separator in line for line in sample) > 0.6 * len(sample):
-            return separator
-    return "," if shares[","] >= 0.8 * shares[" "] else " "
-
-
-def split_text(text: str, name: str) -> tuple[list[Row], list[Row]]:
-    """Return the rows, and the comment lines, one of which may be the header."""
-    lines = re.split(r"\r\n|\r|\n", text.rstrip("\x1a"))
-    try:
-        stated = re.fullmatch(r'"?sep=([\t;|,])"?', lines[0])
-        separator = stated[1] if stated else _separator(lines)
-        rows, comments = list[Row](), list[Row]()
-        for number, line in enumerate(lines[bool(stated) :], 1 + bool(stated)):
-            if mark := _COMMENT.match(line):
-                comments.append((number, _split(line[mark.end() :], separator)))
-            elif line.strip():
-                rows.append((number, _split(line, separator)))
-    except csv.Error as error:
-        raise DataError(f"{name}: {error}") from None
-    if separator == " " and rows:
-        _rejoin(rows, comments, lines)
-    return rows, comments
-
-
-def _rejoin(rows: list[Row], comments: list[Row], lines: list[str]) -> None:
-    """Rejoin what was split at spaces: a date with its time, and titles that wider gaps set apart."""
-    headed = {len(cells) for _, cells in rows + comments if not any(map(is_value, cells))}
-    last = rows[-1][1]
-    if len(last) not in headed and (
-        pairs := [k for k, pair in enumerate(pairwise(last)) if all(map(is_date_or_time, pair))]
-    ):
-        for _, cells in rows:
-            if len(cells) == len(last) and is_date_or_time(cells[pairs[0]]) and cells is not last:
-                cells[pairs[0] : pairs[0] + 2] = [" ".join(cells[pairs[0] : pairs[0] + 2])]
-        last[pairs[0] : pairs[0] + 2] = [" ".join(last[pairs[0] : pairs[0] + 2])]
-    for number, cells in rows[:LINES_LOOKED_AT]:
-        if len(cells) > len(last) == len(wide := re.split(r"\s{2,}", lines[number - 1].strip())):
-            cells[:] = wide
-
-
-def _width(cells: Sequence[Any]) -> int:
-    return max((k + 1 for k, cell in enumerate(cells) if not _is_empty(cell)), default=0)
+    header: list[str]
+    columns: list[Any]
+    lines: list[int] | None = None
+    notes: tuple[str, ...] = ()
+    is_turned: bool = False
 
 
 def _header_row(rows: list[Row], comments: list[Row], wanted: Collection[str]) -> Row | None:
     """Return the first row that names the most of what is wanted, and is as wide as the rows below."""
-    width = Counter(_width(cells) for _, cells in rows[-LINES_LOOKED_AT:]).most_common(1)[0][0]
+    width = Counter(filled_width(cells) for _, cells in rows[-LINES_LOOKED_AT:]).most_common(1)[0][0]
     best, best_score, values_since = None, (False, -1), False
     for row in sorted(rows[:LINES_LOOKED_AT] + comments[:LINES_LOOKED_AT], key=lambda row: row[0]):
-        cells = [cell for cell in row[1] if not _is_empty(cell)]
-        named, n_values = n_named([str(cell).strip() for cell in cells], wanted), sum(map(_holds_value, cells))
-        score = _width(row[1]) >= width - 1 and len(cells) > 1, named
+        cells = [cell for cell in row[1] if not is_empty(cell)]
+        named, n_values = n_named([str(cell).strip() for cell in cells], wanted), sum(map(holds_value, cells))
+        score = filled_width(row[1]) >= width - 1 and len(cells) > 1, named
         if row[0] >= rows[-1][0] or (n_values and named <= max(n_values, 1)) or (row in comments and not named):
             values_since |= bool(n_values) and row not in comments
         elif score > best_score or (score == best_score and not values_since and (named or best is None)):
@@ -117,36 +39,121 @@ def _header_row(rows: list[Row], comments: list[Row], wanted: Collection[str]) -
     return best
 
 
-def table_in(
-    rows: list[Row], comments: list[Row], name: str, wanted: Collection[str], columns: Sequence[str] | None
-) -> Cells:
-    """Find the table among the rows. `columns` names the columns, in place of any header."""
-    rows = [row for row in rows if not all(map(_is_empty, row[1]))]
+def _n_named(row: Row, wanted: Collection[str]) -> int:
+    return n_named([as_title(cell) for cell in row[1]], wanted)
+
+
+def _blocks(rows: list[Row], wanted: Collection[str]) -> list[list[Row]]:
+    """Split rows, the first of which is a header, wherever another header stands."""
+    first = next((k for k, row in enumerate(rows) if k and any(map(holds_value, row[1]))), 0)
+    key, starts = next((k for k, cell in enumerate(rows[first][1]) if holds_value(cell)), 0), [0]
+    for k, (_, cells) in enumerate(rows[first + 1 :], first + 1):
+        if (
+            key < len(cells)
+            and is_word(cells[key])
+            and k > starts[-1] + 1
+            and sum(map(is_word, cells)) > 1
+            and not any(map(holds_value, cells))
+            and _n_named(rows[k], wanted)
+        ):
+            starts.append(k)
+    return [rows[start:end] for start, end in pairwise([*starts, len(rows)]) if end > start + 1 or not start]
+
+
+def _n_of_table(body: list[Row], is_last: bool) -> int:
+    """Count the rows before a footer, which a blank line sets apart, or before the title of the next table."""
+    keys = [k for k, cell in enumerate(body[0][1]) if holds_value(cell)]
+    if not keys:
+        return len(body)
+
+    def is_data(cells: list[Any]) -> bool:
+        return keys[0] < len(cells) and holds_value(cells[keys[0]]) and sum(not is_empty(cell) for cell in cells) > 1
+
+    end = len(body)
+    for k in range(len(body) - 1, max(len(body) - LINES_LOOKED_AT, 0), -1):
+        line, cells = body[k]
+        if is_data(cells):
+            break
+        says_something = any(is_word(cell) and re.search(r"[^\W\d]{3}", cell) for cell in cells[: keys[0] + 1])
+        if (line > body[k - 1][0] + 1 and says_something) or not is_last:
+            end = k
+    return end
+
+
+def _chosen(first_lines: list[int], name: str, number: int | None) -> int:
+    where = listing((f"line {line}" for line in first_lines), 6)
+    if number is None and len(first_lines) > 1:
+        raise DataError(
+            f"{name} holds {len(first_lines)} tables, which begin at {where}; choose one with --table, as in --table 1"
+        )
+    if number is not None and number > len(first_lines):
+        raise OptionError(f"option 'table': {name} has no table {number}, only what begins at {where}")
+    return (number or 1) - 1
+
+
+def _with_sampling_times(header: list[str], body: list[Row]) -> bool:
+    """Turn an oscilloscope's sample numbers into times, where its first row gives `Start` and `Increment`."""
+    titles, first = [title.lower() for title in header], body[0][1]
+    if "start" not in titles or titles[(n := titles.index("start")) + 1 : n + 2] != ["increment"] or len(body) < 2:
+        return False
+    start, step, *_ = [*(to_number(str(cell), "point") for cell in first[n : n + 2]), None, None]
+    counts = [to_number(str(cells[0]), "point") for _, cells in body[1:]]
+    if start is None or step is None or not n or not is_word(first[0]) or None in counts:
+        return False
+    header[:] = ["time (s)", *(f"{title} ({unit})" if unit else title for title, unit in zip(header[1:n], first[1:]))]
+    body[:] = [(line, [start + step * (count or 0), *cells[1:n]]) for count, (line, cells) in zip(counts, body[1:])]
+    return True
+
+
+def _with_units(header: list[str], cells: list[Any]) -> list[str]:
+    units = [as_title(cell).strip("()[]") for cell in cells] + [""] * len(header)
+    return [
+        f"{title} ({unit})" if title and unit.lower() not in MISSING else title for title, unit in zip(header, units)
+    ]
+
+
+def _columns(header: list[str], body: list[Row], name: str) -> Cells:
+    n, usual = filled_width(header), Counter(len(cells) for _, cells in body).most_common(1)[0][0]
+    for line, cells in body:
+        is_too_long = len(cells) > n and filled_width(cells) > n and (len(cells) != usual or usual > len(header))
+        if len(cells) < n or is_too_long:
+            hint = "; with commas between the cells, a decimal comma needs quotes" * is_too_long
+            raise DataError(
+                f"{name}, line {line}: found {max(filled_width(cells), min(len(cells), n))} cells, "
+                f"but the header has {n}{hint}"
+            )
+    # Columns without a title may be replicates under a merged one.
+    n = max(n, *(filled_width(cells) for _, cells in body[:LINES_LOOKED_AT]))
+    columns = zip(*(cells[:n] + [""] * (n - len(cells)) for _, cells in body))
+    return Cells(header[:n], list(columns), [line for line, _ in body])
+
+
+def table_in(rows: list[Row], comments: list[Row], name: str, wanted: Collection[str], options: TableOptions) -> Cells:
+    """Find the table among the rows. The option `columns` names the columns, in place of any header."""
+    rows, titles = [row for row in rows if not all(map(is_empty, row[1]))], options.columns
     if not rows:
         raise DataError(f"{name}: the table has no rows")
     found = _header_row(rows, comments, wanted)
-    if found is None and columns is None:
-        if not any(_holds_value(cell) for _, cells in rows[-LINES_LOOKED_AT:] for cell in cells):
+    n_titled = _n_named(found, wanted) if found else 0
+    if titles is None and (turned := turned_tables(rows, wanted, n_titled, options.series is not None)):
+        line, header, columns, places = turned[_chosen([table[0] for table in turned], name, options.table)]
+        return Cells(header, columns, places, (f"the time runs along line {line} of {name}",), True)
+    if found is None and titles is None:
+        if not any(holds_value(cell) for _, cells in rows[-LINES_LOOKED_AT:] for cell in cells):
             raise DataError(f"{name}: the table has no rows of numbers")
         raise DataError(f"{name}: the table has no header; name its columns in a first line, or with --columns t,x,...")
-    header = list(columns or ("" if cell is None else str(cell).strip() for cell in found[1]))  # type: ignore[index]
-    body = [row for row in rows if found is None or row[0] > found[0]]
-    if not any(map(_holds_value, body[0][1])) and len(body) > 1:
-        units = ["" if cell is None else str(cell).strip().strip("()[]") for cell in body.pop(0)[1]]
-        header = [
-            f"{title} ({unit})" if unit and unit.lower() not in MISSING else title
-            for title, unit in zip(header, units + [""] * len(header))
-        ]
-    if not columns and all(
-        len(cells) == len(header) + 1 and cells[0] == str(k) for k, (_, cells) in enumerate(body, 1)
-    ):
+    found = found or (0, [])
+    blocks = _blocks([found, *(row for row in rows if row[0] > found[0])], wanted)
+    fitting = [block for block in blocks if _n_named(block[0], wanted) >= n_titled]
+    block = fitting[_chosen([block[0][0] or 1 for block in fitting], name, options.table)]
+    header, body, notes = list(titles or map(as_title, block[0][1])), block[1:], []
+    if _with_sampling_times(header, body):
+        notes.append("the time is Start + Increment times the first column")
+    elif not any(map(holds_value, body[0][1])) and len(body) > 1:
+        header = _with_units(header, body.pop(0)[1])
+    body = body[: _n_of_table(body, is_last=block is blocks[-1])]
+    if len(blocks) > 1 or body[-1][0] < rows[-1][0]:
+        notes.append(f"only lines {block[0][0] or 1} to {body[-1][0]} of {name} are read")
+    if not titles and all(len(cells) == len(header) + 1 and cells[0] == str(k) for k, (_, cells) in enumerate(body, 1)):
         header.insert(0, "")  # R writes row numbers without a title
-    n, usual = _width(header), Counter(len(cells) for _, cells in body).most_common(1)[0][0]
-    for line, cells in body:
-        if len(cells) < n or (len(cells) > n and _width(cells) > n and (len(cells) != usual or usual > len(header))):
-            hint = "; with commas between the cells, a decimal comma needs quotes" * (len(cells) > n)
-            raise DataError(
-                f"{name}, line {line}: found {max(_width(cells), min(len(cells), n))} cells, "
-                f"but the header has {n}{hint}"
-            )
-    return header[:n], list(zip(*(cells[:n] for _, cells in body))), [line for line, _ in body]
+    return _columns(header, body, name)._replace(notes=tuple(notes))

@@ -7,6 +7,10 @@ from functools import lru_cache
 
 TIME_NAMES = ("t", "time")
 
+_SPANS = {"second", "minute", "hour", "day", "week", "month", "year", "sec", "hr"}
+_TIME_WORDS = {"time", "date", "datetime", "timestamp", "timepoint", "elapsed", "age", "zeit", "temps", "tiempo"}
+_TIME_WORDS |= _SPANS | {f"{span}s" for span in _SPANS}
+_TIME_UNITS = _TIME_WORDS | {"s", "ms", "μs", "us", "ns", "min", "h", "d", "yr"}
 _UNIT = re.compile(r"(.+?)(?:\s*\((?!\s*\d+\s*\))([^()]*)\)|\s*\[(?!\s*\d+\s*\])([^\[\]]*)\]|\s+/\s*(\S+))")
 _INDEX = re.compile(r"(.*?[^\W\d_])[\s_]*[\[({]?\s*0*(\d+)\s*[\])}]?")
 
@@ -51,3 +55,12 @@ def matches(titles: Sequence[str], name: str, rivals: Collection[str]) -> list[i
 def n_named(titles: Sequence[str], names: Collection[str]) -> int:
     wanted = {_spellings(name, False)[1] for name in (*names, *TIME_NAMES)}
     return len(wanted & {_spellings(title, with_unit)[1] for title in titles for with_unit in (True, False)})
+
+
+def looks_like_time(title: str) -> bool:
+    """Say whether a title's first or last word, or its unit, is that of a time."""
+    name, unit = split_unit(title)
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200]).casefold())
+    if (unit or "").casefold() in _TIME_UNITS or name == "t" or name.startswith("t_"):
+        return True
+    return bool(words) and not _TIME_WORDS.isdisjoint((words[0], words[-1]))

@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from odeml.data.clock import moment_text, suitable_unit
 from odeml.data.dataset import Dataset, Experiment, Signal, with_time_of_rest
 from odeml.data.dosing import DoseRows, has_durations, with_repeats
+from odeml.data.doubts import pooled_subjects, stray_time
 from odeml.data.names import split_unit
 from odeml.data.tables import Table
 from odeml.data.timed import TimedTable, Wanted
-from odeml.errors import DataError, listing
+from odeml.errors import DataError, OptionError, listing
 from odeml.options.tables import SECONDS_IN, TableOptions
 
 
@@ -78,7 +79,7 @@ def read_conditions(source: Any, wanted: Wanted, options: TableOptions) -> Exper
     experiment, unit = Experiment("", timed.times[rows], {}, inputs, doses=dose_rows.doses(timed.times, rows)), None
     if timed.dated:
         unit = options.time_unit or _unit_of([experiment])
-        experiment = _counted_from(experiment, np.nanmin(timed.times), unit)
+        experiment = _counted_from(experiment, np.nanmin(timed.times) if timed.origin is None else timed.origin, unit)
     return _completed(experiment, wanted, unit, None)
 
 
@@ -110,6 +111,7 @@ class _Found:
     sample_rows: list[NDArray[Any] | None] = field(default_factory=list)
     ignored: dict[str, None] = field(default_factory=dict)
     notes: dict[str, None] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
     n_unused_doses: int = 0
     units: dict[str, str] = field(default_factory=dict)
 
@@ -180,13 +182,10 @@ def _add_table(
         found.notes[f"rows of {table.name} that are doses, or marked as no measurement: {n_left_out}"] = None
     if skipped := [name for name in table.names_of_rows if name not in (table.header[k] for k in used.values())]:
         found.notes[f"rows named {listing(map(repr, skipped), 6)} are not used"] = None
-    found.ignored.update(
-        {
-            title: None
-            for j, title in enumerate(table.header)
-            if title and j not in (timed.time_column, *used.values(), *own_rows.used)
-        }
-    )
+    read = {timed.time_column, *used.values(), *own_rows.used}
+    found.ignored.update({title: None for j, title in enumerate(table.header) if title and j not in read})
+    found.notes.update(dict.fromkeys(table.notes))
+    found.doubts += stray_time(timed) + pooled_subjects(timed, read)
 
 
 def read_dataset(
@@ -210,6 +209,7 @@ def read_dataset(
         _add_table(found, timed, other, wanted, optional, name, is_alone=len(tables) == 1)
     experiments, notes = found.experiments, found.notes
     time_name, unit = split_unit(tables[0].table.header[tables[0].time_column])
+    assumed = None
     if tables[0].dated:
         unit = (like and like.time_unit) or options.time_unit or _unit_of(experiments)
         origins = (
@@ -219,9 +219,16 @@ def read_dataset(
         )
         if like and (None in origins.values() or unit not in SECONDS_IN):
             raise DataError(f"{tables[0].table.name} has dates or clock times, but the fit had plain numbers as times")
-        experiments = [_counted_from(e, origins.get(e.name, e.first_time), unit) for e in experiments]  # type: ignore[arg-type]
-        since = moment_text(experiments[0].origin or 0) if len(experiments) == 1 else "each experiment's first sample"
+        zero = tables[0].origin
+        starts = [origins.get(e.name, e.first_time if zero is None else zero) for e in experiments]
+        experiments = [_counted_from(e, start or 0.0, unit) for e, start in zip(experiments, starts)]
+        is_shared = len(experiments) == 1 or zero is not None
+        since = moment_text(starts[0] or 0) if is_shared else "each experiment's first sample"
+        if options.origin is None and tables[0].are_elapsed is None:
+            assumed = next((moment_text(start) for start in starts if start), None)
         notes[f"time is in {unit} since {since}; --time-unit changes the unit"] = None
+    elif options.origin is not None:
+        raise OptionError(f"option 'origin' is for dates and clock times, but {tables[0].table.name} has plain numbers")
     experiments = [_completed(e, wanted, unit, rows) for e, rows in zip(experiments, found.sample_rows)]
     dataset = Dataset(
         tuple(experiments),
@@ -231,6 +238,8 @@ def read_dataset(
         unit,
         found.n_unused_doses,
         found.units,
+        tuple(found.doubts),
+        assumed,
     )
     for name in () if wanted.partial else wanted.measured:
         if np.isnan(dataset.column(name)).all():

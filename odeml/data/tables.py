@@ -3,7 +3,6 @@
 import datetime as dt
 import os
 import re
-from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,16 +12,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odeml.data.cells import MISSING, decimal_marks, is_date_or_time, split_limit, to_number
-from odeml.data.clock import is_clock_only, read_times
+from odeml.data.cells import MISSING, as_title, decimal_marks, is_date_or_time, split_limit, to_number
+from odeml.data.clock import is_clock_only, is_compact_date, read_times
 from odeml.data.files import from_arrays, read_file
 from odeml.data.layout import Cells
-from odeml.data.names import TIME_NAMES, closeness, matches, split_unit
-from odeml.errors import DataError, OptionError, listing, suggestion
+from odeml.data.names import TIME_NAMES, matches, split_unit
+from odeml.errors import DataError, listing, suggestion
 from odeml.options.tables import TableOptions
 
-_VALUE_NAMES = ("value", "values", "val", "measurement", "reading", "result", "dv")
-_ROW_NUMBERS = re.compile(r"|Unnamed: 0|#|(?i:row|no\.?|nr\.?)")
+# odeml writes an apostrophe before a name that a spreadsheet would take for a formula.
+_GUARD = re.compile(r"^'(?=[-=+@])")
 
 
 @dataclass(frozen=True)
@@ -37,8 +36,14 @@ class Table:
     wanted: Collection[str]
     options: TableOptions
     names_of_rows: tuple[str, ...] = ()  # the columns that were made from long format
+    notes: tuple[str, ...] = ()
+    is_turned: bool = False  # if so, `lines` are the file's columns
 
     def place(self, row: int, column: int | None = None) -> str:
+        if self.is_turned and self.lines:
+            return f"{self.name}, column {self.lines[row]}" + f", row '{self.header[column or 0]}'" * (
+                column is not None
+            )
         where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{self.name}, {where}" + ("" if column is None else f", column '{self.header[column]}'")
 
@@ -54,26 +59,12 @@ class Table:
     def require(self, name: str, role: str) -> int:
         if (column := self.find(name)) is None:
             titles = [title[:60] for title in self.header if title]
+            hint = "; to fit one or more of them as it, name them with --series" * (role == "the observable")
             raise DataError(
                 f"{self.name}: no column for {role} '{name}'; "
-                f"the columns are {listing(titles, 40)}{suggestion(name, titles[:1000])}"
+                f"the columns are {listing(titles, 40)}{suggestion(name, titles[:1000]) or hint}"
             )
         return column
-
-    def time_column(self, name: str | None, group: str | None = None) -> int:
-        if name is not None:
-            return self.require(name, "the time")
-        for candidate in TIME_NAMES:
-            # A capital T that does not come first is more likely a temperature.
-            if (column := self.find(candidate)) is not None and (
-                candidate != "t" or closeness(self.header[column], "t") > 1
-            ):
-                return column
-        grouping = self.find(group) if group else None
-        others = [k for k, title in enumerate(self.header) if k != grouping and not _ROW_NUMBERS.fullmatch(title)]
-        if others and not any(closeness(self.header[others[0]], name) for name in self.wanted):
-            return others[0]
-        return next((k for k in others if self._is_dated(k)), 0)
 
     def is_missing(self, cell: Any) -> bool:
         return (text := str(cell).strip()).lower() in MISSING or text in self.options.missing
@@ -160,20 +151,22 @@ class Table:
             kind = "a limit without its number; write it as in <0.05, or"
         raise DataError(f"{self.place(row, column)}: {text!r} is {kind} leave such cells out with --missing {text!r}")
 
-    def _is_dated(self, column: int) -> bool:
+    def is_dated(self, column: int) -> bool:
         first = next((cell for cell in self.cells[column] if not self.is_missing(cell)), None)
+        if is_compact_date(first):
+            return all(is_compact_date(cell) or self.is_missing(cell) for cell in self.cells[column])
         is_moment = isinstance(first, dt.date | dt.time | dt.timedelta | np.datetime64 | np.timedelta64)
         return is_moment or (isinstance(first, str) and is_date_or_time(first) and to_number(first, "comma") is None)
 
     def times(self, column: int) -> tuple[NDArray[Any], bool]:
         """Return the times, and whether they are dates or clock times, which come in seconds."""
-        if not self._is_dated(column):
+        if not self.is_dated(column):
             return self.numbers(column, may_be_endless=True), False
 
         def read(k: int) -> NDArray[Any]:
-            return read_times(self.cells[k], self.options.date_order, lambda row: self.place(row, k))
+            return read_times(self.cells[k], self.options.date_order, lambda row: self.place(row, k), self.header[k])
 
-        clocks = {k: any(map(is_clock_only, self.cells[k][:20])) for k in range(len(self.cells)) if self._is_dated(k)}
+        clocks = {k: any(map(is_clock_only, self.cells[k][:20])) for k in range(len(self.cells)) if self.is_dated(k)}
         seconds, partners = read(column), [k for k, is_clock in clocks.items() if is_clock != clocks[column]]
         if (
             len(partners) == 1
@@ -181,7 +174,12 @@ class Table:
         ):
             return seconds + (other if clocks[column] else read(partners[0])), True
         backward = np.flatnonzero((steps := np.diff(seconds)) < 0)
-        if clocks[column] and len(backward) and (steps[backward] < -43200).all():
+        # A plate reader fills the rows that it did not reach with the time 0:00:00.
+        is_used = (
+            not self.is_missing(cells[row + 1]) for row in backward for cells in self.cells[column + 1 :] or self.cells
+        )
+        starts_again = (seconds[backward + 1] == seconds[0]).all()  # as the next experiment's rows do
+        if clocks[column] and not starts_again and (steps[backward] < -43200).all() and any(is_used):
             raise DataError(
                 f"{self.place(backward[0] + 1, column)}: the clock seems to pass midnight; add a column of dates, "
                 "or count the hours on past 24"
@@ -191,9 +189,7 @@ class Table:
     def labels(self, column: int, needed: Any = None) -> list[str]:
         """Return the column as names. With `needed`, the rows that it does not mark get none."""
         cells = self.cells[column]
-        labels = [
-            str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip() for cell in cells
-        ]
+        labels = [_GUARD.sub("", as_title(cell)) for cell in cells]
         for row, label in enumerate(labels):
             if needed is not None and not needed[row]:
                 labels[row] = ""
@@ -203,74 +199,6 @@ class Table:
 
     def unit(self, column: int) -> str | None:
         return split_unit(self.header[column])[1]
-
-    def widened(self, names: Sequence[str], time: str | None, group: str | None) -> "Table":
-        """Turn long format, with a row for each value of one of `names`, into a column for each."""
-        if self.options.long is None and any(self.find(name) is not None for name in names):
-            return self
-        keys = [self.time_column(time, group), *([self.require(group, "the group")] if group else [])]
-        if (pair := self._long_columns(names, keys)) is None:
-            return self
-        labels, (numbers, signs) = self.labels(pair[0]), self.limits(pair[1])
-        limited = np.flatnonzero(signs != "")
-        values = numbers.astype(object if len(limited) else float)
-        values[limited] = [self.cells[pair[1]][row] for row in limited.tolist()]
-        kept = [k for k in range(len(self.header)) if k not in pair]
-        spelt = {label: self._as_wanted(label) for label in set(labels)}
-        labels = [spelt[label] for label in labels]
-        # Rows are joined only if all else that the model reads in them is the same.
-        keys += [k for name in self.wanted if (k := self.find(name)) in kept and k not in keys]
-        moments = [self.times(keys[0])[0].astype(str), *(map(str, self.cells[k]) for k in keys[1:])]
-        seen: Counter[Any] = Counter()
-        rows: dict[Any, int] = {}
-        columns: dict[str, dict[int, float]] = {}
-        for row, key in enumerate(zip(*moments)):
-            seen[key, labels[row]] += 1
-            columns.setdefault(labels[row], {})[rows.setdefault((key, seen[key, labels[row]]), row)] = values[row]
-        first = list(rows.values())
-        cells = [[self.cells[k][row] for row in first] for k in kept]
-        wide = [
-            np.array([column.get(row, np.nan) for row in first], values.dtype)
-            for column in list(columns.values())[:10_000]
-        ]
-        header, lines = (
-            [*(self.header[k] for k in kept), *columns][: len(kept) + len(wide)],
-            self.lines and [self.lines[row] for row in first],
-        )
-        return replace(self, header=header, cells=[*cells, *wide], lines=lines, names_of_rows=tuple(columns))  # type: ignore[list-item]
-
-    def _as_wanted(self, label: str) -> str:
-        """Match a name typed in a row, whose spelling may vary, to the one that is wanted."""
-        bare = label.strip(".,;:*_ ")
-        scores = {name: max(closeness(label, name), closeness(bare, name)) for name in self.wanted}
-        best = [name for name, score in scores.items() if score == max(scores.values()) > 0]
-        return best[0] if len(best) == 1 and not split_unit(label)[1] else label
-
-    def _long_columns(self, names: Sequence[str], keys: list[int]) -> tuple[int, int] | None:
-        if (given := self.options.long) is not None:
-            if len(given) != 2 or given[0] == given[1]:
-                raise OptionError("option 'long': expected two columns, that of the names and that of the values")
-            return self.require(given[0], "the names"), self.require(given[1], "the values")
-        others = [
-            k
-            for k in range(len(self.header))
-            if k not in keys and not any(closeness(self.header[k], n) for n in self.wanted)
-        ]
-        texts = {k: list({cell.strip() for cell in self.cells[k] if isinstance(cell, str)})[:2000] for k in others}
-        if not (naming := [k for k in others if any(matches(texts[k], name, ()) for name in names[:50])]):
-            return None
-        rest = [
-            k
-            for k in others
-            if k not in naming and not self._is_dated(k) and not _ROW_NUMBERS.fullmatch(self.header[k])
-        ]
-        rest = [k for k in rest if split_unit(self.header[k])[0].casefold() in _VALUE_NAMES] or rest
-        if len(naming) > 1 or len(rest) != 1:
-            raise DataError(
-                f"{self.name} seems to be in long format; "
-                "name the column of the names and that of the values with --long NAME,VALUE"
-            )
-        return naming[0], rest[0]
 
 
 def read_table(source: Any, name: str, wanted: Collection[str], options: TableOptions) -> Table:
@@ -283,14 +211,13 @@ def read_table(source: Any, name: str, wanted: Collection[str], options: TableOp
         named = any(level is not None and level not in source.columns for level in source.index.names)
         informative = named or (source.index.dtype.kind in "fmM" and source.index.name is None)
         frame = source.reset_index(allow_duplicates=True) if informative else source
-        found = [str(title) for title in frame.columns], [values.to_numpy() for _, values in frame.items()], None
+        found = Cells([str(title) for title in frame.columns], [values.to_numpy() for _, values in frame.items()])
     elif isinstance(source, Mapping | np.ndarray):
         found = from_arrays(source, name, options)
     else:
         raise DataError(f"{name}: expected a path, a DataFrame or a dict of arrays, found {type(source).__name__}")
-    header, cells, lines = found
+    header, cells, lines, notes, is_turned = found
     if not cells or not len(cells[0]):
         raise DataError(f"{name}: the table has no rows")
-    # odeml writes an apostrophe before a title that a spreadsheet would take for a formula.
-    titles = [title if title in wanted else re.sub(r"^'(?=[-=+@])", "", title.strip()) for title in header]
-    return Table(name, titles, cells, lines, wanted, options)
+    titles = [title if title in wanted else _GUARD.sub("", title.strip()) for title in header]
+    return Table(name, titles, cells, lines, wanted, options, (), notes, is_turned)

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from odeml.data.clock import are_elapsed, is_clock_only, read_times
 from odeml.data.dataset import Signal
 from odeml.data.dosing import Columns, DoseRows, Dosing, has_this_format, place_of
+from odeml.data.reshaping import SERIES, widened, with_replicates_as_rows, with_series_as_groups
 from odeml.data.tables import read_table
-from odeml.errors import DataError
-from odeml.options.tables import TableOptions
+from odeml.data.time_column import time_column
+from odeml.errors import DataError, OptionError
+from odeml.options.tables import SECONDS_IN, TableOptions
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,16 @@ class TimedTable:
         self, source: Any, role: str, wanted: Wanted, options: TableOptions, group: str | None, is_input: bool
     ) -> None:
         names = [*wanted.names, *wanted.dosing.columns]
-        table, time = read_table(source, role, [*names, *filter(None, (options.time, group))], options), options.time
+        if is_input:
+            options = replace(options, series=None, table=None)
+        sought = [*names, *filter(None, (options.time, group)), *(options.series or ())]
+        table, time = read_table(source, role, sought, options), options.time
+        if options.series:
+            if group is not None:
+                raise OptionError("the options 'series' and 'group' both say what the experiments are; give one")
+            table, group = with_series_as_groups(table, wanted.measured, time), SERIES
+        elif not is_input:
+            table = with_replicates_as_rows(table, wanted.measured, ["AMT", *wanted.dosing.columns])
         if group is None and has_this_format(table, wanted.dosing, wanted.names):
             subjects = place_of(table, "ID", wanted.names)
             is_needed = subjects is not None and (wanted.dosing.columns or len(set(table.labels(subjects))) > 1)
@@ -58,9 +70,9 @@ class TimedTable:
             time, group = (name if name and table.find(name) is not None else None for name in (time, group))
             table = replace(table, options=replace(options, long=None))
         asked = [*wanted.inputs, *wanted.dosing.columns] if is_input else wanted.measured or names
-        self.table = table = table.widened(asked, time, group) if asked else table
+        self.table = table = widened(table, asked, time, group) if asked else table
         self.group = group
-        self.time_column = table.time_column(time, group)
+        self.time_column = time_column(table, time, group)
         self.times, self.dated = table.times(self.time_column)
         used = [column for name in names if (column := table.find(name)) is not None and column != self.time_column]
         for row in np.flatnonzero(np.isnan(self.times)).tolist():
@@ -72,6 +84,26 @@ class TimedTable:
             labels = table.labels(table.require(group, "the group"))
             ordered = np.array(labels)[order]
             self.groups = {label: order[ordered == label] for label in dict.fromkeys(labels)}
+
+    @property
+    def are_elapsed(self) -> bool | None:
+        """Say whether clock times keep their zero; None if that is unclear."""
+        if np.nanmin(self.times, initial=np.inf) > SECONDS_IN["years"]:  # they came with a column of dates
+            return False
+        return are_elapsed(self.table.header[self.time_column], self.table.cells[self.time_column], self.times)
+
+    @property
+    def origin(self) -> float | None:
+        """Give the moment of time 0, in seconds; None for each experiment's first row."""
+        table, given = self.table, self.table.options.origin
+        if given is None or given == "first":
+            return 0.0 if given is None and self.are_elapsed else None
+        moment = "0:00" if given in ("0", "0.0", "zero") else given
+        title = table.header[self.time_column]
+        origin = float(read_times([moment], table.options.date_order, lambda _: "option 'origin'", title)[0])
+        if np.isnan(origin) or is_clock_only(moment) != (abs(np.nanmin(self.times)) < SECONDS_IN["years"]):
+            raise OptionError(f"option 'origin': write it like the times in {table.name}, not as {given!r}")
+        return origin
 
     def _is_idle(self, name: str, rows: Any) -> bool:
         """Say whether none of these rows measures a column that the input matters to."""
@@ -126,7 +158,7 @@ class TimedTable:
     def source(self) -> tuple[str, NDArray[Any]]:
         if (lines := self.table.lines) is None:
             return f"{self.table.name}, row", 1 + np.arange(len(self.times))
-        return f"{self.table.name}, line", np.array(lines)
+        return f"{self.table.name}, {'column' if self.table.is_turned else 'line'}", np.array(lines)
 
     def measurements(self, wanted: Wanted, optional: set[str], dose_rows: DoseRows) -> tuple[Columns, Columns]:
         """Return the measured columns, and the sides of those that hold limits."""

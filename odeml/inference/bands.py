@@ -58,6 +58,11 @@ def _noise_arguments(course: Course, p: Array, states: Array) -> list[list[Array
     return [[next(values) for _ in observable.arguments] for observable in model.observables]
 
 
+def _most(observable: Observable, arguments: list[Array]) -> Any:
+    """Give the most that can be counted."""
+    return np.inf if observable.noise.trials is None else arguments[observable.noise.trials]
+
+
 def _simulated(observable: Observable, arguments: list[Array], shares: Array) -> Array:
     """Give quantiles of new measurements.
 
@@ -65,7 +70,7 @@ def _simulated(observable: Observable, arguments: list[Array], shares: Array) ->
     """
     rng, noise, found = np.random.default_rng(0), observable.noise, []
     if noise.is_count:
-        arguments = [arguments[0].clip(0, None if noise.trials is None else 1), *arguments[1:]]
+        arguments = [arguments[0].clip(0, _most(observable, arguments[1:])), *arguments[1:]]
     for first in range(0, arguments[0].shape[1], TIMES_AT_ONCE):
         parts = np.broadcast_arrays(*(argument[:, first : first + TIMES_AT_ONCE] for argument in arguments))
         repeated = (np.tile(part, (-(-N_SIMULATED // len(part)), 1)) for part in parts)
@@ -84,10 +89,8 @@ class LinearBands:
         curvature, model = result.details.get("curvature"), result.model
         if curvature is None:
             raise OptionError("the fit has no error bars, so its prediction has no bands")
-        self._freedom, self._taken = (
-            max(curvature["freedom"] or np.inf, 1),
-            min(curvature["leverage"] / result.n_data, 0.9),
-        )
+        self._freedom = max(curvature.get("freedom") or np.inf, 1)
+        self._taken = min(curvature.get("leverage", result.n_parameters) / result.n_data, 0.9)
         self._quantiles = stdtrit(self._freedom, self._shares)[:, None]
         self._quantities = [*result.parameter_values.values(), *result.initial_values.values()]
         is_one_solution = result.check["agrees"] and result.check["pieces"] == 1 and has_stated_past(model)
@@ -139,7 +142,7 @@ class LinearBands:
 
     @np.errstate(all="ignore")
     def _of_column(
-        self, observable: Observable, signal: Array, error: Array, stated: list[Array]
+        self, observable: Observable, signal: Array, error: Array, stated: list[Array], doubt: Array
     ) -> tuple[Array, Array]:
         noise, relative = observable.noise, np.where(signal > 0, error / signal, 0.0)
         arguments = stated if observable.states_noise else [np.full(len(signal), own_size(self._reading, observable))]
@@ -151,20 +154,41 @@ class LinearBands:
             return signal * np.exp(quantiles * widths) if is_relative else signal + quantiles * widths
 
         is_relative = noise.needs_positive_values or noise.is_count
-        widths, most = relative if is_relative else error, None if noise.trials is None else 1.0
+        widths, most = relative if is_relative else error, _most(observable, arguments)
         if isinstance(noise, Normal):
             own = arguments[0] / noise.scaled(NUMPY, np.e) if is_relative else arguments[0]
-            return around(widths, is_relative), around(np.hypot(widths, own), is_relative)
+            # Satterthwaite's degrees of freedom, for a size of noise that few of the values tell of.
+            freedom = np.nan_to_num(0.5 * ((1 + (widths / own) ** 2) / doubt) ** 2, nan=np.inf).clip(2, None)
+            quantiles = stdtrit(np.minimum(freedom, self._freedom), self._shares[:, None])
+            return around(widths, is_relative), around(np.hypot(widths, own), is_relative, quantiles)
         spread = stdtrit(self._freedom, (np.arange(MOST_DRAWS) + 0.5) / MOST_DRAWS)[:, None]
         draws = [around(widths, is_relative, spread), *(argument[None] for argument in arguments)]
         return around(widths, is_relative).clip(-np.inf, most), _simulated(observable, draws, self._shares)
+
+    @np.errstate(all="ignore")
+    def _errors_of_noise(self, course: Course, p: Array, states: Array) -> Array:
+        """Give, for each observable and time, the relative standard error of the size of its noise."""
+        model, places = self.result.model, list(map(list(self.result.parameter_values).index, course.names))
+        is_of_noise = np.isin(model.parameter_names, model.noise_parameters)
+        errors = np.nan_to_num([self._quantities[k].stderr for k in places]) * is_of_noise
+        sizes, axes = np.linalg.eigh(np.nan_to_num(self.result.correlations[np.ix_(places, places)]))
+
+        def log_sizes(values: Array) -> Array:
+            ones = np.ones(len(course.times))
+            return np.log([own[0] * ones if own else ones for own in _noise_arguments(course, values, states)])
+
+        squares = np.zeros((len(model.observables), len(course.times)))
+        for move in STEP * errors * (axes * np.sqrt(sizes.clip(0))).T if errors.any() else ():
+            squares += np.nan_to_num((log_sizes(p + move) - log_sizes(p - move)) / (2 * STEP)) ** 2
+        return np.sqrt(squares)
 
     def of(self, prediction: Prediction) -> Limits:
         course, model = prediction.course, self.result.model
         of_states, of_signals = self._errors(course)
         p = np.array([self.result.parameter_values[name].value for name in course.names])
         stated = _noise_arguments(course, p, prediction.states)
-        columns = map(self._of_column, model.observables, prediction.signals.T, of_signals.T, stated)
+        doubts = self._errors_of_noise(course, p, prediction.states)
+        columns = map(self._of_column, model.observables, prediction.signals.T, of_signals.T, stated, doubts)
         lower, upper = np.array(bounds_of(model.states)).T
         # A state's bounds cut its band, unless the prediction itself has left them.
         lower, upper = (

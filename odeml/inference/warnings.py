@@ -13,7 +13,7 @@ from odeml.problem.unknowns import MOST_SHAPE
 
 # The gravest first.
 CODES = (
-    *("not_converged", "search_unsure", "not_a_solution", "poor_fit", "outlier", "other_optimum"),
+    *("misread", "not_converged", "search_unsure", "not_a_solution", "poor_fit", "outlier", "other_optimum"),
     *("overfit", "grid_too_coarse", "unidentifiable", "on_bound", "unused"),
 )
 # With one of these, the fit may not be the one that the data would have to determine.
@@ -34,7 +34,7 @@ def _states_on_bounds(solution: Solution) -> list[FitWarning]:
 
 
 def _shared_warnings(solution: Solution) -> list[FitWarning]:
-    task, found = solution.task, []
+    task, found = solution.task, [FitWarning("misread", doubt) for doubt in solution.task.reading_doubts]
     if solution.reason:
         found.append(FitWarning("not_converged", f"the fit did not converge: {solution.reason}"))
     for unknown, value, on_bound in zip(task.unknowns, solution.parameters, solution.on_bound):

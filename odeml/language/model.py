@@ -218,6 +218,13 @@ class Model:
         times = [state.known.time for state in self.states if state.known and state.known.time is not None]
         return [*times, self.steady.time] if self.steady and self.steady.time is not None else times
 
+    @property
+    def depends_on_origin(self) -> bool:
+        """Say whether a shift of all times would change the fit."""
+        roots = [*(state.equation for state in self.states), *(o.expression for o in self.observables)]
+        is_timed = any(event.is_timed for event in self.events)
+        return bool(self.stated_times or is_timed or names_in("time", *roots, *self.event_expressions))
+
     @cached_property
     def dose_columns(self) -> list[str]:
         return names_in("column", *(e for dose in self.doses for e in dose.expressions))

@@ -120,6 +120,17 @@ class Task:
         return self.dataset.experiments
 
     @property
+    def reading_doubts(self) -> list[str]:
+        """List the signs that the data means something else than what was read."""
+        doubts = list(self.dataset.doubts)
+        if self.dataset.assumed_origin and self.model.depends_on_origin:
+            doubts.append(
+                f"the model depends on where time 0 is, and {self.dataset.assumed_origin} was taken for it, as a "
+                "time of day; if the times are elapsed, add --origin 0, and if not, --origin first"
+            )
+        return doubts
+
+    @property
     def most_times(self) -> int:
         """Count the sample times of the experiment that has most."""
         return max(experiment.n_times for experiment in self.experiments)

@@ -1,13 +1,15 @@
 """Writing files and result folders so that a failure half-way loses nothing."""
 
 import ctypes
+import glob
 import json
 import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,8 @@ from odeml.errors import OptionError, listing
 
 PathLike = str | os.PathLike[str]
 
-_NUMBER = re.compile(r"[-+][0-9.]+")
+_NUMBER = re.compile(r"[-+][0-9.,]+(e[-+]\d+)?")
+_READY = ".odeml-ready"
 _CURRENT_FOLDER, _EXCHANGE = -100, 2
 
 
@@ -57,6 +60,21 @@ def write_table(frame: Any, path: PathLike) -> None:
         temporary.write_text(csv_text(frame), encoding="utf-8")
 
 
+def require_apart(outputs: Iterable[Any], inputs: Iterable[Any]) -> None:
+    """Refuse to write to a file that the same command reads, or writes already. What is no path is passed over."""
+    taken = {Path(path).resolve(): "reads" for path in inputs if isinstance(path, str | os.PathLike)}
+    for path in (Path(path) for path in outputs if isinstance(path, str | os.PathLike)):
+        if path.is_file() or not path.exists():
+            same = [
+                use
+                for other, use in taken.items()
+                if other == path.resolve() or (other.exists() and path.exists() and other.samefile(path))
+            ]
+            if same:
+                raise OptionError(f"will not write to {path}: this command also {same[0]} it")
+            taken[path.resolve()] = "writes"
+
+
 def own_files(folder: Path) -> list[str] | None:
     """Return the files that odeml wrote to a result folder; None if it is no such folder."""
     try:
@@ -66,15 +84,61 @@ def own_files(folder: Path) -> list[str] | None:
         return None
 
 
+def _is_abandoned(leftover: Path, process: int) -> bool:
+    if os.name != "posix":
+        return time.time() - leftover.stat().st_mtime > 3600
+    try:
+        os.kill(process, 0)
+    except (ProcessLookupError, PermissionError) as error:
+        return isinstance(error, ProcessLookupError)
+    return process == os.getpid()
+
+
+def _move_in(new: Path, folder: Path) -> None:
+    """Move a whole result into a folder, its record last. After a kill, the next save or load ends the move."""
+    earlier, written = own_files(folder) or (), own_files(new) or ()
+    for name in {*earlier} & {*os.listdir(folder)} - {*written, *os.listdir(new), "result.json"}:
+        (folder / name).unlink()
+    for name in sorted(os.listdir(new), key=lambda name: name == "result.json"):
+        (new / name).replace(folder / name)
+
+
+def end_move(folder: Path) -> None:
+    if (ready := folder / _READY).is_dir():
+        with suppress(OSError):
+            if (ready / "result.json").exists():
+                _move_in(ready, folder)
+            ready.rmdir()
+
+
+def _clear_leftovers(folder: Path) -> None:
+    """Clear what a killed save left, and put back the earlier result if it had been moved aside."""
+    end_move(folder)
+    for place in folder.parent, folder:
+        for leftover in place.glob(f".{glob.escape(folder.name)}.*") if os.access(place, os.R_OK) else ():
+            found = re.fullmatch(r"(\d{1,9})\.(new|old)", leftover.name[len(folder.name) + 2 :])
+            if found and _is_abandoned(leftover, int(found[1])):
+                if found[2] == "old" and not folder.exists():
+                    leftover.rename(folder)
+                shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _must_stay(folder: Path) -> bool:
+    """Say whether a folder cannot be swapped for another: a mount point, or one that a shell stands in."""
+    is_held = os.path.ismount(folder) or Path.cwd().is_relative_to(folder) or not os.access(folder.parent, os.W_OK)
+    return folder.is_dir() and is_held
+
+
 def check_destination(path: PathLike) -> None:
     """Refuse, before any work is done, a folder that a result may not or cannot go to."""
     folder = Path(path)
     try:
         if folder.exists() and not folder.is_dir():
             raise OptionError(f"cannot save the result in {path}: it is a file, not a folder")
-        if folder.is_dir() and any(folder.iterdir()) and own_files(folder) is None:
+        _clear_leftovers(resolved := folder.resolve())
+        if folder.is_dir() and {*os.listdir(folder)} - {"lost+found"} and own_files(folder) is None:
             raise OptionError(f"will not save the result in {path}: it holds files and is not an odeml result")
-        nearest = next(parent for parent in folder.resolve().parents if parent.exists())
+        nearest = next(place for place in (resolved, *resolved.parents) if place.exists())
         os.rmdir(tempfile.mkdtemp(dir=nearest))
     except OSError as error:
         raise OptionError(f"cannot save the result in {path}: {error.strerror}") from None
@@ -93,13 +157,15 @@ def _exchanged(first: Path, second: Path) -> bool:
 
 @contextmanager
 def replacing_folder(path: PathLike) -> Iterator[Path]:
-    """Yield a new folder beside `path`, which takes its place once it is written.
+    """Yield a new folder, which takes the place of `path` once it is written.
 
     Files that the user added to an earlier result are carried over, with `yours-` before a name that is now taken.
     """
     check_destination(path)
     folder = Path(path).resolve()
     new, old = (folder.with_name(f".{folder.name}.{os.getpid()}.{role}") for role in ("new", "old"))
+    if in_place := _must_stay(folder):
+        new = folder / new.name
     try:
         new.mkdir(parents=True)
         yield new
@@ -112,6 +178,9 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
             for name in {*os.listdir(new)} & {*os.listdir(folder)} - {*earlier}:
                 kept = next(path for k in count(1) if not (path := folder / f"{'yours-' * k}{name}").exists())
                 (folder / name).rename(kept)
+            if in_place:
+                _move_in(new := new.rename(folder / _READY), folder)
+                return
             skipped = {*earlier, *os.listdir(new)}
             shutil.copytree(
                 folder,
@@ -120,12 +189,9 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
                 dirs_exist_ok=True,
                 ignore=lambda at, _: skipped if Path(at) == folder else (),
             )
-            inside = Path.cwd() == folder
             if not _exchanged(new, folder):
                 folder.rename(old)
                 new.rename(folder)
-            if inside:
-                os.chdir(folder)
             shutil.rmtree(old, ignore_errors=True)
         else:
             new.rename(folder)
@@ -134,7 +200,10 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
             old.rename(folder)
         raise OptionError(f"cannot save the result in {path}: {error.strerror or error}") from None
     finally:
-        shutil.rmtree(new, ignore_errors=True)
+        if new.name == _READY:
+            end_move(folder)
+        else:
+            shutil.rmtree(new, ignore_errors=True)
 
 
 def write_files(files: Mapping[Path, bytes], force: bool) -> None:

@@ -79,3 +79,16 @@ def describe_data(model: Model, dataset: "Dataset") -> str:
     return f"experiments ({len(dataset.experiments)}): {names}\n{table(rows, n_left=3)}" + "".join(
         f"\n{note}" for note in dataset.notes
     )
+
+
+def how_read(dataset: "Dataset") -> str:
+    """Say in a line or two what was made of the tables."""
+    n, times = len(dataset.experiments), dataset.times
+    columns = listing(map(dataset.label, dataset.experiments[0].measured), 6)
+    where = f" in {n} experiments ({listing((e.name for e in dataset.experiments), 4)})" * (n > 1)
+    unit = f" {dataset.time_unit}" if dataset.time_unit else ""
+    span = f"{times.min():g} to {times.max():g}{unit}"
+    first = f"data: {dataset.n_values} values of {columns}{where}; the time is '{dataset.time_name}', {span}"
+    unused = [f"not used: {listing(dataset.ignored, 6)}"] * bool(dataset.ignored)
+    rest = "; ".join([*unused, *(note.partition("; --")[0] for note in dataset.notes[:8])])
+    return first + f"\n      {rest}" * bool(rest)

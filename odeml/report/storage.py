@@ -24,7 +24,7 @@ from odeml.language.rewriting import tracking
 from odeml.options.fitting import Options
 from odeml.problem.solution import FitWarning, Track
 from odeml.report.contents import figure_kinds
-from odeml.report.folders import PathLike, own_files, replacing_folder, write_table, writing
+from odeml.report.folders import PathLike, end_move, own_files, replacing_folder, write_table, writing
 from odeml.report.saved_analyses import saved_analyses
 from odeml.report.tables import estimates_frame, flat, residuals_frame, track_frame
 
@@ -177,7 +177,7 @@ def load(path: PathLike) -> tuple[dict[str, Any], Assessment | None]:
     """Return the fields of the Result in a result folder, and its likelihood if that was saved."""
     if not isinstance(path, str | PurePath):
         raise DataError(f"expected a result or the path of a result folder, found {type(path).__name__}")
-    folder = folder_of(path)
+    end_move(folder := folder_of(path))
     try:
         record = json.loads((folder / "result.json").read_text(encoding="utf-8"))
         if record["format"] != FORMAT:

@@ -133,7 +133,7 @@ def remarks(result: "Result") -> list[str]:
     """List what else the reader of a result should know."""
     details, found = (
         result.details,
-        [note for note in result.dataset.notes if note.startswith(("time is", "rows named"))],
+        [note for note in result.dataset.notes if note.startswith(("time is", "rows named", "columns", "only"))],
     )
     found.append(weighting(result))
     if not result.check["agrees"]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from odeml.data.tables import read_table
+from odeml.data.time_column import time_column
 from odeml.dynamics.integrate import integrate
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.dynamics.system import system_of
@@ -54,7 +55,7 @@ def states_in_table(task: Task, source: Any, role: str) -> list[Path]:
             f"{table.name}: no column is named as a state ({listing(names)}); found {listing(table.header)}"
         )
     times = table.numbers(
-        table.time_column(task.dataset.time_name if table.find(task.dataset.time_name) is not None else None)
+        time_column(table, task.dataset.time_name if table.find(task.dataset.time_name) is not None else None)
     )
     states = np.column_stack([times * np.nan if column is None else table.numbers(column) for column in columns])
     group, paths = table.find("experiment") if len(task.experiments) > 1 else None, []

@@ -1,15 +1,15 @@
 """Tables as people save them. Each form reads as the clean one does, or is refused with its cause."""
 
 import datetime as dt
-import io
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
+from scipy.io import savemat
 
 import odeml
 from odeml.api import read_task
+from tests.data.writers import old_workbook, open_document, saved, workbook
 
 MODEL = odeml.parse('param k\nstate x[1..2]\nx[i]\' = -k * x[i] for i in 1..2\nobserve x[1]\nobserve "Größe" = x[2]')
 CLEAN = "t,x[1],Größe\n0,1.5,-2\n0.5,1250.25,\n1,0.003,4e-05\n"
@@ -31,21 +31,6 @@ def read(tmp_path):
 def assert_clean(dataset, times=VALUES[0]):
     found = [dataset.times, dataset.column("x[1]"), dataset.column("Größe")]
     np.testing.assert_allclose(found, [times, *VALUES[1:]], rtol=1e-12)
-
-
-def workbook(*sheets):
-    book = openpyxl.Workbook()
-    for k, rows in enumerate(sheets):
-        sheet = book.create_sheet(f"run {k}")
-        for cells in rows:
-            sheet.append(cells)
-    book.save(buffer := io.BytesIO())
-    return buffer.getvalue()
-
-
-def saved(write, *arguments, **arrays):
-    write(buffer := io.BytesIO(), *arguments, **arrays)
-    return buffer.getvalue()
 
 
 def european(text):
@@ -95,6 +80,11 @@ FORMS = {
     "long, mixed spellings": LONG.replace("0.5,x[1]", "0.50,X_1.").replace("1,Größe", "1.0,größe"),
     "xlsx": workbook([["Notes"], ["none"]], [["A title"], [], *ROWS]),
     "xlsx, long": workbook([line.split(",") for line in LONG.splitlines()]),
+    "xls": old_workbook([["A title"], *ROWS]),
+    "ods": open_document(pd.DataFrame(ROWS[1:], columns=ROWS[0])),
+    "parquet": saved(pd.DataFrame(ROWS[1:], columns=ROWS[0]).set_index("t").to_parquet),
+    "a footer": CLEAN + "\nEnd Time:,10:32,\nOperator,KM\n",
+    "turned": "t,0,0.5,1\nx[1],1.5,1250.25,0.003\nGröße,-2,,4e-05\n",
     "npz": saved(np.savez, **dict(zip(ROWS[0], VALUES))),
     "npy": saved(np.save, np.rec.fromarrays(VALUES, names=ROWS[0])),
     "DataFrame": pd.DataFrame(ROWS[1:], columns=ROWS[0]).set_index("t"),
@@ -197,8 +187,12 @@ def test_a_comma_before_three_digits(read):
         ("t,x1,x_1,Größe\n0,1,2,3\n1,1,2,3", "could be any of the columns 'x1', 'x_1'"),
         (dated("23:30", "23:50", "00:10"), "midnight"),
         (workbook([*ROWS, [2, "=B2*2", 1]]), "'=B2.2' is not a number"),
+        (workbook([*ROWS, [2, "#DIV/0!", 1]]), "'#DIV/0!' is not a number"),
+        (CLEAN + "\nI.5,2,3\n", "line 6"),
+        (saved(savemat, {"t": [0, 1]}).replace(b"5.0", b"7.3", 1), "-v7"),
+        (b"PAR1 and so on PAR1", "damaged"),
         (saved(np.savez, t=np.array([{}, {}])), "Python objects"),
-        (b"\xd0\xcf\x11\xe0 and so on", "save it as .xlsx or CSV"),
+        (b"\xd0\xcf\x11\xe0 and so on", "it is damaged"),
         ("", "no rows"),
         ("t,x[1],Größe\n", "no rows"),
     ],

@@ -1,8 +1,11 @@
 """Prediction bands against the classical ones of a straight line, and against their coverage."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.stats import binom
 
 import odeml
 from benchmarks import coverage
@@ -74,3 +77,18 @@ def test_what_has_no_bands_says_why(options, message):
 def test_bands_hold_new_measurements(name):
     found = coverage.rates(Study().run(coverage.band_repeat, "penalty", [(name, seed) for seed in range(200)]))
     assert 0.93 <= found["new measurements"] <= 0.97, found
+
+
+def test_binomial_bands_are_in_counts():
+    model = odeml.parse("param k in [0.01, 2]\nstate x\nx' = -k * x\nx(0) = 1\nobserve y = x ~ binomial(40)")
+    result = odeml.fit(model, odeml.simulate(model, times=np.arange(1, 41) / 5, set={"k": 0.3}))
+    row = result.predict(until=8, since=0, dt=4, bands=True).iloc[1]
+    assert row["y low"] < row["y"] < row["y high"]
+    assert [row["y new low"], row["y new high"]] == pytest.approx(binom.ppf([0.025, 0.975], 40, row["x"]), abs=1)
+
+
+def test_a_folder_of_format_1_gives_bands():
+    folder = Path(__file__).parents[1] / "release" / "format1" / "estimated_noise"
+    result = odeml.load_result(folder)
+    table, name = result.predict(bands=True), result.model.state_names[0]
+    assert (table[f"{name} low"] < table[f"{name} high"]).all()

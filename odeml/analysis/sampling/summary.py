@@ -58,6 +58,9 @@ def _missed(result: Result, draws: pd.DataFrame) -> Iterator[str]:
 
 def _doubts(result: Result, table: pd.DataFrame, draws: pd.DataFrame, diverging: Array) -> Iterator[FitWarning]:
     advice = "ask for more --draws, or give priors or narrower bounds"
+    for name in (name for name in draws if name not in table.index):
+        n_lost = draws[name].isna().sum()
+        yield FitWarning("undefined", f"{name} is undefined in {n_lost} of {len(draws)} draws, so it is not summed up")
     if (unmixed := ~(table["r_hat"] <= MOST_R_HAT)).any():
         named = listing((f"{name} ({r_hat:.3f})" for name, r_hat in table["r_hat"][unmixed].items()), 6)
         yield FitWarning("r_hat", f"the chains disagree, with an R-hat above {MOST_R_HAT} for {named}; {advice}")
@@ -97,12 +100,14 @@ def sample_fit(result: Result, options: SampleOptions, study: Study) -> Findings
     columns = dict(zip(posterior.names, values.T))
     columns |= derived_in_draws(posterior.task, np.array([posterior.unknowns(row) for row in values]))
     columns = {name: column for name, column in columns.items() if name in posterior.names or np.ptp(column) != 0}
-    rows = [_row(column.reshape(options.chains, -1)) for column in columns.values()]
-    table = pd.DataFrame(rows, pd.Index(list(columns), name="parameter"), dtype=float)
+    rows = {name: _row(c.reshape(options.chains, -1)) for name, c in columns.items() if not np.isnan(c).any()}
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"), dtype=float)
     index = pd.MultiIndex.from_product([range(options.chains), range(options.draws)], names=["chain", "draw"])
     draws, diverging = pd.DataFrame(columns, index), np.concatenate([record["diverging"] for record in records])
     warnings = list(_doubts(result, table, draws, diverging))
-    notes = [f"{options.chains} chains of {options.draws} draws; the intervals hold the central 95%"]
+    notes = [
+        f"{options.chains} chain{'s' * (options.chains > 1)} of {options.draws} draws; the intervals hold the central 95%"
+    ]
     if flat := [name for name, is_flat in zip(posterior.names, posterior.is_flat) if is_flat]:
         notes.append(f"with no prior, and so uniform within their bounds (on the log scale if `log`): {listing(flat)}")
     return Findings(

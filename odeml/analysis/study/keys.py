@@ -35,6 +35,7 @@ _FIELDS = {
 }
 # These change where the work is done, and not its outcome.
 _INCIDENTAL = {"jobs", "scheduler", "memo", "_columns", "source", "places", "attachments", "units", "repeat"}
+_INCIDENTAL |= {"doubts", "assumed_origin"}
 
 
 def _values_and_defaults(value: Any) -> tuple[dict[str, Any], dict[str, Any]]:

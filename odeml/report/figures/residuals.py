@@ -23,8 +23,6 @@ MOST_OBSERVABLES, PER_ROW, MOST_QUANTILES = 7, 4, 1000
 def _measured_against_fitted(reading: Reading, k: int, axes: Any) -> None:
     dataset, observable = reading.task.dataset, reading.task.model.observables[k]
     values, fitted = dataset.column(observable.column), reading.fitted[:, k]
-    if observable.noise.trials is not None:
-        fitted = fitted * reading.value(observable.arguments[observable.noise.trials])
     draw_values(axes, fitted, values, dataset.sides(observable.column), DATA)
     both = np.append(values, fitted[~np.isnan(values)])
     is_log = is_wide(observable.noise.needs_positive_values, values)

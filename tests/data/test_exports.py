@@ -1,0 +1,204 @@
+"""Tables as instruments and other programs write them. Each holds y = 10 exp(-0.2 t), in its own unit of time."""
+
+import datetime as dt
+import io
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.io import savemat
+
+import odeml
+from odeml.api import read_task
+from odeml.report.overview import how_read
+from tests.data.writers import saved, workbook
+
+DECAY = "param k in [0, 5]\nstate x\nx' = -k * x\nobserve y = x\n"
+TIMES = np.arange(0, 40, 5)
+
+
+def y(t):
+    return 10 * np.exp(-0.2 * t)
+
+
+def lines(header, row, times=TIMES):
+    return "\n".join([header, *(row(k, t) for k, t in enumerate(times, 1))]) + "\n"
+
+
+def across(label, cells):
+    return ",".join([label, *map(str, cells)]) + "\n"
+
+
+@pytest.fixture
+def file(tmp_path):
+    def written(content):
+        (path := tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return written
+
+
+def read(path, model=DECAY, **options):
+    return read_task(odeml.parse(model), path, options)
+
+
+def assert_decay(dataset, n_values=8, first=0):
+    has_value = ~np.isnan(values := dataset.column("y"))
+    assert (dataset.n_values, dataset.times[0]) == (n_values, first)
+    np.testing.assert_allclose(values[has_value], y(dataset.times[has_value]), rtol=1e-9)
+
+
+def day(t):
+    return dt.date(2020, 3, 24) + dt.timedelta(int(t))
+
+
+PLATE = lines("Time,T° 600,y", lambda _, t: f"{t}:00:00,37,{y(t)}")
+TURNED = across("Cycle Nr.", range(1, 9)) + across("Time [s]", TIMES) + across("Temp. [°C]", [37] * 8)
+WHOLE = {
+    "row names": lines("rownames,Tree,age,y", lambda k, t: f"{k},1,{t},{y(t)}"),
+    "a tree first": lines("Tree,age,y", lambda k, t: f"1,{t},{y(t)}"),
+    "cycles": lines("Cycle,Time_h,y", lambda k, t: f"{k},{t},{y(t)}"),
+    "a unit": lines("n,clock (min),y", lambda k, t: f"{k},{t},{y(t)}"),
+    "visits": lines("visit,when,y", lambda k, t: f"{k},{day(t)},{y(t)}"),
+    "compact dates": lines("date,y", lambda _, t: f"{day(t):%Y%m%d},{y(t)}"),
+    "a line break": lines("time,y,note", lambda k, t: f'{t},{y(t)},"first\nsample, {k}"'),
+    "inches": lines("time,y,note", lambda k, t: f'{t},{y(t)},{k}" pipe'),
+    "stray quotes": lines("time,y,note", lambda k, t: f"{t},{y(t)}," + {2: '"open', 5: 'shut"'}.get(k, "")),
+    "a plate": "Software,3.08,\n\n600,,\n" + PLATE + "0:00:00,,\n\nResults,,\nMax V,0.2,\n",
+    "turned": "Device: reader,,\n" + TURNED + across("y", y(TIMES)) + "\nEnd Time:,10:32\n",
+    "dates in the header": across("Province,Country,Lat", map(day, TIMES))
+    + across(",Albania,41", TIMES)
+    + across(",y,43", y(TIMES)),
+    "an oscilloscope": lines("X,y,CH2,Start,Increment,\nSequence,V,V,0,5,", lambda k, t: f"{k - 1},{y(t)},0,"),
+    "past 24 hours": workbook([["t", "y"], *([dt.timedelta(hours=int(t)), y(t)] for t in TIMES)]),
+    "matlab": saved(savemat, {"t": TIMES, "y": y(TIMES), "gain": 2.0, "other": [1, 2], "who": "KM"}),
+    "a struct": saved(savemat, {"run": {"t": TIMES, "y": y(TIMES)}}),
+    "an untitled sd": lines("time,y,", lambda _, t: f"{t},{y(t)},{y(t) / 10}"),
+}
+
+
+@pytest.mark.parametrize("kind", WHOLE)
+def test_exports_are_read_with_no_option(file, kind):
+    task = read(file(WHOLE[kind]))
+    assert_decay(task.dataset)
+    assert not task.reading_doubts
+
+
+@pytest.mark.parametrize(
+    "header", ["y,,", "y_1,y_2,y_3", "y,y,y", "y,y.1,y.2", "y rep 1 (mM),y rep 2 (mM),Y rep 3 (mM)"]
+)
+def test_replicates_side_by_side_all_count(file, header):
+    dataset = read(file(lines(f"time,{header}", lambda _, t: f"{t}" + f",{y(t)}" * 3))).dataset
+    assert_decay(dataset, 24)
+    assert "are replicates of y" in how_read(dataset)
+
+
+def test_a_dose_beside_replicates_is_given_once(file):
+    text = "time,AMT,y_1,y_2\n0,10,,\n" + lines("", lambda _, t: f"{t},,{y(t)},{y(t)}", TIMES[1:])
+    dataset = read(file(text), DECAY + "x(0) = 0\ndose x += AMT").dataset
+    assert dataset.experiments[0].doses.columns["AMT"].tolist() == [10]
+    assert_decay(dataset, 14, 5)
+
+
+def test_merged_times_are_repeated_and_a_blank_formula_is_a_gap(file):
+    rows = [["t", "y"], *(row for t in TIMES for row in ([int(t), y(t)], [None, y(t)])), [50, '=IF(1,"",2)']]
+    book = zipfile.ZipFile(io.BytesIO(workbook(rows, merged=[f"A{k}:A{k + 1}" for k in range(2, 18, 2)])))
+    with zipfile.ZipFile(computed := io.BytesIO(), "w") as copy:
+        for name in book.namelist():
+            copy.writestr(name, book.read(name).replace(b'<c r="B18">', b'<c r="B18" t="str">'))
+    assert_decay(read(file(computed.getvalue())).dataset, 16)
+
+
+@pytest.mark.parametrize(
+    ("title", "cell"),
+    [
+        ("Time (mm:ss)", lambda t: f"{t}:30"),
+        ("Time", lambda t: f"{t // 24}.{t % 24:02}:30:00".removeprefix("0.")),
+        ("Time", lambda t: f"{t // 24} days {t % 24:02}:30:00"),
+        ("Time", lambda t: f"{t} h 30 min"),
+        ("Time", lambda t: f"{t}:30:00"),
+    ],
+)
+def test_elapsed_times_keep_their_zero(file, title, cell):
+    task = read(file(lines(f"{title},y", lambda _, t: f"{cell(t)},{y(t + 0.5)}")), DECAY + "x(0) = 10")
+    assert_decay(task.dataset, first=0.5)
+    assert not task.reading_doubts
+
+
+def test_an_unclear_origin_warns_only_where_it_matters(file):
+    path = file(lines("Time,y", lambda _, t: f"{t}:00:00,{y(t)}", range(1, 9)))
+    assert not read(path).reading_doubts
+    assert "--origin 0" in odeml.fit(odeml.parse(DECAY + "x(0) = 10"), path).warnings[0].message
+    assert not read(path, DECAY + "x(0) = 10", origin="first").reading_doubts
+    assert_decay(read(path, origin=0).dataset, first=1)
+    assert read(path, origin="0:30").dataset.times[0] == 0.5
+    with pytest.raises(odeml.OptionError, match="like the times"):
+        read(path, origin="2020-01-01")
+
+
+def test_dates_may_count_from_a_date(file):
+    assert read(file(WHOLE["visits"]), origin="2020-03-20").dataset.times[0] == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options"),
+    [
+        (lines("index,s,y", lambda k, t: f"{k},{t},{y(t)}"), "only counts.*'s'.*--time", {"time": "s"}),
+        (lines("id,age,day,y", lambda k, t: f"{k},{t + 9},{t},{y(t)}"), "'age', 'day'.*--time", {"time": "day"}),
+        (PLATE.replace(",37,", ",37,1") + "\nGFP,,\n" + PLATE, "2 tables.*line 12.*--table", {"table": 2}),
+        (TURNED + across("y", y(TIMES)) + "\n" + TURNED + across("y", TIMES), "2 tables", {"table": 1}),
+        (PLATE.replace(",y", ",A1"), "no column.*--series", {"series": "A1"}),
+        (TURNED + across("A1", y(TIMES)), "no column.*--series", {"series": "A*"}),
+    ],
+    ids=range(6),
+)
+def test_what_could_be_read_in_two_ways_is_asked(file, content, message, options):
+    with pytest.raises(odeml.DataError, match=message):
+        read(file(content))
+    assert_decay(read(file(content), **options).dataset)
+
+
+def test_a_first_column_that_nothing_speaks_against_stays_the_time():
+    for title in "generation", "day":
+        data = {title: np.arange(8), "mass": TIMES, "y": y(np.arange(8))}
+        assert_decay(read(data).dataset)
+
+
+def test_wells_are_experiments(file):
+    path = file(lines("Time (h),A1,A2,A3,B1", lambda _, t: f"{t},{y(t)},{y(2 * t)},,1"))
+    result = odeml.fit(odeml.parse(DECAY.replace("5]", "5] per experiment")), path, series="A*")
+    assert result.parameters["value"].to_dict() == pytest.approx({"k[A1]": 0.2, "k[A2]": 0.4}, rel=1e-4)
+    assert "--series 'A*'" in result.repeat["command"]
+
+
+@given(st.permutations(range(16)))
+def test_subjects_in_one_table_are_noticed_in_any_order(order):
+    data = pd.DataFrame({"subject": np.repeat(["A", "B"], 8), "t": [*TIMES, *TIMES + 1], "y": 1.0}).iloc[order]
+    data = data.reset_index(drop=True)
+    if not data["t"].is_monotonic_increasing:
+        assert "--group subject" in read(data).reading_doubts[-1]
+    assert not read(data, group="subject").reading_doubts
+
+
+def test_a_stray_time_is_named(file):
+    text = lines("t,y", lambda _, t: f"{t},{y(t)}")
+    with pytest.raises(odeml.DataError, match="line 5.*far from all others"):
+        read(file(text.replace("\n15,", "\n1e9,")))
+    assert "line 5" in read(file(text.replace("\n15,", "\n150,"))).reading_doubts[0]
+
+
+def test_a_small_workbook_with_a_far_cell_is_refused(file):
+    book = zipfile.ZipFile(io.BytesIO(workbook([["t", "y"], [0, 1]])))
+    with zipfile.ZipFile(far := io.BytesIO(), "w") as copy:
+        for name in book.namelist():
+            copy.writestr(name, book.read(name).replace(b'r="B2"', b'r="XFD1048576"'))
+    with pytest.raises(odeml.DataError, match="2 GB|20,000,000 cells"):
+        read(file(far.getvalue()))
+
+
+def test_a_small_parquet_file_with_too_many_cells_is_refused(file):
+    with pytest.raises(odeml.DataError, match="20,000,000 cells"):
+        read(file(saved(pd.DataFrame(np.zeros((10_000_001, 2), bool), columns=["t", "y"]).to_parquet)))
