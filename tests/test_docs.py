@@ -26,12 +26,17 @@ def blocks(page, *kinds):
     "page", [page for page in PAGES if blocks(page, "odeml", "console", "python")], ids=lambda page: page.name
 )
 def test_examples(cli, page):
-    """A model whose first line names a file is saved; the lines after a command must start lines of its output."""
+    """A model or a table whose first line names a file is saved.
+
+    The lines after a command must start lines of its output.
+    """
     shutil.copy(ROOT / "examples" / "data" / "culture.csv", ".")
     shutil.copytree(ROOT / "examples" / "receptor", "receptor")
     names = {}
-    for kind, text in blocks(page, "odeml", "console", "python"):
-        if kind == "odeml":
+    for kind, text in blocks(page, "odeml", "csv", "console", "python"):
+        if kind == "csv":
+            Path(text.split()[1]).write_text(text, encoding="utf-8")
+        elif kind == "odeml":
             assert odeml.parse(text).states
             if name := re.match(r"# (\w+\.odeml)\n", text):
                 Path(name[1]).write_text(text, encoding="utf-8")

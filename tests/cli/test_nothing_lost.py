@@ -31,7 +31,8 @@ def test_a_closed_pipe_costs_neither_the_result_nor_the_data_that_it_holds(earli
     os.close(writer)
     assert odeml.load_result(folder).parameters["value"]["k"] == 0.21
     assert folder.stat().st_ino == before
-    assert {*os.listdir(folder)} == {*os.listdir(earlier[1])}
+    assert (folder / "given-data.csv").read_bytes() == (earlier[1] / "given-data.csv").read_bytes()
+    assert not list(folder.glob(".*"))
 
 
 def test_a_mount_point_is_written_into(earlier, tmp_path, monkeypatch):
@@ -57,7 +58,7 @@ def test_simulate_writes_over_no_input_says_what_it_replaces_and_redirects_utf8(
         with pytest.raises(odeml.OptionError, match="this command also"):
             odeml.simulate(model, until=1, dt=1, **files)
     (tmp_path / "a.csv").touch()
-    command = [*ODEML, "simulate", "m.odeml", "--until", "1", "--dt", "1", "--truth", "a.csv"]
+    command = [*ODEML, "simulate", "m.odeml", "--until", "1", "--dt", "1", "--set", "k=1", "--truth", "a.csv"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp437"})
     assert done.stdout.decode().startswith("t,Größe")
     assert b"replaced a.csv" in done.stderr

@@ -90,5 +90,5 @@ def test_binomial_bands_are_in_counts():
 def test_a_folder_of_format_1_gives_bands():
     folder = Path(__file__).parents[1] / "release" / "format1" / "estimated_noise"
     result = odeml.load_result(folder)
-    table, name = result.predict(bands=True), result.model.state_names[0]
+    table, name = result.predict(result.dataset.times.max() + 1, bands=True), result.model.state_names[0]
     assert (table[f"{name} low"] < table[f"{name} high"]).all()
