@@ -18,7 +18,7 @@ _DAYS_AND_CLOCK = re.compile(r"(\d{1,5})(?:\.| ?d(?:ays?)?,? )(\d\d?:[0-5]\d(?::
 _SPELT_OUT = re.compile(r"(\d{1,6}) h(?: (\d\d?) min)?(?: (\d\d?) s)?")
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?:\.0)?")
 _MINUTES_FIRST = re.compile(r"(?<![\w:])(?:mm?|min):(?:ss?|sec)\b|[(\[]min[)\]]", re.IGNORECASE)
-_SAYS_ELAPSED = re.compile(r"elapsed|duration|since|after|post|run ?time|relative", re.IGNORECASE)
+_SAYS_ELAPSED = re.compile(r"elapsed|duration|since|after\b|post\b|run ?time|relative", re.IGNORECASE)
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?:[ T,]+(.+))?")
 _NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%b %Y", "%B %Y", "%Y %m")
 
@@ -32,6 +32,17 @@ def _clock_seconds(text: str, minutes_first: bool = False) -> float:
         return 60 * int(first) + int(second) + part
     hours = int(first) % 12 + 12 * (half in "Pp") if half else int(first)
     return 3600 * hours + 60 * int(second) + int(third or 0) + part
+
+
+def _are_minutes_first(title: str, cells: Sequence[Any]) -> bool:
+    """Tell m:ss from h:mm by the title, or by the order of a column that goes on from 55:00 to 1:00:00."""
+    if _MINUTES_FIRST.search(title):
+        return True
+    texts = [cell for cell in cells if isinstance(cell, str) and _CLOCK.fullmatch(cell.strip())]
+    if len({text.count(":") for text in texts}) < 2:
+        return False
+    as_hours, as_minutes = (np.diff([_clock_seconds(text, way) for text in texts]) < 0 for way in (False, True))
+    return bool(as_minutes.sum() < as_hours.sum())
 
 
 def _since_epoch(moment: dt.datetime) -> float:
@@ -94,7 +105,7 @@ def are_elapsed(title: str, cells: Sequence[Any], seconds: NDArray[Any]) -> bool
     """Say whether times run from a zero of their own; None if they may as well be times of day."""
     if not any(map(is_clock_only, cells[:20])) or any(str(cell).rstrip(". ")[-1:] in ("m", "M") for cell in cells[:20]):
         return False
-    if _SAYS_ELAPSED.search(title) or _MINUTES_FIRST.search(title) or any(map(_is_duration, cells)):
+    if _SAYS_ELAPSED.search(title) or _are_minutes_first(title, cells) or any(map(_is_duration, cells)):
         return True
     # Times of day may be counted on past 24, but such a series hardly begins in the small hours.
     return bool(np.nanmax(seconds) >= SECONDS_IN["days"] and np.nanmin(seconds) < 6 * SECONDS_IN["hours"]) or None
@@ -102,7 +113,7 @@ def are_elapsed(title: str, cells: Sequence[Any], seconds: NDArray[Any]) -> bool
 
 def read_times(cells: Sequence[Any], order: str | None, place: Callable[[int], str], title: str = "") -> NDArray[Any]:
     """Convert times to seconds since 1970, or since midnight for clock times alone."""
-    readings, furthest, minutes_first = [], 0, bool(_MINUTES_FIRST.search(title))
+    readings, furthest, minutes_first = [], 0, _are_minutes_first(title, cells)
     dotted = any((match := _NUMERIC_DATE.fullmatch(str(cell).strip())) and match[2] == "." for cell in cells[:20])
     for candidate in [order] if order else ["dmy"] if dotted else ["dmy", "mdy"]:
         seconds: list[float] = []

@@ -2,14 +2,17 @@
 
 import re
 from collections.abc import Collection
+from itertools import accumulate
 
 import numpy as np
 
+from odeml.data.cells import as_title
+from odeml.data.names import looks_like_time
 from odeml.data.timed import TimedTable
 from odeml.errors import DataError
 
 _FEWEST_TIMES, _MOST_COLUMNS, _FAR = 3, 50, 1000
-_REPLICATE = re.compile(r"rep(licate|eat)?s?\b|rep[_\d]", re.IGNORECASE)
+_OF_REPLICATES = re.compile(r"rep(licate|eat)?s?\b|rep[_\d]", re.IGNORECASE)
 
 
 def stray_time(timed: TimedTable) -> list[str]:
@@ -26,7 +29,8 @@ def stray_time(timed: TimedTable) -> list[str]:
                 message = f"{timed.table.place(rows[end], timed.time_column)}: the time {cell} is far from all others"
                 if is_out_of_order and gap > span * _FAR:
                     raise DataError(f"{message}, and out of order; correct it")
-                return [f"{message}; if it is a slip, correct it"] * bool(is_out_of_order or end == -1)
+                if is_out_of_order or end == -1:
+                    return [f"{message}; if it is a slip, correct it"]
     return []
 
 
@@ -38,16 +42,60 @@ def pooled_subjects(timed: TimedTable, used: Collection[int | None]) -> list[str
         return []
     moments = np.unique(times, return_inverse=True)[1]
     for column in [k for k, title in enumerate(table.header) if title and k not in used][:_MOST_COLUMNS]:
-        texts = [str(table.cells[column][row]) for row in known.tolist()]
-        if not 1 < len(set(texts)) <= len(texts) / _FEWEST_TIMES or _REPLICATE.match(title := table.header[column]):
+        titles = (as_title(table.cells[column][row]) for row in known.tolist())
+        texts = list(accumulate(titles, lambda above, own: own or above))
+        if not 1 < len(set(texts)) <= len(texts) / 2.5 or _OF_REPLICATES.match(title := table.header[column]):
             continue
         which = np.unique(texts, return_inverse=True)[1]
         pairs = np.unique(np.column_stack([which, moments]), axis=0)
         own = np.split(pairs[:, 1], np.flatnonzero(np.diff(pairs[:, 0])) + 1)
-        if min(map(len, own)) >= _FEWEST_TIMES and max(o[0] for o in own) < min(o[-1] for o in own):
+        if (
+            min(map(len, own)) > 1
+            and max(map(len, own)) >= _FEWEST_TIMES
+            and max(o[0] for o in own) < min(o[-1] for o in own)
+        ):
             flag = f"'{title}'" if " " in title else title
             return [
                 f"the {len(own)} series that the column '{title}' tells apart are fitted as one run; "
                 f"if each is a run of its own, add --group {flag}"
             ]
     return []
+
+
+def other_time(timed: TimedTable, used: Collection[int | None]) -> list[str]:
+    """Find an unused column that looks more like the time than the one taken, or like its other half."""
+    table, title = timed.table, timed.table.header[timed.time_column]
+    rivals = [k for k, other in enumerate(table.header) if k not in used and looks_like_time(other)]
+    for column in rivals[:_MOST_COLUMNS] if table.options.time is None else ():
+        try:
+            values = table.times(column)[0]
+        except DataError:
+            continue
+        runs = [rows[np.isfinite(values[rows] + timed.times[rows])] for rows in timed.groups.values()]
+        if not any(np.diff(values[rows]).any() for rows in runs):
+            continue
+        other = table.header[column]
+        if not (timed.dated or looks_like_time(title) or title == "T"):
+            return [f"the first column, '{title}', was taken for the time, but '{other}' looks like one; give --time"]
+        # Two halves, as a day and an hour are, put the rows in order only together.
+        pairs = [np.column_stack([values[rows], timed.times[rows]]) for rows in map(np.sort, runs)]
+        for coarse, fine in (0, 1), (1, 0):
+            steps = np.concatenate([np.diff(pair, axis=0) for pair in pairs])
+            is_ordered = ((steps[:, coarse] > 0) | ((steps[:, coarse] == 0) & (steps[:, fine] >= 0))).all()
+            if is_ordered and (steps[:, fine] < 0).any() and (steps[:, coarse] == 0).any() and other.lower() != "age":
+                return [
+                    f"the time may be split over '{other}' and '{title}', but only '{title}' is read; "
+                    "join them in one column, or confirm it with --time"
+                ]
+    return []
+
+
+def unconverted_unit(timed: TimedTable) -> list[str]:
+    asked, unit = timed.table.options.time_unit, timed.table.unit(timed.time_column)
+    if timed.dated or not asked or not unit or (asked.startswith(unit.lower()) or unit.lower() in ("hr", "hrs", "yr")):
+        return []
+    return [f"the times stay in {unit}, and so do the rates: --time-unit converts only dates and clock times"]
+
+
+def doubts_of(timed: TimedTable, used: Collection[int | None]) -> list[str]:
+    return stray_time(timed) + other_time(timed, used) + pooled_subjects(timed, used) + unconverted_unit(timed)

@@ -13,6 +13,8 @@ from odeml.data.turned import turned_tables
 from odeml.errors import DataError, OptionError, listing
 from odeml.options.tables import TableOptions
 
+_NO_TIME = re.compile(r"0?0:00:00")
+
 
 class Cells(NamedTuple):
     """`lines` are the rows' places in the file: its lines or, if the table `is_turned`, its columns."""
@@ -62,31 +64,37 @@ def _blocks(rows: list[Row], wanted: Collection[str]) -> list[list[Row]]:
 
 def _n_of_table(body: list[Row], is_last: bool) -> int:
     """Count the rows before a footer, which a blank line sets apart, or before the title of the next table."""
-    keys = [k for k, cell in enumerate(body[0][1]) if holds_value(cell)]
-    if not keys:
-        return len(body)
-
-    def is_data(cells: list[Any]) -> bool:
-        return keys[0] < len(cells) and holds_value(cells[keys[0]]) and sum(not is_empty(cell) for cell in cells) > 1
-
-    end = len(body)
-    for k in range(len(body) - 1, max(len(body) - LINES_LOOKED_AT, 0), -1):
+    keys, end = [k for k, cell in enumerate(body[0][1]) if holds_value(cell)], len(body)
+    for k in range(len(body) - 1, max(len(body) - LINES_LOOKED_AT, 0), -1) if keys else ():
         line, cells = body[k]
-        if is_data(cells):
+        valued = [j < len(cells) and holds_value(cells[j]) for j in keys]
+        filled = [as_title(cell) for cell in cells if not is_empty(cell)]
+        if (valued[0] and len(filled) > 1) or sum(valued) >= max(2, len(keys) - 1):
             break
         says_something = any(is_word(cell) and re.search(r"[^\W\d]{3}", cell) for cell in cells[: keys[0] + 1])
-        if (line > body[k - 1][0] + 1 and says_something) or not is_last:
+        is_apart = line > body[k - 1][0] + 1 or len(cells) == 1
+        if (says_something and is_apart) or not is_last:
             end = k
+    # A plate reader that was stopped early fills its table with rows that hold only the time 0:00:00.
+    while end > 1 and _NO_TIME.fullmatch("".join(map(as_title, body[end - 1][1]))):
+        end -= 1
     return end
 
 
-def _chosen(first_lines: list[int], name: str, number: int | None) -> int:
-    where = listing((f"line {line}" for line in first_lines), 6)
-    if number is None and len(first_lines) > 1:
+def _place(line: int, rows: list[Row]) -> str:
+    """Name a table by its line, and by a title that stands alone just above it."""
+    above = [cells for number, cells in rows[: line + 1] if line - 3 < number < line]
+    titles = [as_title(cell)[:30] for cells in above[-1:] for cell in cells if not is_empty(cell)]
+    return f"line {line} ({titles[0]})" if len(titles) == 1 else f"line {line}"
+
+
+def _chosen(places: list[str], name: str, number: int | None) -> int:
+    where = listing(places, 6)
+    if number is None and len(places) > 1:
         raise DataError(
-            f"{name} holds {len(first_lines)} tables, which begin at {where}; choose one with --table, as in --table 1"
+            f"{name} holds {len(places)} tables, which begin at {where}; choose one with --table, as in --table 1"
         )
-    if number is not None and number > len(first_lines):
+    if number is not None and number > len(places):
         raise OptionError(f"option 'table': {name} has no table {number}, only what begins at {where}")
     return (number or 1) - 1
 
@@ -136,7 +144,7 @@ def table_in(rows: list[Row], comments: list[Row], name: str, wanted: Collection
     found = _header_row(rows, comments, wanted)
     n_titled = _n_named(found, wanted) if found else 0
     if titles is None and (turned := turned_tables(rows, wanted, n_titled, options.series is not None)):
-        line, header, columns, places = turned[_chosen([table[0] for table in turned], name, options.table)]
+        line, header, columns, places = turned[_chosen([f"line {table[0]}" for table in turned], name, options.table)]
         return Cells(header, columns, places, (f"the time runs along line {line} of {name}",), True)
     if found is None and titles is None:
         if not any(holds_value(cell) for _, cells in rows[-LINES_LOOKED_AT:] for cell in cells):
@@ -145,7 +153,7 @@ def table_in(rows: list[Row], comments: list[Row], name: str, wanted: Collection
     found = found or (0, [])
     blocks = _blocks([found, *(row for row in rows if row[0] > found[0])], wanted)
     fitting = [block for block in blocks if _n_named(block[0], wanted) >= n_titled]
-    block = fitting[_chosen([block[0][0] or 1 for block in fitting], name, options.table)]
+    block = fitting[_chosen([_place(block[0][0] or 1, rows) for block in fitting], name, options.table)]
     header, body, notes = list(titles or map(as_title, block[0][1])), block[1:], []
     if _with_sampling_times(header, body):
         notes.append("the time is Start + Increment times the first column")

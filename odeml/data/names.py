@@ -61,6 +61,6 @@ def looks_like_time(title: str) -> bool:
     """Say whether a title's first or last word, or its unit, is that of a time."""
     name, unit = split_unit(title)
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200]).casefold())
-    if (unit or "").casefold() in _TIME_UNITS or name == "t" or name.startswith("t_"):
+    if (unit or "").casefold() in _TIME_UNITS or re.fullmatch(r"t(_.*|\.?\d|out|span)?", name):
         return True
     return bool(words) and not _TIME_WORDS.isdisjoint((words[0], words[-1]))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from odeml.data.clock import moment_text, suitable_unit
 from odeml.data.dataset import Dataset, Experiment, Signal, with_time_of_rest
 from odeml.data.dosing import DoseRows, has_durations, with_repeats
-from odeml.data.doubts import pooled_subjects, stray_time
+from odeml.data.doubts import doubts_of
 from odeml.data.names import split_unit
 from odeml.data.tables import Table
 from odeml.data.timed import TimedTable, Wanted
@@ -182,10 +182,10 @@ def _add_table(
         found.notes[f"rows of {table.name} that are doses, or marked as no measurement: {n_left_out}"] = None
     if skipped := [name for name in table.names_of_rows if name not in (table.header[k] for k in used.values())]:
         found.notes[f"rows named {listing(map(repr, skipped), 6)} are not used"] = None
-    read = {timed.time_column, *used.values(), *own_rows.used}
+    read = {timed.time_column, *timed.date_columns, *used.values(), *own_rows.used}
     found.ignored.update({title: None for j, title in enumerate(table.header) if title and j not in read})
     found.notes.update(dict.fromkeys(table.notes))
-    found.doubts += stray_time(timed) + pooled_subjects(timed, read)
+    found.doubts += doubts_of(timed, read)
 
 
 def read_dataset(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from odeml.data.names import closeness, matches, split_unit
+from odeml.data.names import closeness, looks_like_time, matches, split_unit
 from odeml.data.tables import Table
 from odeml.data.time_column import ROW_NUMBERS, time_column
 from odeml.errors import DataError, OptionError, listing
@@ -17,7 +17,8 @@ from odeml.errors import DataError, OptionError, listing
 SERIES = "series"  # the title of the column that tells apart the series that stood side by side
 
 _VALUE_NAMES = ("value", "values", "val", "measurement", "reading", "result", "dv")
-_REPLICATE = re.compile(r"(.+?)(?:[ _.-]*\(?(?:replicate|rep|r|#)?[ _.]?\d{1,2}\)?)", re.IGNORECASE)
+_NUMBERED = re.compile(r"(.+?)[ _.-]*\(?(?:replicate|rep|r|#)?[ _.]?(\d{1,2})\)?", re.IGNORECASE)
+_TEMPERATURE = re.compile(r"T°|temp", re.IGNORECASE)
 
 
 def widened(table: Table, names: Sequence[str], time: str | None, group: str | None) -> Table:
@@ -108,30 +109,36 @@ def _titled(table: Table, name: str, columns: list[int]) -> str:
     return f"{name} ({units.pop()})" if units else name
 
 
-def _is_alike(table: Table, first: int, second: int) -> bool:
-    """Tell an untitled replicate from, say, an untitled standard deviation."""
+def _is_replicate(table: Table, known: list[int], column: int) -> bool:
+    """Tell an untitled replicate from an untitled standard deviation or mean."""
     try:
-        a, b = table.limits(first)[0], table.limits(second)[0]
+        *others, own = (table.limits(k)[0] for k in (*known, column))
     except DataError:
         return False
-    both = ~np.isnan(a + b)
-    return bool(both.any() and np.abs(a - b)[both].sum() < 0.5 * np.abs(a)[both].sum())
+    mean, scatter = np.mean(others, axis=0), np.std(others, axis=0)
+    both = ~np.isnan(mean + own)
+    distance = np.abs(mean - own)[both].sum()
+    return bool(0.15 * scatter[both].sum() <= distance < 0.3 * np.abs(mean)[both].sum())
 
 
 def _replicates(table: Table, name: str) -> list[int]:
-    found = matches(table.header, name, table.wanted)
-    if len({table.header[k] for k in found}) > 1:
+    titled = matches(table.header, name, table.wanted)
+    if len({table.header[k] for k in titled}) > 1:
         return []
     # Beside `y` itself, only the `y.1` that pandas and R make of a repeated title is a replicate.
-    found += [
-        k
+    numbered = {
+        k: int(match[2])
         for k, title in enumerate(table.header)
-        if (match := _REPLICATE.fullmatch(bare := split_unit(title)[0][:200]))
+        if (match := _NUMBERED.fullmatch(bare := split_unit(title)[0][:200]))
         and closeness(match[1], name)
-        and (not found or re.fullmatch(r".*\.\d+", bare))
+        and (not titled or re.fullmatch(r".*\.\d+", bare))
         and not any(closeness(title, other) for other in table.wanted)
-    ]
-    while found and table.header[(k := found[-1] + 1) : k + 1] == [""] and _is_alike(table, found[0], k):
+    }
+    # Numbers such as 30 and 37 name conditions; and columns with a time between them have times of their own.
+    found = titled + (list(numbered) if max(numbered.values(), default=0) <= len(numbered) + 1 else [])
+    if found and any(map(looks_like_time, table.header[min(found) : max(found)])) and not looks_like_time(name):
+        return titled[:1] if len(titled) == 1 else []
+    while found and table.header[(k := found[-1] + 1) : k + 1] == [""] and _is_replicate(table, found, k):
         found.append(k)
     return found
 
@@ -161,8 +168,9 @@ def with_series_as_groups(table: Table, names: Sequence[str], time: str | None) 
     if len(names) != 1:
         raise OptionError(f"option 'series': the model observes {listing(names)}; choose one with the option 'observe'")
     columns, key = dict[int, None](), time_column(table, time)
+    candidates = [k for k, title in enumerate(table.header) if title and k != key and not _TEMPERATURE.match(title)]
     for pattern in table.options.series or ():
-        fits = [k for k, title in enumerate(table.header) if title and k != key and fnmatchcase(title, pattern)]
+        fits = [k for k in candidates if fnmatchcase(table.header[k].casefold(), pattern.casefold())]
         columns |= dict.fromkeys(fits or [table.require(pattern, "the series")])
     # A plate reader lists the wells that it did not read, too.
     chosen = [k for k in columns if not all(map(table.is_missing, table.cells[k]))] or list(columns)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,7 @@ class Table:
         if len(found) > 1:
             raise DataError(
                 f"{self.name}: '{name}' could be any of the columns {listing(repr(self.header[k]) for k in found)}; "
-                "rename all but one"
+                "rename all but one or, if each has times of its own, put them one below the other"
             )
         return found[0] if found else None
 
@@ -174,12 +175,8 @@ class Table:
         ):
             return seconds + (other if clocks[column] else read(partners[0])), True
         backward = np.flatnonzero((steps := np.diff(seconds)) < 0)
-        # A plate reader fills the rows that it did not reach with the time 0:00:00.
-        is_used = (
-            not self.is_missing(cells[row + 1]) for row in backward for cells in self.cells[column + 1 :] or self.cells
-        )
         starts_again = (seconds[backward + 1] == seconds[0]).all()  # as the next experiment's rows do
-        if clocks[column] and not starts_again and (steps[backward] < -43200).all() and any(is_used):
+        if clocks[column] and not starts_again and (steps[backward] < -43200).all() and len(backward):
             raise DataError(
                 f"{self.place(backward[0] + 1, column)}: the clock seems to pass midnight; add a column of dates, "
                 "or count the hours on past 24"
@@ -190,10 +187,12 @@ class Table:
         """Return the column as names. With `needed`, the rows that it does not mark get none."""
         cells = self.cells[column]
         labels = [_GUARD.sub("", as_title(cell)) for cell in cells]
+        if needed is None and labels[0] and len(named := list(filter(None, labels))) == len(set(named)):
+            labels = list(accumulate(labels, lambda above, own: own or above))  # each is named in its first row only
         for row, label in enumerate(labels):
             if needed is not None and not needed[row]:
                 labels[row] = ""
-            elif cells[row] is None or label.lower() in ("", "nan", "<na>"):
+            elif label.lower() in ("", "nan", "<na>"):
                 raise DataError(f"{self.place(row, column)}: the name is missing")
         return labels
 

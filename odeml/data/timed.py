@@ -86,6 +86,18 @@ class TimedTable:
             self.groups = {label: order[ordered == label] for label in dict.fromkeys(labels)}
 
     @property
+    def date_columns(self) -> list[int]:
+        """List the columns of dates or clock times that were joined with the time column."""
+        table = self.table
+        if not self.dated:
+            return []
+        own = read_times(
+            table.cells[self.time_column], table.options.date_order, table.place, table.header[self.time_column]
+        )
+        is_joined = not np.array_equal(own, self.times, equal_nan=True)
+        return [k for k in range(len(table.header)) if is_joined and table.is_dated(k)]
+
+    @property
     def are_elapsed(self) -> bool | None:
         """Say whether clock times keep their zero; None if that is unclear."""
         if np.nanmin(self.times, initial=np.inf) > SECONDS_IN["years"]:  # they came with a column of dates

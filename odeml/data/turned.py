@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection
+from itertools import pairwise
 from typing import Any
 
 from odeml.data.cells import as_title, filled_width, holds_value, is_date_or_time, is_word, to_number
@@ -32,9 +33,9 @@ def _table(rows: list[Row], first: int, n: int, wanted: Collection[str]) -> Turn
     """Read the rows below that of the times, as far as they have values under them."""
     line, times = rows[first]
     width, body = filled_width(times), list[list[Any]]()
-    for _, cells in rows[first + 1 :]:
+    for (above, _), (below, cells) in pairwise(rows[first:]):
         own = [as_title(cell) for cell in cells[:n]]
-        is_remark = filled_width(cells) <= n + 1 and not n_named(own, wanted)
+        is_remark = below > above + 1 and filled_width(cells) <= n + 1 and not n_named(own, wanted)
         if is_remark or own == [as_title(cell) for cell in times[:n]]:
             break
         body.append(cells[:width] + [""] * (width - len(cells)))

@@ -78,6 +78,8 @@ def sheets(content: bytes) -> dict[str, tuple[list[list[Any]], Any]]:
 
 
 def parquet(content: bytes) -> dict[str, Any]:
+    import numpy as np
+
     try:
         from pyarrow.parquet import ParquetFile
     except ImportError:
@@ -85,8 +87,12 @@ def parquet(content: bytes) -> dict[str, Any]:
     file = ParquetFile(io.BytesIO(content), pre_buffer=False)
     _require_room(file.metadata.num_rows * file.metadata.num_columns)
     table = file.read(use_threads=False)
-    index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
-    columns = {name: table[name].to_numpy() for name in dict.fromkeys([*index, *table.column_names])}
+    columns = {}
+    for name in [*(table.schema.pandas_metadata or {}).get("index_columns", ()), *table.column_names]:
+        if isinstance(name, str):
+            columns[name] = table[name].to_numpy()
+        elif name["name"]:  # pandas saves an evenly spaced index as its rule
+            columns[name["name"]] = name["start"] + name["step"] * np.arange(len(table))
     # As with a DataFrame, an index without a name counts only if it may be the time.
     return {name: cells for name, cells in columns.items() if cells.dtype.kind in "fmM" or "__index_" not in name}
 

@@ -76,6 +76,10 @@ WHOLE = {
     "past 24 hours": workbook([["t", "y"], *([dt.timedelta(hours=int(t)), y(t)] for t in TIMES)]),
     "matlab": saved(savemat, {"t": TIMES, "y": y(TIMES), "gain": 2.0, "other": [1, 2], "who": "KM"}),
     "a struct": saved(savemat, {"run": {"t": TIMES, "y": y(TIMES)}}),
+    "a query's footer": lines("time,y", lambda _, t: f"{t},{y(t)}") + "(8 rows)\n",
+    "minutes, then hours": lines("time,y", lambda _, t: f"{t}:00,{y(t)}", TIMES[:-1]) + f"1:05:00,{y(65)}",
+    "an index in Parquet": saved(pd.DataFrame({"y": y(TIMES)}, pd.RangeIndex(0, 40, 5, name="time")).to_parquet),
+    "times of their own": lines("time,y,time.1,y.1", lambda _, t: f"{t},{y(t)},{t + 1},{y(t + 1)}"),
     "an untitled sd": lines("time,y,", lambda _, t: f"{t},{y(t)},{y(t) / 10}"),
 }
 
@@ -202,3 +206,38 @@ def test_a_small_workbook_with_a_far_cell_is_refused(file):
 def test_a_small_parquet_file_with_too_many_cells_is_refused(file):
     with pytest.raises(odeml.DataError, match="20,000,000 cells"):
         read(file(saved(pd.DataFrame(np.zeros((10_000_001, 2), bool), columns=["t", "y"]).to_parquet)))
+
+
+def test_no_well_and_no_group_is_dropped(file):
+    wells = TURNED + across("A1", y(TIMES)) + across("A2", [""] * 8) + across("A3", y(TIMES))
+    assert_decay(read(file(wells), series="a*").dataset, 16)
+    stopped = lines("Time,T° 600,A1,A2", lambda _, t: f"{t}:30:00,37" + f",{y(t + 0.5)}" * 2) + "0:00:00,,,\n"
+    assert_decay(read(file(stopped), series="*").dataset, 16, 0.5)
+    groups = lines("conc,time,y", lambda _, t: f"10,{t},{y(t)}") + lines("", lambda _, t: f"control,{t},{y(t)}")
+    assert_decay(read(file(groups), group="conc").dataset, 16)
+
+
+def test_a_subject_may_be_named_in_its_first_row_only(file):
+    path = file(lines("id,time,y", lambda k, t: f"{k if t == 0 else ''},{t},{y(t)}", [*TIMES, *TIMES[:2]]))
+    assert "--group id" in read(path).reading_doubts[0]
+    assert [e.name for e in read(path, group="id").experiments] == ["1", "9"]
+
+
+def test_what_is_no_replicate_is_not_pooled(file):
+    with pytest.raises(odeml.DataError, match="--series"):
+        read(file(lines("time,y_30,y_37", lambda _, t: f"{t},1,2")))
+    assert read(file(lines("time,y,,", lambda _, t: f"{t},9.5,10.5,10"))).dataset.n_values == 16
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "doubt"),
+    [
+        (lines("day,time,y", lambda k, t: f"{(k + 1) // 2},{14 - 6 * (k % 2)}:0{k},1"), {}, "split over 'day'"),
+        (lines("year,week,y", lambda k, t: f"{2020 + k // 5},{(47 + k) % 52 + 1},1"), {}, "split over 'week'"),
+        (lines("Temp,Minutes,y", lambda k, t: f"25.{k},{t},1"), {}, "'Minutes' looks like one"),
+        (lines("Time [s],y", lambda k, t: f"{t},1"), {"time_unit": "hours"}, "stay in s"),
+    ],
+    ids=range(4),
+)
+def test_a_doubtful_time_is_warned_of(file, content, options, doubt):
+    assert doubt in read(file(content), **options).reading_doubts[0]

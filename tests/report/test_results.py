@@ -148,7 +148,7 @@ def test_a_name_is_shown_as_typed_and_never_interpreted(cli, name):
         assert name in shown.text
         assert "script" not in shown.tags
     label = result.plot().axes[0].yaxis.label
-    assert (label.get_text(), label.get_parse_math()) == (name, False)
+    assert (label.get_text().replace("\n", ""), label.get_parse_math()) == (name, False)
     assert pd.read_csv("fit/states.csv")["experiment"][0] == "'" * name.startswith("=") + name
     cli("simulate", "m.odeml", "--until", 1, "--dt", 0.1, "-o", "again.csv")
     assert Path("again.csv").read_text().startswith("t," + "'" * name.startswith("=") + name)
@@ -162,10 +162,10 @@ def test_the_report_is_one_file_with_the_verdict_first(result, tmp_path):
     assert {"math", "mfrac"} <= page.tags
     parts = [
         "no check speaks against it",
-        "Equations",
         "Parameters",
-        "Fit, residuals",
+        "Residuals over time",
         "Continuation path",
         "Correlations",
+        "Equations",
     ]
     assert sorted(parts, key=page.text.index) == parts

@@ -105,9 +105,8 @@ def sample_fit(result: Result, options: SampleOptions, study: Study) -> Findings
     index = pd.MultiIndex.from_product([range(options.chains), range(options.draws)], names=["chain", "draw"])
     draws, diverging = pd.DataFrame(columns, index), np.concatenate([record["diverging"] for record in records])
     warnings = list(_doubts(result, table, draws, diverging))
-    notes = [
-        f"{options.chains} chain{'s' * (options.chains > 1)} of {options.draws} draws; the intervals hold the central 95%"
-    ]
+    chains = f"{options.chains} chain{'s' * (options.chains > 1)}"
+    notes = [f"{chains} of {options.draws} draws; the intervals hold the central 95%"]
     if flat := [name for name, is_flat in zip(posterior.names, posterior.is_flat) if is_flat]:
         notes.append(f"with no prior, and so uniform within their bounds (on the log scale if `log`): {listing(flat)}")
     return Findings(
