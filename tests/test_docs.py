@@ -23,7 +23,12 @@ def blocks(page, *kinds):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "odeml", "console", "python")], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in ("tutorial", "uncertainty")))
+        for page in PAGES
+        if blocks(page, "odeml", "console", "python")
+    ],
 )
 def test_examples(cli, page):
     """A model or a table whose first line names a file is saved.

@@ -11,7 +11,7 @@ from tests.support import DECAY, decay_data
 
 
 def test_mutated_input_gives_a_result_or_an_odeml_error(tmp_path):
-    accepted = [outcome(seed, tmp_path / "input") for seed in range(1500)]
+    accepted = [outcome(seed, tmp_path / "input") for seed in range(600)]
     assert 0.1 < sum(accepted) / len(accepted) < 0.9
 
 

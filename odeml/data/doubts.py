@@ -42,12 +42,17 @@ def pooled_subjects(timed: TimedTable, used: Collection[int | None]) -> list[str
         return []
     moments = np.unique(times, return_inverse=True)[1]
     for column in [k for k, title in enumerate(table.header) if title and k not in used][:_MOST_COLUMNS]:
-        titles = (as_title(table.cells[column][row]) for row in known.tolist())
+        cells = [table.cells[column][row] for row in known.tolist()]
+        if table.is_missing(cells[0]):
+            continue
+        titles = ("" if table.is_missing(cell) else as_title(cell) for cell in cells)
         texts = list(accumulate(titles, lambda above, own: own or above))
         if not 1 < len(set(texts)) <= len(texts) / 2.5 or _OF_REPLICATES.match(title := table.header[column]):
             continue
         which = np.unique(texts, return_inverse=True)[1]
         pairs = np.unique(np.column_stack([which, moments]), axis=0)
+        if len(pairs) < 1.3 * (moments.max() + 1) and (np.diff(times) >= 0).all():
+            continue  # the labels take turns, as those of a switch do
         own = np.split(pairs[:, 1], np.flatnonzero(np.diff(pairs[:, 0])) + 1)
         if (
             min(map(len, own)) > 1

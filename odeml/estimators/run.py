@@ -46,7 +46,8 @@ class Run:
     def show_search(self, n_attempts: int, best: str, times_found: int) -> None:
         if self.monitor.progress:
             found = "once" if times_found < 2 else f"{times_found} times"
-            text = f"searching for {self.monitor.seconds:.0f} s: {n_attempts} attempts, best {best}, found {found}"
+            attempts = f"{n_attempts} attempt{'s' * (n_attempts != 1)}"
+            text = f"searching for {self.monitor.seconds:.0f} s: {attempts}, best {best}, found {found}"
             self.monitor.progress(text, n_attempts, math.nan)
 
     def doubt_search(self, times_found: int) -> None:

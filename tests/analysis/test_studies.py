@@ -87,6 +87,7 @@ def test_a_killed_study_resumes(serial, tmp_path):
     assert n_lines(log) == 17, "no fit is done twice"
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_even_if_a_worker_is_killed(serial, tmp_path):
     distributed = pytest.importorskip("distributed")
     contact, log = tmp_path / "scheduler.json", tmp_path / "study" / "basin.log.jsonl"

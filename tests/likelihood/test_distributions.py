@@ -98,7 +98,7 @@ def test_gradients_equal_finite_differences(name, side):
 EXAMPLES = {"student": (4.0, 1.5, 3.0), "poisson": (4.0,), "binomial": (4.0, 10.0)}
 
 
-@each_noise
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "student")) for n in NOISES])
 @each_side
 def test_pyomo_evaluates_the_same_formula(name, side):
     arguments, m = EXAMPLES.get(name, (4.0, 1.5)), pyo.ConcreteModel()

@@ -15,7 +15,7 @@ from odeml.problem.task import Task
 from odeml.vectorized import Array
 
 # The coordinates are already near their right shape, so a short warm-up will do.
-N_TUNING, ACCEPTANCE = 300, 0.82
+N_TUNING, ACCEPTANCE = 150, 0.8
 # Chains start this many standard errors out, wider than the posterior, so that R-hat can tell if they do not mix.
 START_WIDTH = 1.5
 
