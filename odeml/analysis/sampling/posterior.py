@@ -21,8 +21,8 @@ from odeml.vectorized import Array
 
 # A noise that the model does not state is uniform on the log scale, between these multiples of its signal.
 NOISE_RANGE = 1e-2 * LEAST_NOISE, 1e2
-# A step of the integrator may err by this share of the noise, within a range; a run may take so many steps.
-SHARE_OF_NOISE, TOLERANCES, MOST_STEPS = 1e-4, (1e-10, 1e-5), 50_000
+# The integration may err by this share of the standard error of the mean of all values.
+SHARE_OF_NOISE, TOLERANCES, MOST_STEPS = 3e-3, (1e-10, 1e-4), 50_000
 # A descent ends when it gains less than this much -2 log density, or after so many steps.
 SETTLED, MOST_DESCENTS = 0.01, 100
 
@@ -78,7 +78,8 @@ class Posterior:
         self.first = self.coordinates.of(values)
         sizes = np.append(np.ones(len(free)), [scales_of(fitted).sizes[k] for _, k in shooting.firsts])
         self._units = np.where(values != 0, np.abs(values), sizes)
-        tolerance = float(np.clip(SHARE_OF_NOISE * scales_of(fitted).relative_noise, *TOLERANCES))
+        precision = scales_of(fitted).relative_noise / np.sqrt(task.dataset.n_values)
+        tolerance = float(np.clip(SHARE_OF_NOISE * precision, *TOLERANCES))
         self._accuracy = Accuracy(tolerance, MOST_STEPS + 10 * task.most_times)
 
     @np.errstate(all="ignore")
