@@ -79,3 +79,9 @@ def as_title(cell: object) -> str:
 
 def filled_width(cells: Sequence[object]) -> int:
     return max((k + 1 for k, cell in enumerate(cells) if not is_empty(cell)), default=0)
+
+
+def filled_down(labels: Iterable[str]) -> list[str]:
+    """Give each blank the label above it."""
+    above = ""
+    return [above := label or above for label in labels]

@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Collection
-from itertools import accumulate
 
 import numpy as np
 
-from odeml.data.cells import as_title
+from odeml.data.cells import as_title, filled_down
 from odeml.data.names import looks_like_time
 from odeml.data.timed import TimedTable
 from odeml.errors import DataError
@@ -46,7 +45,7 @@ def pooled_subjects(timed: TimedTable, used: Collection[int | None]) -> list[str
         if table.is_missing(cells[0]):
             continue
         titles = ("" if table.is_missing(cell) else as_title(cell) for cell in cells)
-        texts = list(accumulate(titles, lambda above, own: own or above))
+        texts = filled_down(titles)
         if not 1 < len(set(texts)) <= len(texts) / 2.5 or _OF_REPLICATES.match(title := table.header[column]):
             continue
         which = np.unique(texts, return_inverse=True)[1]

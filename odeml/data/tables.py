@@ -6,14 +6,13 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odeml.data.cells import MISSING, as_title, decimal_marks, is_date_or_time, split_limit, to_number
+from odeml.data.cells import MISSING, as_title, decimal_marks, filled_down, is_date_or_time, split_limit, to_number
 from odeml.data.clock import is_clock_only, is_compact_date, read_times
 from odeml.data.files import from_arrays, read_file
 from odeml.data.layout import Cells
@@ -188,7 +187,7 @@ class Table:
         cells = self.cells[column]
         labels = [_GUARD.sub("", as_title(cell)) for cell in cells]
         if needed is None and labels[0] and len(named := list(filter(None, labels))) == len(set(named)):
-            labels = list(accumulate(labels, lambda above, own: own or above))  # each is named in its first row only
+            labels = filled_down(labels)  # each is named in its first row only
         for row, label in enumerate(labels):
             if needed is not None and not needed[row]:
                 labels[row] = ""
