@@ -89,13 +89,13 @@ class TimedTable:
     def date_columns(self) -> list[int]:
         """List the columns of dates or clock times that were joined with the time column."""
         table = self.table
-        if not self.dated:
+        dated = [k for k in range(len(table.header)) if self.dated and table.is_dated(k)]
+        if len(dated) < 2:
             return []
         own = read_times(
             table.cells[self.time_column], table.options.date_order, table.place, table.header[self.time_column]
         )
-        is_joined = not np.array_equal(own, self.times, equal_nan=True)
-        return [k for k in range(len(table.header)) if is_joined and table.is_dated(k)]
+        return [] if np.array_equal(own, self.times, equal_nan=True) else dated
 
     @property
     def are_elapsed(self) -> bool | None:

@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError, OptionError, listing
 from odeml.inference.likelihood import own_size
-from odeml.inference.prediction import Course, Prediction, has_stated_past
+from odeml.inference.prediction import Course, Prediction
 from odeml.inference.restore import shown_reading
 from odeml.language.model import Observable, bounds_of
 from odeml.likelihood.normal import Normal
@@ -93,7 +93,7 @@ class LinearBands:
         self._taken = min(curvature.get("leverage", result.n_parameters) / result.n_data, 0.9)
         self._quantiles = stdtrit(self._freedom, self._shares)[:, None]
         self._quantities = [*result.parameter_values.values(), *result.initial_values.values()]
-        is_one_solution = result.check["agrees"] and result.check["pieces"] == 1 and has_stated_past(model)
+        is_one_solution = result.check["agrees"] and result.check["pieces"] == 1 and model.has_stated_past
         self._from_start, self.notes = is_one_solution and "drift" not in model.features, []
         if not self._from_start:
             self.notes.append(

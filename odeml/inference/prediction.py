@@ -14,7 +14,6 @@ from odeml.dynamics.simulation import even_times
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, OptionError, listing
 from odeml.language.expressions import names_in
-from odeml.language.model import Model
 from odeml.language.rewriting import with_unstated_noise
 from odeml.options.fitting import FitOptions
 from odeml.options.names import elements
@@ -59,14 +58,9 @@ class Course:
         if since < times[0]:
             steps = track.times[(track.times >= since) & (track.times < times[0])] if model.is_map else [since]
             times = np.append(steps, times)
-        past = None if has_stated_past(model) and not resumed else Path(track.times, track.states).at
+        past = None if model.has_stated_past and not resumed else Path(track.times, track.states).at
         states_at = interpolant(*solution_points(system, first, p, self.conditions, times, past, resumed))
         return states_at(self.times), signals_along(system, p, self.conditions.inputs, self.times, states_at)
-
-
-def has_stated_past(model: Model) -> bool:
-    delayed = {delay.symbol.name for delay in model.delays}
-    return all(state.history is not None for state in model.states if state.name in delayed)
 
 
 def parameters_in(result: Result, number: int) -> Array:

@@ -213,6 +213,12 @@ class Model:
         return tuple(node for node in walk(*roots) if isinstance(node, Delayed))
 
     @property
+    def has_stated_past(self) -> bool:
+        """Say whether every delayed state has a `history`, so that no past is estimated."""
+        delayed = {delay.symbol.name for delay in self.delays}
+        return all(state.history is not None for state in self.states if state.name in delayed)
+
+    @property
     def stated_times(self) -> list[float]:
         """List the times at which the model says what a state is."""
         times = [state.known.time for state in self.states if state.known and state.known.time is not None]

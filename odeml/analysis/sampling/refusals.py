@@ -19,7 +19,6 @@ LINEAR_REACHES, LOG_REACHES = 6.0 ** np.arange(1, 9), (0.5, 1.5, 3.0, 5.0, 8.0, 
 def require_one_solution(result: Result, task: Task) -> None:
     """Refuse a fit whose states do not follow from a few numbers."""
     model, n_segments = task.model, 1 + len(result.details.get("jumps", ())) // len(task.experiments)
-    delayed = {delay.symbol.name for delay in model.delays}
     n_slopes = len(task.row_slots) * len(model.states) * (task.is_free.sum() + len(free_first_states(task)))
     reasons = {
         "the series is chaotic, so one solution cannot follow it and the posterior is far too narrow and rough for "
@@ -29,9 +28,7 @@ def require_one_solution(result: Result, task: Task) -> None:
         in task.features,
         "the model is an iterated map": model.is_map,
         "an observable or a noise looks back in time": system_of(model).observes_delays,
-        "the past of a delayed state was estimated; state it with `history`": any(
-            state.name in delayed and state.history is None for state in model.states
-        ),
+        "the past of a delayed state was estimated; state it with `history`": not model.has_stated_past,
         "it has too many free values for so much data": n_slopes > MOST_SLOPES,
         "nothing in it is free": not n_slopes and all(o.states_noise for o in model.observables),
     }

@@ -59,7 +59,7 @@ def can_shoot_singly(task: Task) -> bool:
     return (
         task.features.isdisjoint(("drift", "maps"))
         and not system_of(model).observes_delays
-        and all(state.history is not None for state in model.states if state.name in delayed)
+        and model.has_stated_past
         # Slopes by differences are slow, and needed only for a jump from the past, which no grid can move.
         and (not model.delays or any(s.known and s.known.value != s.history for s in model.states if s.name in delayed))
         and task.options.cuts.segments == 1
