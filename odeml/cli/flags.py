@@ -76,7 +76,10 @@ FLAGS = {
     "set": ("NAME=V...", "Change a constant, a parameter's value or a state's first value."),
     "fix": ("NAME=V...", "Hold a parameter."),
     "observe": ("A,B...", "Use only these observables."),
-    "time": ("COLUMN", "The time column. The default is t or time, else one that looks like a time, else the first."),
+    "time": (
+        "COLUMN",
+        "The time column, or its parts, as in day,hour. The default is t or time, else a likely one, else the first.",
+    ),
     "group": ("COLUMN", "One experiment for each value of this column."),
     "input": ("FILE...", "Inputs on a time grid of their own."),
     "seed": ("N", "The seed of all random numbers (default 0)."),

@@ -113,6 +113,8 @@ def are_elapsed(title: str, cells: Sequence[Any], seconds: NDArray[Any]) -> bool
 
 def read_times(cells: Sequence[Any], order: str | None, place: Callable[[int], str], title: str = "") -> NDArray[Any]:
     """Convert times to seconds since 1970, or since midnight for clock times alone."""
+    if isinstance(cells, np.ndarray) and cells.dtype.kind == "M":
+        return (cells - np.datetime64(0, "s")) / np.timedelta64(1, "s")
     readings, furthest, minutes_first = [], 0, _are_minutes_first(title, cells)
     dotted = any((match := _NUMERIC_DATE.fullmatch(str(cell).strip())) and match[2] == "." for cell in cells[:20])
     for candidate in [order] if order else ["dmy"] if dotted else ["dmy", "mdy"]:

@@ -1,6 +1,7 @@
 """Signs that a table means something else than what was read."""
 
 import re
+import shlex
 from collections.abc import Collection
 
 import numpy as np
@@ -11,6 +12,7 @@ from odeml.data.timed import TimedTable
 from odeml.errors import DataError
 
 _FEWEST_TIMES, _MOST_COLUMNS, _FAR = 3, 50, 1000
+_PADDED = re.compile(r"0\d{3}")
 _OF_REPLICATES = re.compile(r"rep(licate|eat)?s?\b|rep[_\d]", re.IGNORECASE)
 
 
@@ -30,6 +32,27 @@ def stray_time(timed: TimedTable) -> list[str]:
                     raise DataError(f"{message}, and out of order; correct it")
                 if is_out_of_order or end == -1:
                     return [f"{message}; if it is a slip, correct it"]
+    return []
+
+
+def packed_digits(timed: TimedTable) -> list[str]:
+    """Find plain numbers whose last two digits are a month, a week or the minutes: 202311, 0830 or 8.30."""
+    times = np.unique(timed.times[np.isfinite(timed.times)])
+    if timed.dated or len(times) < _FEWEST_TIMES:
+        return []
+    digits = (times * 100).round(6) if (times % 1).any() else times
+    high, low = np.divmod(digits, 100)
+    if (digits % 1).any() or high[0] == high[-1] or high[0] < 0 or low.max() > 59:
+        return []
+    start = f"{timed.table.name}: the times are read as plain numbers, but may be"
+    if high[0] >= 1800 and high[-1] < 2100 and low.min() > 0 and low.max() <= 53:
+        return [
+            f"{start} years with a month or a week; if so, give each a column, and join them as in --time year,week"
+        ]
+    is_padded = any(_PADDED.fullmatch(str(cell).strip()) for cell in timed.table.cells[timed.time_column][:_FAR])
+    is_regular = high[-1] > high[0] + 1 and not np.ptp(np.diff(60 * high + low)) and np.ptp(np.diff(digits))
+    if high[-1] <= 24 and low.any() and (is_padded or is_regular):
+        return [f"{start} hours and minutes; if so, write them with a colon, as in 8:30"]
     return []
 
 
@@ -58,10 +81,9 @@ def pooled_subjects(timed: TimedTable, used: Collection[int | None]) -> list[str
             and max(map(len, own)) >= _FEWEST_TIMES
             and max(o[0] for o in own) < min(o[-1] for o in own)
         ):
-            flag = f"'{title}'" if " " in title else title
             return [
                 f"the {len(own)} series that the column '{title}' tells apart are fitted as one run; "
-                f"if each is a run of its own, add --group {flag}"
+                f"if each is a run of its own, add --group {shlex.quote(title)}"
             ]
     return []
 
@@ -87,9 +109,10 @@ def other_time(timed: TimedTable, used: Collection[int | None]) -> list[str]:
             steps = np.concatenate([np.diff(pair, axis=0) for pair in pairs])
             is_ordered = ((steps[:, coarse] > 0) | ((steps[:, coarse] == 0) & (steps[:, fine] >= 0))).all()
             if is_ordered and (steps[:, fine] < 0).any() and (steps[:, coarse] == 0).any() and other.lower() != "age":
+                both = shlex.quote(",".join((other, title) if fine else (title, other)))
                 return [
                     f"the time may be split over '{other}' and '{title}', but only '{title}' is read; "
-                    "join them in one column, or confirm it with --time"
+                    f"join them with --time {both}, or confirm it with --time {shlex.quote(title)}"
                 ]
     return []
 
@@ -102,4 +125,5 @@ def unconverted_unit(timed: TimedTable) -> list[str]:
 
 
 def doubts_of(timed: TimedTable, used: Collection[int | None]) -> list[str]:
-    return stray_time(timed) + other_time(timed, used) + pooled_subjects(timed, used) + unconverted_unit(timed)
+    of_the_time = stray_time(timed) + packed_digits(timed) + other_time(timed, used)
+    return of_the_time + pooled_subjects(timed, used) + unconverted_unit(timed)

@@ -182,7 +182,7 @@ def _add_table(
         found.notes[f"rows of {table.name} that are doses, or marked as no measurement: {n_left_out}"] = None
     if skipped := [name for name in table.names_of_rows if name not in (table.header[k] for k in used.values())]:
         found.notes[f"rows named {listing(map(repr, skipped), 6)} are not used"] = None
-    read = {timed.time_column, *timed.date_columns, *used.values(), *own_rows.used}
+    read = {timed.time_column, *used.values(), *own_rows.used}
     found.ignored.update({title: None for j, title in enumerate(table.header) if title and j not in read})
     found.notes.update(dict.fromkeys(table.notes))
     found.doubts += doubts_of(timed, read)

@@ -14,6 +14,7 @@ Row = tuple[int, list[Any]]  # its line, and its cells
 
 LINES_LOOKED_AT, MOST_LINES_OF_A_ROW = 200, 30
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//)+\s*")
+_NUMBERED = re.compile(r"\s*#\d+[\t;|, ]")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+(?:\([^()]*\)|\[[^\[\]]*\]))?)')
 
 
@@ -27,7 +28,8 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _separator(lines: Sequence[str]) -> str:
     """Find the separator that makes the most values of the last lines; a title above them cannot mislead."""
-    sample = [line for line in lines[-LINES_LOOKED_AT:] if line.strip() and not _COMMENT.match(line)]
+    last = lines[-LINES_LOOKED_AT:]
+    sample = [line for line in last if line.strip() and (_NUMBERED.match(line) or not _COMMENT.match(line))]
 
     def share(separator: str) -> float:
         rows = [cells for line in sample if len(cells := _split(line[:2000], separator)) > 1]
@@ -53,6 +55,12 @@ def _separator(lines: Sequence[str]) -> str:
     return "," if shares[","] >= 0.8 * shares[" "] else " "
 
 
+def _are_labels(lines: Sequence[str], separator: str) -> bool:
+    """Say whether `#1` names a sample. Where other rows begin with a value, it is a row that was commented out."""
+    rows = (_split(line[:2000], separator) for line in lines[-LINES_LOOKED_AT:] if not _COMMENT.match(line))
+    return not any(len(cells) > 1 and is_value(cells[0]) for cells in rows)
+
+
 def _record(lines: list[str], first: int, separator: str) -> tuple[list[str], int]:
     """Return the cells that begin on a line, and how many lines they take: a quoted cell may hold a line break."""
     if separator != " " and lines[first].count('"') % 2:
@@ -74,9 +82,10 @@ def split_text(text: str, name: str) -> tuple[list[Row], list[Row]]:
         stated = re.fullmatch(r'"?sep=([\t;|,])"?', lines[0])
         separator = stated[1] if stated else _separator(lines)
         rows, comments, k = list[Row](), list[Row](), int(bool(stated))
+        has_labels = _are_labels(lines, separator)
         while k < len(lines):
             n_lines = 1
-            if mark := _COMMENT.match(lines[k]):
+            if (mark := _COMMENT.match(lines[k])) and not (has_labels and _NUMBERED.match(lines[k])):
                 comments.append((k + 1, _split(lines[k][mark.end() :], separator)))
             elif lines[k].strip():
                 cells, n_lines = _record(lines, k, separator)

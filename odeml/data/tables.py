@@ -18,7 +18,7 @@ from odeml.data.files import from_arrays, read_file
 from odeml.data.layout import Cells
 from odeml.data.names import TIME_NAMES, matches, split_unit
 from odeml.errors import DataError, listing, suggestion
-from odeml.options.tables import TableOptions
+from odeml.options.tables import SECONDS_IN, TableOptions
 
 # odeml writes an apostrophe before a name that a spreadsheet would take for a formula.
 _GUARD = re.compile(r"^'(?=[-=+@])")
@@ -158,27 +158,23 @@ class Table:
         is_moment = isinstance(first, dt.date | dt.time | dt.timedelta | np.datetime64 | np.timedelta64)
         return is_moment or (isinstance(first, str) and is_date_or_time(first) and to_number(first, "comma") is None)
 
+    def seconds(self, column: int) -> NDArray[Any]:
+        """Return a column of dates or clock times."""
+        order, title = self.options.date_order, self.header[column]
+        return read_times(self.cells[column], order, lambda row: self.place(row, column), title)
+
     def times(self, column: int) -> tuple[NDArray[Any], bool]:
         """Return the times, and whether they are dates or clock times, which come in seconds."""
         if not self.is_dated(column):
             return self.numbers(column, may_be_endless=True), False
-
-        def read(k: int) -> NDArray[Any]:
-            return read_times(self.cells[k], self.options.date_order, lambda row: self.place(row, k), self.header[k])
-
-        clocks = {k: any(map(is_clock_only, self.cells[k][:20])) for k in range(len(self.cells)) if self.is_dated(k)}
-        seconds, partners = read(column), [k for k, is_clock in clocks.items() if is_clock != clocks[column]]
-        if (
-            len(partners) == 1
-            and not (np.nan_to_num((other := read(partners[0])) if clocks[column] else seconds) % 86400).any()
-        ):
-            return seconds + (other if clocks[column] else read(partners[0])), True
+        seconds = self.seconds(column)
         backward = np.flatnonzero((steps := np.diff(seconds)) < 0)
         starts_again = (seconds[backward + 1] == seconds[0]).all()  # as the next experiment's rows do
-        if clocks[column] and not starts_again and (steps[backward] < -43200).all() and len(backward):
+        is_of_day = any(map(is_clock_only, self.cells[column][:20])) and not (seconds > SECONDS_IN["days"]).any()
+        if is_of_day and not starts_again and (steps[backward] < -43200).all():
             raise DataError(
                 f"{self.place(backward[0] + 1, column)}: the clock seems to pass midnight; add a column of dates, "
-                "or count the hours on past 24"
+                "join one of days as in --time day,time, or count the hours on past 24"
             )
         return seconds, True
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from numpy.typing import NDArray
 from odeml.data.clock import are_elapsed, is_clock_only, read_times
 from odeml.data.dataset import Signal
 from odeml.data.dosing import Columns, DoseRows, Dosing, has_this_format, place_of
-from odeml.data.reshaping import SERIES, widened, with_replicates_as_rows, with_series_as_groups
+from odeml.data.reshaping import SERIES, widened, with_replicates_as_rows, with_series_as_groups, without_comment_rows
 from odeml.data.tables import read_table
 from odeml.data.time_column import time_column
+from odeml.data.time_parts import named_parts, with_one_time
 from odeml.errors import DataError, OptionError
 from odeml.options.tables import SECONDS_IN, TableOptions
 
@@ -53,22 +55,27 @@ class TimedTable:
         names = [*wanted.names, *wanted.dosing.columns]
         if is_input:
             options = replace(options, series=None, table=None)
-        sought = [*names, *filter(None, (options.time, group)), *(options.series or ())]
-        table, time = read_table(source, role, sought, options), options.time
-        if options.series:
-            if group is not None:
-                raise OptionError("the options 'series' and 'group' both say what the experiments are; give one")
-            table, group = with_series_as_groups(table, wanted.measured, time), SERIES
-        elif not is_input:
+        parts = [name.strip() for name in (options.time or "").split(",")]
+        sought = [*names, *filter(None, (options.time, *parts, group)), *(options.series or ())]
+        table, time = without_comment_rows(read_table(source, role, sought, options)), options.time
+        if options.series and group is not None:
+            raise OptionError("the options 'series' and 'group' both say what the experiments are; give one")
+        if not (options.series or is_input):
             table = with_replicates_as_rows(table, wanted.measured, ["AMT", *wanted.dosing.columns])
-        if group is None and has_this_format(table, wanted.dosing, wanted.names):
+        if not options.series and group is None and has_this_format(table, wanted.dosing, wanted.names):
             subjects = place_of(table, "ID", wanted.names)
             is_needed = subjects is not None and (wanted.dosing.columns or len(set(table.labels(subjects))) > 1)
             group = table.header[subjects or 0] if is_needed else None
         if is_input:
             # An input table need not name its time and group as the data does.
-            time, group = (name if name and table.find(name) is not None else None for name in (time, group))
+            time, group = (
+                name if name and None not in map(table.find, named_parts(table, name) or [name]) else None
+                for name in (time, group)
+            )
             table = replace(table, options=replace(options, long=None))
+        table, time = with_one_time(table, time, group)
+        if options.series:
+            table, group = with_series_as_groups(table, wanted.measured, time), SERIES
         asked = [*wanted.inputs, *wanted.dosing.columns] if is_input else wanted.measured or names
         self.table = table = widened(table, asked, time, group) if asked else table
         self.group = group
@@ -85,19 +92,7 @@ class TimedTable:
             ordered = np.array(labels)[order]
             self.groups = {label: order[ordered == label] for label in dict.fromkeys(labels)}
 
-    @property
-    def date_columns(self) -> list[int]:
-        """List the columns of dates or clock times that were joined with the time column."""
-        table = self.table
-        dated = [k for k in range(len(table.header)) if self.dated and table.is_dated(k)]
-        if len(dated) < 2:
-            return []
-        own = read_times(
-            table.cells[self.time_column], table.options.date_order, table.place, table.header[self.time_column]
-        )
-        return [] if np.array_equal(own, self.times, equal_nan=True) else dated
-
-    @property
+    @cached_property
     def are_elapsed(self) -> bool | None:
         """Say whether clock times keep their zero; None if that is unclear."""
         if np.nanmin(self.times, initial=np.inf) > SECONDS_IN["years"]:  # they came with a column of dates

@@ -1,7 +1,9 @@
 """Tables whose time runs along a row, with a row for each thing measured."""
 
+import re
 from collections import Counter
 from collections.abc import Collection
+from fnmatch import fnmatchcase
 from itertools import pairwise
 from typing import Any
 
@@ -12,6 +14,7 @@ from odeml.data.splitting import LINES_LOOKED_AT, Row
 Turned = tuple[int, list[str], list[Any], list[int]]  # the line of the times, the titles, their cells, the columns
 
 _FEWEST_TIMES, _MOST_ROWS = 3, 20_000
+_WELL = re.compile(r"[A-P]\d\d?")
 
 
 def _n_labels(cells: list[Any]) -> int | None:
@@ -29,6 +32,19 @@ def _rises(cells: list[Any]) -> bool:
     return len(numbers) == len(cells) and numbers == sorted(set(numbers))
 
 
+def _wells(labels: list[list[str]]) -> list[list[str]]:
+    """Join a plate's row and column, where they stand side by side."""
+    joined = ([row + column for row, column in zip(*pair)] for pair in pairwise(labels))
+    return [texts for texts in joined if all(_WELL.fullmatch(text) for text in texts)]
+
+
+def _aptness(texts: list[str], wanted: Collection[str]) -> tuple[int, bool, bool, int]:
+    """Score a column of labels as the titles of the rows."""
+    patterns = [name.casefold() for name in wanted if "*" in name or "?" in name]
+    is_asked_for = any(fnmatchcase(text.casefold(), pattern) for pattern in patterns for text in texts)
+    return n_named(texts, wanted), is_asked_for, is_word("".join(texts[:1])), len(set(texts))
+
+
 def _table(rows: list[Row], first: int, n: int, wanted: Collection[str]) -> Turned:
     """Read the rows below that of the times, as far as they have values under them."""
     line, times = rows[first]
@@ -40,7 +56,7 @@ def _table(rows: list[Row], first: int, n: int, wanted: Collection[str]) -> Turn
             break
         body.append(cells[:width] + [""] * (width - len(cells)))
     labels = [[as_title(cells[k]) for cells in body] for k in range(n)]
-    best = max(labels, key=lambda texts: (n_named(texts, wanted), is_word("".join(texts[:1])), len(set(texts))))
+    best = max([*_wells(labels), *labels], key=lambda texts: _aptness(texts, wanted))
     counts = Counter(best)
     # Rows of one name are replicates, unless another label, such as a province, tells them apart.
     titles = [

@@ -94,7 +94,9 @@ def parquet(content: bytes) -> dict[str, Any]:
         elif name["name"]:  # pandas saves an evenly spaced index as its rule
             columns[name["name"]] = name["start"] + name["step"] * np.arange(len(table))
     # As with a DataFrame, an index without a name counts only if it may be the time.
-    return {name: cells for name, cells in columns.items() if cells.dtype.kind in "fmM" or "__index_" not in name}
+    index = columns.pop("__index_level_0__", None)
+    named = {name: cells for name, cells in columns.items() if "__index_" not in name}
+    return ({"index": index} if index is not None and index.dtype.kind in "fmM" else {}) | named
 
 
 def matlab(content: bytes) -> dict[str, Any]:

@@ -80,6 +80,17 @@ WHOLE = {
     "minutes, then hours": lines("time,y", lambda _, t: f"{t}:00,{y(t)}", TIMES[:-1]) + f"1:05:00,{y(65)}",
     "an index in Parquet": saved(pd.DataFrame({"y": y(TIMES)}, pd.RangeIndex(0, 40, 5, name="time")).to_parquet),
     "times of their own": lines("time,y,time.1,y.1", lambda _, t: f"{t},{y(t)},{t + 1},{y(t + 1)}"),
+    "year, month and day": lines("year,month,day,y", lambda _, t: f"{day(t):%Y,%m,%d},{y(t)}"),
+    "a month's name": lines("Day,Month,Year,y", lambda _, t: f"{day(t):%d,%B,%Y},{y(t)}"),
+    "a calendar and a clock": lines(
+        "yr,mo,day,time,y",
+        lambda _, t: f"{dt.datetime(2019, 12, 31, 8) + dt.timedelta(hours=int(t)):%Y,%m,%d,%H:%M},{y(t)}",
+    ),
+    "samples numbered with #": lines("sample,time,y", lambda k, t: f"{'blank' if k == 3 else f'#{k}'},{t},{y(t)}"),
+    "only samples with #": lines("sample;time;y", lambda k, t: f"#{k};{t};{y(t)}"),
+    "a row commented out": lines("time,y", lambda _, t: f"{t},{y(t)}\n#{t + 1},99"),
+    "rows marked C": lines("C,ID,TIME,y", lambda _, t: f".,1,{t},{y(t)}\nC,1,{t + 1},99"),
+    "an index without a name": saved(pd.DataFrame({"y": y(TIMES)}, TIMES.astype(float)).to_parquet),
     "an untitled sd": lines("time,y,", lambda _, t: f"{t},{y(t)},{y(t) / 10}"),
 }
 
@@ -232,12 +243,65 @@ def test_what_is_no_replicate_is_not_pooled(file):
 @pytest.mark.parametrize(
     ("content", "options", "doubt"),
     [
-        (lines("day,time,y", lambda k, t: f"{(k + 1) // 2},{14 - 6 * (k % 2)}:0{k},1"), {}, "split over 'day'"),
-        (lines("year,week,y", lambda k, t: f"{2020 + k // 5},{(47 + k) % 52 + 1},1"), {}, "split over 'week'"),
+        (lines("day,time,y", lambda k, t: f"{(k + 1) // 2},{14 - 6 * (k % 2)}:0{k},1"), {}, "--time day,time"),
+        (lines("year,week,y", lambda k, t: f"{2020 + k // 5},{(47 + k) % 52 + 1},1"), {}, "--time year,week"),
         (lines("Temp,Minutes,y", lambda k, t: f"25.{k},{t},1"), {}, "'Minutes' looks like one"),
+        (lines("month,y", lambda k, t: f"{2023 + (k + 8) // 12}{(k + 8) % 12 + 1:02},1"), {}, "a month or a week"),
+        (lines("time,y", lambda k, t: f"{7 + k // 2}{30 * (k % 2):02},1"), {}, "hours and minutes"),
+        (lines("time,y", lambda k, t: f"{7 + k:02}{t:02},1"), {}, "hours and minutes"),
+        (lines("time,y", lambda k, t: f"{7 + k // 4}.{15 * (k % 4):02},1"), {}, "hours and minutes"),
         (lines("Time [s],y", lambda k, t: f"{t},1"), {"time_unit": "hours"}, "stay in s"),
     ],
-    ids=range(4),
+    ids=range(8),
 )
 def test_a_doubtful_time_is_warned_of(file, content, options, doubt):
     assert doubt in read(file(content), **options).reading_doubts[0]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        (0, 50, 100, 150, 200),
+        (0, 10, 20, 30, 40, 50, 100),
+        (0, 15, 30, 120, 240),
+        (0, 0.25, 0.5, 1, 2),
+        (1900, 1901, 2001),
+    ],
+)
+def test_plain_times_are_not_taken_for_packed_digits(times):
+    assert not read({"t": times, "y": np.ones(len(times))}).reading_doubts
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "unit"),
+    [
+        ("day,time", lambda t: f"{1 + (t + 8) // 24},{(t + 8) % 24}:00", "hours"),
+        ("hour,min", lambda t: f"{(t + 470) // 60},{(t + 470) % 60}", "minutes"),
+        ("date,hour", lambda t: f"{day(t // 24)},{t % 24}", "hours"),
+        ("year,doy", lambda t: f"{day(t + 270):%Y,%j}", "days"),
+        ("year,week", lambda t: f"{day(7 * t + 200):%G,%V}", "weeks"),
+    ],
+)
+def test_the_parts_of_a_time_are_joined_when_named(file, header, cells, unit):
+    path = file(lines(f"{header},y,u", lambda _, t: f"{cells(t)},{y(t)},{t}"))
+    task = read(path, DECAY.replace("* x", "* x + u") + "input u", time=header, time_unit=unit, input=path)
+    assert_decay(task.dataset)
+    assert task.experiments[0].inputs["u"].times.tolist() == TIMES.tolist()
+    assert not task.reading_doubts
+
+
+def test_a_calendar_is_joined_only_where_one_column_does_not_tell_the_time(file):
+    assert_decay(read(file(lines("day,month,year,y", lambda k, _: f"{k},5,2024,{y(k)}"))).dataset, first=1)
+    years = file(lines("year,month,y", lambda k, _: f"2023,{k},{y(k)}\n2024,{k},{y(k)}"))
+    assert_decay(read(years, group="year").dataset, 16, 1)
+    with pytest.raises(odeml.DataError, match="line 3: year 2023, month 2, day 30 is no date"):
+        read(file(lines("year,month,day,y", lambda k, _: f"2023,{k},30,1")))
+    with pytest.raises(odeml.OptionError, match="a month needs a year"):
+        read(file(lines("year,month,day,y", lambda k, _: f"2023,{k},3,1")), time="month,day")
+
+
+def test_wells_are_chosen_by_row_and_column_or_by_content(file):
+    rows = [across(f"{well[0]},{well[1]},Sample {well[1]}{well[0]}", y(TIMES)) for well in ("A1", "A2", "B1")]
+    path = file(across("Well Row,Well Col,Content", ["Raw Data"] * 8) + across(",,Time [h]", TIMES) + "".join(rows))
+    assert [e.name for e in read(path, series="A*").experiments] == ["A1", "A2"]
+    assert_decay(read(path, series="Sample 1*").dataset, 16)
