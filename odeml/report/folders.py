@@ -19,6 +19,9 @@ from odeml.errors import OptionError, listing
 PathLike = str | os.PathLike[str]
 
 _NUMBER = re.compile(r"[-+][0-9.,]+(e[-+]\d+)?")
+_MAY_BE_AN_INPUT = re.compile(
+    r"model\.odeml|result\.json|(states|residuals|given-.*)\.csv|(parameters|simulations)\.[ct]sv"
+)
 _READY = ".odeml-ready"
 _CURRENT_FOLDER, _EXCHANGE = -100, 2
 
@@ -124,9 +127,9 @@ def _clear_leftovers(folder: Path) -> None:
 
 
 def _must_stay(folder: Path) -> bool:
-    """Say whether a folder cannot be swapped for another: a mount point, or one that a shell stands in."""
+    """Say whether a folder cannot be swapped for another: a mount point, or one with a shell or other files in it."""
     is_held = os.path.ismount(folder) or Path.cwd().is_relative_to(folder) or not os.access(folder.parent, os.W_OK)
-    return folder.is_dir() and is_held
+    return folder.is_dir() and (is_held or bool({*os.listdir(folder)} - {*(own_files(folder) or ())}))
 
 
 def check_destination(path: PathLike) -> None:
@@ -136,8 +139,14 @@ def check_destination(path: PathLike) -> None:
         if folder.exists() and not folder.is_dir():
             raise OptionError(f"cannot save the result in {path}: it is a file, not a folder")
         _clear_leftovers(resolved := folder.resolve())
-        if folder.is_dir() and {*os.listdir(folder)} - {"lost+found"} and own_files(folder) is None:
-            raise OptionError(f"will not save the result in {path}: it holds files and is not an odeml result")
+        if folder.is_dir() and (held := {*os.listdir(folder)} - {"lost+found"}) and own_files(folder) is None:
+            if resolved != Path.cwd():
+                raise OptionError(f"will not save the result in {path}: it holds files and is not an odeml result")
+            if taken := sorted(filter(_MAY_BE_AN_INPUT.fullmatch, held)):
+                raise OptionError(
+                    f"will not save the result in {path}: it holds {listing(taken)}, which a result writes too; "
+                    "name a new folder, as in -o fit"
+                )
         nearest = next(place for place in (resolved, *resolved.parents) if place.exists())
         os.rmdir(tempfile.mkdtemp(dir=nearest))
     except OSError as error:
@@ -159,7 +168,7 @@ def _exchanged(first: Path, second: Path) -> bool:
 def replacing_folder(path: PathLike) -> Iterator[Path]:
     """Yield a new folder, which takes the place of `path` once it is written.
 
-    Files that the user added to an earlier result are carried over, with `yours-` before a name that is now taken.
+    Files that the user added to an earlier result stay, with `yours-` before a name that is now taken.
     """
     check_destination(path)
     folder = Path(path).resolve()
@@ -172,29 +181,18 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
         for written in new.iterdir():
             with written.open("rb+") as file:
                 os.fsync(file.fileno())
-        if folder.exists():
-            earlier = own_files(folder) or ()
+        if in_place:
             # A file of the user's may have a name that only later results use.
-            for name in {*os.listdir(new)} & {*os.listdir(folder)} - {*earlier}:
+            for name in {*os.listdir(new)} & {*os.listdir(folder)} - {*(own_files(folder) or ())}:
                 kept = next(path for k in count(1) if not (path := folder / f"{'yours-' * k}{name}").exists())
                 (folder / name).rename(kept)
-            if in_place:
-                _move_in(new := new.rename(folder / _READY), folder)
-                return
-            skipped = {*earlier, *os.listdir(new)}
-            shutil.copytree(
-                folder,
-                new,
-                symlinks=True,
-                dirs_exist_ok=True,
-                ignore=lambda at, _: skipped if Path(at) == folder else (),
-            )
-            if not _exchanged(new, folder):
-                folder.rename(old)
-                new.rename(folder)
-            shutil.rmtree(old, ignore_errors=True)
-        else:
+            _move_in(new := new.rename(folder / _READY), folder)
+        elif not folder.exists():
             new.rename(folder)
+        elif not _exchanged(new, folder):
+            folder.rename(old)
+            new.rename(folder)
+            shutil.rmtree(old, ignore_errors=True)
     except OSError as error:
         if old.exists() and not folder.exists():
             old.rename(folder)

@@ -62,3 +62,16 @@ def test_simulate_writes_over_no_input_says_what_it_replaces_and_redirects_utf8(
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp437"})
     assert done.stdout.decode().startswith("t,Größe")
     assert b"replaced a.csv" in done.stderr
+
+
+def test_the_current_folder_may_hold_other_files(earlier, tmp_path, monkeypatch):
+    (tmp_path / "raw").mkdir()
+    (mine := tmp_path / "model.odeml").write_text("mine")
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(odeml.OptionError, match="holds model.odeml"):
+        earlier[0].save(".")
+    before = (mine := mine.rename("raw/model.odeml").resolve()).stat().st_ino
+    earlier[0].save(".")
+    monkeypatch.chdir(tmp_path.parent)
+    earlier[0].save(tmp_path)
+    assert (mine.stat().st_ino, odeml.load_result(tmp_path).rss) == (before, earlier[0].rss)
