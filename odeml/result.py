@@ -12,7 +12,7 @@ from odeml.data.dataset import Dataset
 from odeml.errors import OptionError, listing
 from odeml.estimators.run import Run
 from odeml.inference.assessment import Assessment, assess, check_again
-from odeml.inference.bands import DrawnBands, LinearBands, first_name
+from odeml.inference.bands import DrawnBands, LinearBands
 from odeml.inference.check import Check, checked
 from odeml.inference.derived import derived_quantities
 from odeml.inference.intervals import Quantity, details_of, quantities_of
@@ -22,7 +22,7 @@ from odeml.language.model import Model
 from odeml.language.statements.settings import settings_block
 from odeml.options.fitting import PredictOptions, SimulateOptions
 from odeml.problem.rows import sum_of_squares
-from odeml.problem.solution import FitWarning, Solution, Track, initial_names
+from odeml.problem.solution import FitWarning, Solution, Track, first_name, initial_names
 from odeml.report import storage
 from odeml.report.saved_analyses import own_draws, saved_draws
 from odeml.report.tables import minima_frame, prediction_frame, track_frame

@@ -18,6 +18,7 @@ from odeml.language.model import Observable, bounds_of
 from odeml.likelihood.normal import Normal
 from odeml.likelihood.special import NUMPY
 from odeml.problem.memory import require_bytes
+from odeml.problem.solution import first_name, noise_name
 from odeml.problem.start import Path, with_known_values
 from odeml.vectorized import Array
 
@@ -28,14 +29,6 @@ if TYPE_CHECKING:
 STEP, MOST_RELATIVE_STEP = 0.05, 0.01
 # So many draws are followed at most, and so many measurements are simulated for each time, so many times at once.
 MOST_DRAWS, N_SIMULATED, TIMES_AT_ONCE = 1000, 20_000, 100
-
-
-def first_name(initial: str) -> str:
-    return f"{initial}(start)"
-
-
-def noise_name(column: str) -> str:
-    return f"sd({column})"
 
 
 @dataclass

@@ -99,3 +99,11 @@ class Solution:
 def initial_names(task: Task) -> list[str]:
     names = task.model.state_names
     return names if len(task.experiments) == 1 else [f"{n}[{e.name}]" for e in task.experiments for n in names]
+
+
+def first_name(initial: str) -> str:
+    return f"{initial}(start)"
+
+
+def noise_name(column: str) -> str:
+    return f"sd({column})"

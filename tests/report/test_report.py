@@ -151,3 +151,11 @@ def test_digits_follow_the_error(value, error, text):
 @given(st.floats(-1e12, 1e12, allow_subnormal=False), st.floats(1e-15, 1e12), st.sampled_from([0, 2]))
 def test_rounding_loses_far_less_than_the_error(value, error, least_digits):
     assert abs(float(to_error(value, error, least_digits)) - value) <= 0.051 * error + 1e-11 * abs(value)
+
+
+def test_binomial_counts_are_drawn_against_fitted_counts():
+    model = odeml.parse("param k in [0.01, 2]\nstate x\nx' = -k * x\nx(0) = 1\nobserve y = x ~ binomial(40)")
+    times = np.arange(1, 41) / 5
+    result = odeml.fit(model, odeml.simulate(model, times=times, set={"k": 0.3}))
+    drawn = result.plot("residuals").axes[0].lines[0].get_xdata()
+    assert drawn == pytest.approx(40 * np.exp(-result.parameters["value"]["k"] * times), rel=1e-5)

@@ -8,13 +8,12 @@ from odeml.analysis.sampling.coordinates import Coordinates
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.errors import NumericalError
 from odeml.estimators.shooting.single import SingleShooting
-from odeml.inference.bands import first_name, noise_name
 from odeml.language.expressions import Symbol
 from odeml.language.model import Parameter
 from odeml.likelihood.log_scale import OnLogScale
 from odeml.problem.floor import LEAST_NOISE, signal_size
 from odeml.problem.scales import scales_of
-from odeml.problem.solution import initial_names
+from odeml.problem.solution import first_name, initial_names, noise_name
 from odeml.problem.start import Start
 from odeml.problem.task import Task
 from odeml.vectorized import Array

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from odeml.inference.bands import first_name
+from odeml.problem.solution import first_name
 from odeml.report.contents import free_names, path_of, search_heights
 from odeml.report.figures.style import ERROR, FIT, TRUTH, left_out, new_figure, panel_figure, styled
 

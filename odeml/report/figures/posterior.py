@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from odeml.inference.bands import first_name
+from odeml.problem.solution import first_name
 from odeml.report.figures.style import FIT, TRUTH, left_out, panel_figure
 
 if TYPE_CHECKING:
