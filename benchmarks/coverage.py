@@ -18,8 +18,8 @@ NOISES = {
     "Poisson": (RISE + "observe y = x ~ poisson", {"k": 0.4, "top": 30}, 0),
     "negative binomial": (RISE + "param size\nobserve y = x ~ negbin(size)", {"k": 0.6, "top": 60, "size": 10}, 0),
     "additive and proportional": (
-        DECAY + "param a, b in [0, 5]\nobserve y = x ~ normal(sqrt(a^2 + (b * x)^2))",
-        {"k": 0.5, "top": 100, "a": 0.5, "b": 0.1},
+        DECAY + "param base, share in [0, 5]\nobserve y = x ~ normal(sqrt(base^2 + (share * x)^2))",
+        {"k": 0.5, "top": 100, "base": 0.5, "share": 0.1},
         0,
     ),
     "a third censored": (DECAY + "param s\nobserve y = x ~ lognormal(s)", {"k": 0.4, "top": 100, "s": 0.3}, 1 / 3),
