@@ -58,7 +58,7 @@ class LevenbergMarquardt:
             if reason := self.monitor.report(iteration, cost):
                 return Outcome(x, cost, iteration, reason)
             costs.append(cost)
-            size = program.cost_size(x) if program.scored.n_rows else cost
+            size = self._size(x, cost)
             if iteration >= PATIENCE and 0 < costs[-1 - PATIENCE] - cost < self.negligible * size:
                 return Outcome(x, cost, iteration)
             if linear is None:
@@ -87,8 +87,9 @@ class LevenbergMarquardt:
             if trial_cost < cost:
                 x, residuals, cost, linear = trial, trial_residuals, trial_cost, None
             # Where the cost fell by what an undamped step promised, the next step would promise about the difference.
-            as_promised = abs(1 - gain) * promised <= tolerance * size and hindrance <= SLIGHT_HINDRANCE * curvature
-            if as_promised and tolerance >= ROUGH and not small and not cut_short:
+            # That counts against the cost that is left, which a first step may make a hundred times smaller.
+            is_whole = hindrance <= SLIGHT_HINDRANCE * curvature and not small and not cut_short
+            if tolerance >= ROUGH and is_whole and abs(1 - gain) * promised <= tolerance * self._size(x, cost):
                 return Outcome(x, cost, iteration + 1)
             if small:
                 if hindrance <= SLIGHT_HINDRANCE * curvature or doubted or self.damping <= LEAST_DAMPING:
@@ -104,6 +105,9 @@ class LevenbergMarquardt:
                     self.damping = FIRST_DAMPING
                     return Outcome(x, cost, iteration + 1, "no step lowers the cost; the equations may not be smooth")
         return Outcome(x, cost, max_iterations, f"it reached the limit of {max_iterations} iterations")
+
+    def _size(self, x: Array, cost: float) -> float:
+        return self.program.cost_size(x) if self.program.scored.n_rows else cost
 
     def _held(self, linear: Linearization, hold: Array | None = None) -> Array:
         program, x = self.program, linear.x

@@ -82,3 +82,9 @@ def test_blowflies_have_a_delay_of_about_two_weeks():
 def test_other_methods_say_which_can(method):
     with pytest.raises(odeml.OptionError, match="use the method 'penalty' or 'constrained'"):
         odeml.fit(bundled("mackey_glass"), {"t": [0, 1, 2], "y": [1, 1, 1]}, method=method)
+
+
+def test_the_scan_of_rough_fits_is_lowest_at_the_true_delay():
+    model = bundled("mackey_glass")
+    scan = odeml.fit(model, odeml.simulate(model), jobs=1).details["delay_scan"]
+    assert scan["delays"]["tau"][np.argmin(scan["cost"])] == pytest.approx(2.38, abs=0.1)
