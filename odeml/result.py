@@ -16,7 +16,7 @@ from odeml.inference.bands import DrawnBands, LinearBands
 from odeml.inference.check import Check, checked
 from odeml.inference.derived import derived_quantities
 from odeml.inference.intervals import Quantity, details_of, quantities_of
-from odeml.inference.prediction import new_experiments, predict_experiment, prediction_error
+from odeml.inference.prediction import new_dataset, predict_experiment, prediction_error
 from odeml.inference.warnings import all_warnings
 from odeml.language.model import Model
 from odeml.language.statements.settings import settings_block
@@ -152,13 +152,17 @@ class Result:
         band = self._bands(bands, chosen.level)
         if data is None and chosen.tables.input is not None:
             data, chosen = chosen.tables.input, chosen.changed(input=None)
-        new = [None] * len(self.tracks) if data is None else new_experiments(self, data, chosen.tables, chosen.group)
+        new = None if data is None else new_dataset(self, data, chosen.tables, chosen.group)
         parts = [
             predict_experiment(self, number, until, chosen.dt, experiment, chosen.since)
-            for number, experiment in enumerate(new)
+            for number, experiment in enumerate(new.experiments if new else [None] * len(self.tracks))
         ]
         frame = prediction_frame(self, parts, list(map(band.of, parts)) if band else None)
-        notes = (band.notes if band else []) + _label_notes(self, parts[0].course.names)
+        notes = [
+            *(new.doubts if new else ()),
+            *(band.notes if band else ()),
+            *_label_notes(self, parts[0].course.names),
+        ]
         frame.attrs.update({"notes": notes} if band or notes else {})
         frame.attrs.update(prediction_error=prediction_error(parts), n_compared=sum(len(part.errors) for part in parts))
         return frame

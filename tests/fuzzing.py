@@ -14,7 +14,8 @@ from pathlib import Path
 
 import odeml
 from odeml.api import read_task
-from tests.data.test_exports import DECAY, WHOLE
+from tests.data.decay import DECAY
+from tests.data.test_exports import WHOLE
 from tests.data.test_tables import FORMS, MODEL, dated
 from tests.support import ROOT
 

@@ -12,13 +12,14 @@ from odeml.data.cells import MISSING
 from odeml.errors import DataError
 from odeml.options.tables import SECONDS_IN
 
+SMALL_HOURS = 6 * SECONDS_IN["hours"]
 _EPOCH = dt.datetime(1970, 1, 1)
 _CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?\s*(?:([AaPp])\.?[Mm]\.?)?")
 _DAYS_AND_CLOCK = re.compile(r"(\d{1,5})(?:\.| ?d(?:ays?)?,? )(\d\d?:[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?)")
 _SPELT_OUT = re.compile(r"(\d{1,6}) h(?: (\d\d?) min)?(?: (\d\d?) s)?")
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?:\.0)?")
 _MINUTES_FIRST = re.compile(r"(?<![\w:])(?:mm?|min):(?:ss?|sec)\b|[(\[]min[)\]]", re.IGNORECASE)
-_SAYS_ELAPSED = re.compile(r"elapsed|duration|since|after\b|post\b|run ?time|relative", re.IGNORECASE)
+SAYS_ELAPSED = re.compile(r"elapsed|duration|since|after\b|post\b|run ?time|relative", re.IGNORECASE)
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?:[ T,]+(.+))?")
 _NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%b %Y", "%B %Y", "%Y %m")
 
@@ -105,16 +106,16 @@ def are_elapsed(title: str, cells: Sequence[Any], seconds: NDArray[Any]) -> bool
     """Say whether times run from a zero of their own; None if they may as well be times of day."""
     if not any(map(is_clock_only, cells[:20])) or any(str(cell).rstrip(". ")[-1:] in ("m", "M") for cell in cells[:20]):
         return False
-    if _SAYS_ELAPSED.search(title) or _are_minutes_first(title, cells) or any(map(_is_duration, cells)):
+    if SAYS_ELAPSED.search(title) or _are_minutes_first(title, cells) or any(map(_is_duration, cells)):
         return True
     # Times of day may be counted on past 24, but such a series hardly begins in the small hours.
-    return bool(np.nanmax(seconds) >= SECONDS_IN["days"] and np.nanmin(seconds) < 6 * SECONDS_IN["hours"]) or None
+    return bool(np.nanmax(seconds) >= SECONDS_IN["days"] and np.nanmin(seconds) < SMALL_HOURS) or None
 
 
 def read_times(cells: Sequence[Any], order: str | None, place: Callable[[int], str], title: str = "") -> NDArray[Any]:
     """Convert times to seconds since 1970, or since midnight for clock times alone."""
-    if isinstance(cells, np.ndarray) and cells.dtype.kind == "M":
-        return (cells - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    if isinstance(cells, np.ndarray) and cells.dtype.kind in "mM":
+        return (cells - np.datetime64(0, "s") if cells.dtype.kind == "M" else cells) / np.timedelta64(1, "s")
     readings, furthest, minutes_first = [], 0, _are_minutes_first(title, cells)
     dotted = any((match := _NUMERIC_DATE.fullmatch(str(cell).strip())) and match[2] == "." for cell in cells[:20])
     for candidate in [order] if order else ["dmy"] if dotted else ["dmy", "mdy"]:
@@ -147,8 +148,8 @@ def suitable_unit(seconds: NDArray[Any]) -> str:
     return next((unit for unit in ("days", "hours", "minutes") if usual >= 0.95 * SECONDS_IN[unit]), "seconds")
 
 
-def moment_text(seconds: float) -> str:
-    if 0 <= seconds < 10 * SECONDS_IN["days"]:
+def moment_text(seconds: float, is_date: bool) -> str:
+    if not is_date:
         return str(dt.timedelta(seconds=seconds))
     try:
         return (_EPOCH + dt.timedelta(seconds=seconds)).isoformat(" ").removesuffix(" 00:00:00")

@@ -3,13 +3,17 @@
 import re
 import shlex
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from odeml.data.cells import as_title, filled_down
 from odeml.data.names import looks_like_time
+from odeml.data.time_parts import can_join, kind_of
 from odeml.data.timed import TimedTable
 from odeml.errors import DataError
+from odeml.options.tables import SECONDS_IN
 
 _FEWEST_TIMES, _MOST_COLUMNS, _FAR = 3, 50, 1000
 _PADDED = re.compile(r"0\d{3}")
@@ -45,13 +49,13 @@ def packed_digits(timed: TimedTable) -> list[str]:
     if (digits % 1).any() or high[0] == high[-1] or high[0] < 0 or low.max() > 59:
         return []
     start = f"{timed.table.name}: the times are read as plain numbers, but may be"
-    if high[0] >= 1800 and high[-1] < 2100 and low.min() > 0 and low.max() <= 53:
+    if high[0] >= 1800 and high[-1] < 2100 and low.min() > 0 and low.max() <= (53 if digits is times else 12):
         return [
             f"{start} years with a month or a week; if so, give each a column, and join them as in --time year,week"
         ]
     is_padded = any(_PADDED.fullmatch(str(cell).strip()) for cell in timed.table.cells[timed.time_column][:_FAR])
     is_regular = high[-1] > high[0] + 1 and not np.ptp(np.diff(60 * high + low)) and np.ptp(np.diff(digits))
-    if high[-1] <= 24 and low.any() and (is_padded or is_regular):
+    if high[-1] <= 24 and (is_padded or is_regular):
         return [f"{start} hours and minutes; if so, write them with a colon, as in 8:30"]
     return []
 
@@ -88,11 +92,28 @@ def pooled_subjects(timed: TimedTable, used: Collection[int | None]) -> list[str
     return []
 
 
+def _is_other_half(timed: TimedTable, column: int, values: NDArray[Any], runs: list[NDArray[Any]]) -> bool:
+    """Two halves of a time, as a day and an hour are, put the rows in order only together."""
+    table = timed.table
+    steps = np.concatenate([np.diff(np.column_stack([values, timed.times])[np.sort(rows)], axis=0) for rows in runs])
+    other, own = steps.T
+    if ((other > 0) | ((other == 0) & (own >= 0))).all() and (own < 0).any():
+        return table.header[column].lower() != "age"
+    if ((own > 0) | ((own == 0) & (other >= 0))).all() and (other[own == 0] > 0).any():
+        return timed.dated or (other < 0).any()
+    # With a sample a day, the clock may rise by chance.
+    day = {"days": 1.0, "date": SECONDS_IN["days"]}.get(str(kind_of(table, column)))
+    spans = [(np.ptp(values[rows]), np.ptp(timed.times[rows])) for rows in runs if len(rows)]
+    return bool(day and timed.dated and any((days / day - 1) * SECONDS_IN["days"] > own for days, own in spans))
+
+
 def other_time(timed: TimedTable, used: Collection[int | None]) -> list[str]:
     """Find an unused column that looks more like the time than the one taken, or like its other half."""
     table, title = timed.table, timed.table.header[timed.time_column]
-    rivals = [k for k, other in enumerate(table.header) if k not in used and looks_like_time(other)]
-    for column in rivals[:_MOST_COLUMNS] if table.options.time is None else ():
+    unused = [] if timed.is_time_given else [k for k in range(len(table.header)) if k not in used]
+    rivals = [k for k in unused if looks_like_time(table.header[k]) or kind_of(table, k)]
+    is_likely = looks_like_time(title) or title == "T" or kind_of(table, timed.time_column)
+    for column in rivals[:_MOST_COLUMNS]:
         try:
             values = table.times(column)[0]
         except DataError:
@@ -101,19 +122,16 @@ def other_time(timed: TimedTable, used: Collection[int | None]) -> list[str]:
         if not any(np.diff(values[rows]).any() for rows in runs):
             continue
         other = table.header[column]
-        if not (timed.dated or looks_like_time(title) or title == "T"):
+        if looks_like_time(other) and not is_likely:
             return [f"the first column, '{title}', was taken for the time, but '{other}' looks like one; give --time"]
-        # Two halves, as a day and an hour are, put the rows in order only together.
-        pairs = [np.column_stack([values[rows], timed.times[rows]]) for rows in map(np.sort, runs)]
-        for coarse, fine in (0, 1), (1, 0):
-            steps = np.concatenate([np.diff(pair, axis=0) for pair in pairs])
-            is_ordered = ((steps[:, coarse] > 0) | ((steps[:, coarse] == 0) & (steps[:, fine] >= 0))).all()
-            if is_ordered and (steps[:, fine] < 0).any() and (steps[:, coarse] == 0).any() and other.lower() != "age":
-                both = shlex.quote(",".join((other, title) if fine else (title, other)))
-                return [
-                    f"the time may be split over '{other}' and '{title}', but only '{title}' is read; "
-                    f"join them with --time {both}, or confirm it with --time {shlex.quote(title)}"
-                ]
+        if _is_other_half(timed, column, values, runs):
+            both = sorted([timed.time_column, column])
+            flag = shlex.quote(",".join(table.header[k] for k in both))
+            remedy = f"with --time {flag}" if can_join(table, both) else "in one column of dates or numbers"
+            return [
+                f"the time may be split over '{other}' and '{title}', but only '{title}' is read; "
+                f"join them {remedy}, or confirm it with --time {shlex.quote(title)}"
+            ]
     return []
 
 

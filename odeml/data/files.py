@@ -88,6 +88,8 @@ def _unmerge(rows: list[list[Any]], merged: list[Any], wanted: Collection[str]) 
         if top < len(rows) and left < len(rows[top]) and not n_named([as_title(cell := rows[top][left])], wanted):
             is_leftmost = all(other is None for other in rows[top][:left])
             for cells in rows[top + 1 : bottom + 1] if is_leftmost or left not in measured or is_word(cell) else ():
+                if cells[left] is not None:  # pandas overstates the spans in an .ods file
+                    break
                 cells[left] = cell
 
 

@@ -120,6 +120,10 @@ def _with_units(header: list[str], cells: list[Any]) -> list[str]:
     ]
 
 
+def _is_like(cells: list[Any], row: list[Any]) -> bool:
+    return len(cells) == len(row) and any(map(holds_value, cells))
+
+
 def _columns(header: list[str], body: list[Row], name: str) -> Cells:
     n, usual = filled_width(header), Counter(len(cells) for _, cells in body).most_common(1)[0][0]
     for line, cells in body:
@@ -162,6 +166,8 @@ def table_in(rows: list[Row], comments: list[Row], name: str, wanted: Collection
     body = body[: _n_of_table(body, is_last=block is blocks[-1])]
     if len(blocks) > 1 or body[-1][0] < rows[-1][0]:
         notes.append(f"only lines {block[0][0] or 1} to {body[-1][0]} of {name} are read")
+    if passed := [line for line, cells in comments if line > block[0][0] and _is_like(cells, body[0][1])]:
+        notes.append(f"lines of {name} that look like rows, but are comments: {listing(map(str, passed), 6)}")
     if not titles and all(len(cells) == len(header) + 1 and cells[0] == str(k) for k, (_, cells) in enumerate(body, 1)):
         header.insert(0, "")  # R writes row numbers without a title
     return _columns(header, body, name)._replace(notes=tuple(notes))

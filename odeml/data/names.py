@@ -7,7 +7,7 @@ from functools import lru_cache
 
 TIME_NAMES = ("t", "time")
 
-_SPANS = {"second", "minute", "hour", "day", "week", "month", "year", "sec", "hr"}
+_SPANS = {"second", "minute", "hour", "day", "week", "month", "year", "sec", "hr", "quarter"}
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "timepoint", "elapsed", "age", "zeit", "temps", "tiempo"}
 _TIME_WORDS |= _SPANS | {f"{span}s" for span in _SPANS}
 _TIME_UNITS = _TIME_WORDS | {"s", "ms", "μs", "us", "ns", "min", "h", "d", "yr"}

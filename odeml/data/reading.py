@@ -12,7 +12,7 @@ from odeml.data.clock import moment_text, suitable_unit
 from odeml.data.dataset import Dataset, Experiment, Signal, with_time_of_rest
 from odeml.data.dosing import DoseRows, has_durations, with_repeats
 from odeml.data.doubts import doubts_of
-from odeml.data.names import split_unit
+from odeml.data.names import TIME_NAMES, split_unit
 from odeml.data.tables import Table
 from odeml.data.timed import TimedTable, Wanted
 from odeml.errors import DataError, OptionError, listing
@@ -29,12 +29,22 @@ def _with_row_inputs_completed(experiment: Experiment) -> Experiment:
     return replace(experiment, row_inputs=found)
 
 
-def _tables(sources: Any, role: str, wanted: Wanted, options: TableOptions, group: str | None) -> list[TimedTable]:
+def _tables(
+    sources: Any, role: str, wanted: Wanted, options: TableOptions, group: str | None, usual_time: str | None = None
+) -> list[TimedTable]:
     several = isinstance(sources, list | tuple)
     if several and not sources:
         raise DataError(f"the list of {role} tables is empty")
     return [
-        TimedTable(source, f"{role} table {k}" if several else f"the {role}", wanted, options, group, role == "input")
+        TimedTable(
+            source,
+            f"{role} table {k}" if several else f"the {role}",
+            wanted,
+            options,
+            group,
+            role == "input",
+            usual_time,
+        )
         for k, source in enumerate(sources if several else [sources], 1)
     ]
 
@@ -71,7 +81,9 @@ def _unit_of(experiments: Sequence[Experiment]) -> str:
 
 def read_conditions(source: Any, wanted: Wanted, options: TableOptions) -> Experiment:
     """Return the inputs and the doses of a single run, from a table of their own."""
-    timed = _tables(source, "input", wanted, options, None)[0]
+    timed, *others = _tables(source, "input", wanted, options, None)
+    if others:
+        raise DataError(f"found {1 + len(others)} input tables, but a simulation is of one experiment; run it for each")
     if len(timed.groups) > 1:
         raise DataError(f"{timed.table.name} has {len(timed.groups)} IDs, but a simulation is of one")
     dose_rows = DoseRows(timed.table, wanted.dosing, wanted.names, bool(wanted.dosing.columns))
@@ -192,7 +204,8 @@ def read_dataset(
     sources: Any, wanted: Wanted, options: TableOptions, group: str | None = None, like: Dataset | None = None
 ) -> Dataset:
     """Read the experiments. Dates count from each one's first, or as they do in the dataset `like`."""
-    tables = _tables(sources, "data", wanted, options, group)
+    usual_time = like.time_name if like and like.time_name.casefold() not in TIME_NAMES else None
+    tables = _tables(sources, "data", wanted, options, group, usual_time)
     if options.input is not None and not (wanted.inputs or wanted.dosing.columns):
         raise DataError("an input table is given, but the model declares no input")
     input_tables = [] if options.input is None else _tables(options.input, "input", wanted, options, group)
@@ -223,9 +236,9 @@ def read_dataset(
         starts = [origins.get(e.name, e.first_time if zero is None else zero) for e in experiments]
         experiments = [_counted_from(e, start or 0.0, unit) for e, start in zip(experiments, starts)]
         is_shared = len(experiments) == 1 or zero is not None
-        since = moment_text(starts[0] or 0) if is_shared else "each experiment's first sample"
+        since = moment_text(starts[0] or 0, tables[0].has_dates) if is_shared else "each experiment's first sample"
         if options.origin is None and tables[0].are_elapsed is None:
-            assumed = next((moment_text(start) for start in starts if start), None)
+            assumed = next((moment_text(start, False) for start in starts if start), None)
         notes[f"time is in {unit} since {since}; --time-unit changes the unit"] = None
     elif options.origin is not None:
         raise OptionError(f"option 'origin' is for dates and clock times, but {tables[0].table.name} has plain numbers")

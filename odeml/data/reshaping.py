@@ -111,14 +111,15 @@ def _titled(table: Table, name: str, columns: list[int]) -> str:
 
 def without_comment_rows(table: Table) -> Table:
     """Leave out the rows that a first column C marks with a C, as NONMEM does."""
-    if len(table.header) < 2 or table.header[0] != "C" or any(closeness("C", name) for name in table.wanted):
+    titles = [title.upper() for title in table.header]
+    if titles[0] != "C" or {"ID", "DV", "AMT"}.isdisjoint(titles) or any(closeness("C", n) for n in table.wanted):
         return table
-    marks = [str(cell).strip() for cell in table.cells[0]]
-    rows = [row for row, mark in enumerate(marks) if mark == "0" or table.is_missing(mark)]
-    if not 0 < len(rows) == len(marks) - sum(mark.upper().startswith("C") for mark in marks):
+    marks = [str(cell).strip().upper() for cell in table.cells[0]]
+    rows = [row for row, mark in enumerate(marks) if not mark.startswith("C")]
+    if not any(mark == "0" or table.is_missing(mark) for mark in marks):
         return table
-    notes = [f"rows of {table.name} that are marked C, and left out: {n}" for n in [len(marks) - len(rows)] if n]
-    kept = _stacked(table, {}, rows, ())
+    kept, n_marked = _stacked(table, {}, rows, ()), len(marks) - len(rows)
+    notes = [f"rows of {table.name} that are marked C, and left out: {n_marked}"] if n_marked else []
     return replace(kept, header=kept.header[1:], cells=kept.cells[1:], notes=(*table.notes, *notes))
 
 

@@ -14,7 +14,7 @@ Row = tuple[int, list[Any]]  # its line, and its cells
 
 LINES_LOOKED_AT, MOST_LINES_OF_A_ROW = 200, 30
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//)+\s*")
-_NUMBERED = re.compile(r"\s*#\d+[\t;|, ]")
+_NUMBERED = re.compile(r"\s*# ?\d")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+(?:\([^()]*\)|\[[^\[\]]*\]))?)')
 
 
@@ -56,9 +56,15 @@ def _separator(lines: Sequence[str]) -> str:
 
 
 def _are_labels(lines: Sequence[str], separator: str) -> bool:
-    """Say whether `#1` names a sample. Where other rows begin with a value, it is a row that was commented out."""
-    rows = (_split(line[:2000], separator) for line in lines[-LINES_LOOKED_AT:] if not _COMMENT.match(line))
-    return not any(len(cells) > 1 and is_value(cells[0]) for cells in rows)
+    """Say whether `#1` names a sample. It is commented out if other rows begin with a value, or with the same name."""
+    last = [line[:2000] for line in lines[-LINES_LOOKED_AT:] if line.strip()]
+    rows = [_split(line, separator) for line in last if not _COMMENT.match(line)]
+    names = {_split(line, separator)[0].strip("# ") for line in last if _NUMBERED.match(line)}
+    return not any((is_value(row[0]) or row[0].strip() in names) and any(map(is_value, row[1:])) for row in rows if row)
+
+
+def _is_numbered_row(line: str, separator: str) -> bool:
+    return bool(_NUMBERED.match(line)) and any(map(is_value, _split(line, separator)[1:]))
 
 
 def _record(lines: list[str], first: int, separator: str) -> tuple[list[str], int]:
@@ -85,7 +91,7 @@ def split_text(text: str, name: str) -> tuple[list[Row], list[Row]]:
         has_labels = _are_labels(lines, separator)
         while k < len(lines):
             n_lines = 1
-            if (mark := _COMMENT.match(lines[k])) and not (has_labels and _NUMBERED.match(lines[k])):
+            if (mark := _COMMENT.match(lines[k])) and not (has_labels and _is_numbered_row(lines[k], separator)):
                 comments.append((k + 1, _split(lines[k][mark.end() :], separator)))
             elif lines[k].strip():
                 cells, n_lines = _record(lines, k, separator)

@@ -158,6 +158,10 @@ class Table:
         is_moment = isinstance(first, dt.date | dt.time | dt.timedelta | np.datetime64 | np.timedelta64)
         return is_moment or (isinstance(first, str) and is_date_or_time(first) and to_number(first, "comma") is None)
 
+    def is_clock(self, column: int) -> bool:
+        """Say whether a column holds clock times or durations, without dates."""
+        return any(map(is_clock_only, self.cells[column][:20]))
+
     def seconds(self, column: int) -> NDArray[Any]:
         """Return a column of dates or clock times."""
         order, title = self.options.date_order, self.header[column]
@@ -170,7 +174,7 @@ class Table:
         seconds = self.seconds(column)
         backward = np.flatnonzero((steps := np.diff(seconds)) < 0)
         starts_again = (seconds[backward + 1] == seconds[0]).all()  # as the next experiment's rows do
-        is_of_day = any(map(is_clock_only, self.cells[column][:20])) and not (seconds > SECONDS_IN["days"]).any()
+        is_of_day = self.is_clock(column) and not (seconds > SECONDS_IN["days"]).any()
         if is_of_day and not starts_again and (steps[backward] < -43200).all():
             raise DataError(
                 f"{self.place(backward[0] + 1, column)}: the clock seems to pass midnight; add a column of dates, "

@@ -36,7 +36,7 @@ def _is_counter(table: Table, column: int) -> bool:
 
 def _by_evidence(table: Table, first: int, others: list[int]) -> int:
     """Keep the first column, unless it is a counter and another is more likely the time."""
-    if looks_like_time(title := table.header[first]) or table.is_dated(first):
+    if (looks_like_time(title := table.header[first]) and _steps(table, first).any()) or table.is_dated(first):
         return first
     if not _is_counter(table, first):
         return first

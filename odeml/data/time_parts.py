@@ -2,164 +2,211 @@
 
 import datetime as dt
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from odeml.data.cells import is_word
-from odeml.data.clock import is_clock_only
+from odeml.data.clock import SAYS_ELAPSED
 from odeml.data.names import closeness, split_unit
 from odeml.data.tables import Table
 from odeml.data.time_column import time_column
 from odeml.errors import DataError, OptionError
 from odeml.options.tables import SECONDS_IN
 
+Parts = Mapping[str, int]  # the column of each kind of part, the coarsest first
+
 _SPELLINGS = {
-    "years": "year years yr",
+    "years": "year years yr yyyy",
     "months": "month months mon mo",
     "weeks": "week weeks wk",
-    "days": "day days d doy",
-    "hours": "hour hours hr h",
+    "days": "day days date dy dd doy d",
+    "hours": "hour hours hr hh h",
     "minutes": "minute minutes min",
     "seconds": "second seconds sec s",
 }
 _SPAN_OF = {word: span for span, words in _SPELLINGS.items() for word in words.split()}
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_FINER = {
+    "years": ("months", "weeks", "days"),
+    "months": ("days",),
+    "weeks": ("days",),
+    "date": ("hours", "clock"),
+    "days": ("hours", "clock"),
+    "clock": (),
+    "hours": ("minutes",),
+    "minutes": ("seconds",),
+    "seconds": (),
+}
 _DAY = SECONDS_IN["days"]
+_MOST = {"clock": _DAY, "hours": 24, "minutes": 60, "seconds": 60}
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
-Parts = Mapping[str, int]  # the column of each span of time, of the "date" and of the "clock"
+
+def part_names(time: str | None) -> list[str]:
+    return [name.strip() for name in time.split(",")] if time else []
 
 
-def _kind(table: Table, column: int) -> str | None:
+def kind_of(table: Table, column: int) -> str | None:
+    """Say whether a column holds a "date" or a "clock", or which span of time its title names."""
     if table.is_dated(column):
-        return "clock" if any(map(is_clock_only, table.cells[column][:20])) else "date"
+        return "clock" if table.is_clock(column) else "date"
     name, unit = split_unit(table.header[column])
     words = [unit or "", *re.findall(r"[^\W\d_]+", name[:200])]
     return next((_SPAN_OF[word] for word in map(str.casefold, words) if word in _SPAN_OF), None)
 
 
-def named_parts(table: Table, time: str | None) -> list[str]:
-    """Split the option `time`, if it names several columns."""
-    names = [name.strip() for name in (time or "").split(",")]
-    return names if time and len(names) > 1 and table.find(time) is None else []
+def _values(table: Table, kind: str, column: int) -> NDArray[Any]:
+    if kind in ("date", "clock"):
+        return table.seconds(column)
+    if kind == "months":
+        numbers = {name: k for k, name in enumerate(_MONTHS, 1)}
+        own = [numbers.get(cell.strip()[:3].lower(), cell) if is_word(cell) else cell for cell in table.cells[column]]
+        table = replace(table, cells=[own if k == column else cells for k, cells in enumerate(table.cells)])
+    return table.numbers(column)
 
 
-def _asked(table: Table, names: list[str]) -> Parts:
-    columns = [table.require(name, "the time") for name in names]
-    parts = {kind: column for column in columns if (kind := _kind(table, column))}
-    is_calendar = "years" in parts and "date" not in parts and not {"months", "weeks"} <= {*parts}
-    if len(parts) < len(columns) or not (is_calendar or {"years", "months"}.isdisjoint(parts)):
-        raise OptionError(
-            f"option 'time': cannot join {' and '.join(names)}; each must hold dates or clock times, or have a span "
-            "of its own in its title, such as year, month, week, day or hour, and a month needs a year"
-        )
-    return parts
-
-
-def _months(table: Table, column: int) -> NDArray[Any]:
-    numbers = {name: k for k, name in enumerate(_MONTHS, 1)}
-    cells = [numbers.get(cell.strip()[:3].lower(), cell) if is_word(cell) else cell for cell in table.cells[column]]
-    return replace(table, cells=[cells if k == column else own for k, own in enumerate(table.cells)]).numbers(column)
-
-
-def _calendar(table: Table, column: int, group: int | None) -> Parts:
-    """Find a year and a month, with what refines them, that the time column is one of but does not say all of."""
-    free = [
-        k for k, title in enumerate(table.header) if k != group and not any(closeness(title, n) for n in table.wanted)
-    ]
-    # Single letters, and words within a title, may mean anything.
-    parts = {_SPAN_OF[t]: k for k in free if len(t := table.header[k].casefold()) > 1 and t in _SPAN_OF}
-    parts = {span: k for span, k in parts.items() if span != "weeks" and not table.is_dated(k)}
-    if not {"years", "months"} <= {*parts}:
-        return {}
-    if "days" in parts and "hours" not in parts:
-        clocks = [k for k in free if _kind(table, k) == "clock"]
-        parts |= {"clock": clocks[0]} if len(clocks) == 1 else {}
-    years, months = table.numbers(parts["years"]), _months(table, parts["months"])
-    varying = {k for k in parts.values() if len(set(map(str, table.cells[k]))) > 1}
-    is_plausible = not ((years < 1000) | (years > 3000) | (months < 1) | (months > 12)).any()
-    return parts if is_plausible and column in parts.values() and varying - {column} else {}
-
-
-def _date_and_clock(table: Table, column: int) -> Parts:
-    if not table.is_dated(column):
-        return {}
-    kinds = {k: _kind(table, k) for k in range(len(table.header)) if table.is_dated(k)}
-    if len(partners := [k for k in kinds if kinds[k] != kinds[column]]) != 1:
-        return {}
-    parts = {str(kinds[k]): k for k in (column, *partners)}
-    return {} if (np.nan_to_num(table.seconds(parts["date"])) % _DAY).any() else parts
-
-
-def _day(year: float, month: float | None, week: float | None, day: float | None) -> dt.date:
-    """Weeks are ISO's. A day counts from 1, in its month, week or year."""
-    if any(part % 1 for part in (year, month, week, day) if part is not None) or year < 1000:
+def _day(years: float, months: float | None = None, weeks: float | None = None, days: float = 1) -> dt.date:
+    if any(part % 1 for part in (years, months or 0, weeks or 0, days)) or years < 1000:
         raise ValueError
-    number = 1 if day is None else int(day)
-    if month is not None:
-        return dt.date(int(year), int(month), number)
-    if week is not None:
-        return dt.date.fromisocalendar(int(year), int(week), number)
-    return dt.date(int(year), 1, 1) + dt.timedelta(number - 1)
+    if months is not None:
+        return dt.date(int(years), int(months), int(days))
+    if weeks is not None:
+        return dt.date.fromisocalendar(int(years), int(weeks), int(days))
+    if (day := dt.date(int(years), 1, 1) + dt.timedelta(days - 1)).year != years:
+        raise ValueError
+    return day
 
 
 def _days(table: Table, parts: Parts) -> NDArray[Any]:
     """Give the days of the calendar, in seconds since 1970."""
-    spans = [span for span in ("years", "months", "weeks", "days") if span in parts]
-    columns = {s: (_months(table, parts[s]) if s == "months" else table.numbers(parts[s])).tolist() for s in spans}
+    columns = {kind: _values(table, kind, column).tolist() for kind, column in parts.items()}
     seconds = np.full(len(table.cells[0]), np.nan)
     for row in np.flatnonzero(~np.isnan(list(columns.values())).any(axis=0)).tolist():
-        own = {span: values[row] for span, values in columns.items()}
+        own = {kind: values[row] for kind, values in columns.items()}
         try:
-            day = _day(own["years"], own.get("months"), own.get("weeks"), own.get("days"))
+            seconds[row] = (_day(**own) - dt.date(1970, 1, 1)).days * _DAY
         except (ValueError, OverflowError):
-            found = ", ".join(f"{table.header[parts[span]]} {value:g}" for span, value in own.items())
-            raise DataError(f"{table.place(row)}: {found} is no date") from None
-        seconds[row] = (day - dt.date(1970, 1, 1)).days * _DAY
+            found = ", ".join(f"{table.header[parts[kind]]} {value:g}" for kind, value in own.items())
+            hint = "; a year has four digits" if own["years"] < 1000 else "; weeks are ISO's" * ("weeks" in own)
+            raise DataError(f"{table.place(row)}: {found} is no date{hint}") from None
     return seconds
 
 
-def _cells(table: Table, parts: Parts) -> Any:
-    seconds: Any = 0.0
-    if "years" in parts:
-        seconds = _days(table, parts)
-    for kind, column in parts.items():
-        if kind in ("date", "clock"):
-            seconds = seconds + table.seconds(column)
-        elif "years" not in parts or kind in ("hours", "minutes", "seconds"):
-            seconds = seconds + table.numbers(column) * SECONDS_IN[kind]
-    is_dated = "years" in parts or "date" in parts
-    if (wrong := (np.abs(seconds) > 1e12) | ((seconds < 0) & (not is_dated))).any():
-        raise DataError(
-            f"{table.place(int(wrong.argmax()))}: the columns of the time add up to no time that can be read"
-        )
-    if is_dated:
-        return (seconds * 1e6).round().astype("datetime64[us]")
-    # As clock times past 24:00, since day 1 at 8:00 may count from midnight or not.
-    return ["" if np.isnan(s) else f"{s // 3600:.0f}:{s // 60 % 60:02.0f}:{s % 60:09.6f}" for s in seconds.round(6)]
+def _joined(table: Table, parts: Parts) -> NDArray[Any]:
+    """Add the parts up, to dates or to durations. Each must lie within one step of the part before it."""
+    of_calendar = {kind: k for kind, k in parts.items() if kind not in _MOST} if "years" in parts else {}
+    seconds: Any = _days(table, of_calendar) if of_calendar else 0.0
+    for position, (kind, column) in enumerate(parts.items()):
+        if kind in of_calendar:
+            continue
+        values = _values(table, kind, column)
+        wrong = np.abs(values) * SECONDS_IN.get(kind, 1) > 1e12
+        if position and kind in _MOST:
+            wrong |= (values < 0) | (values > _MOST[kind])
+        elif kind == "date":
+            wrong |= np.nan_to_num(values) % _DAY != 0
+        if wrong.any():
+            cell = str(table.cells[column][row := int(wrong.argmax())]).strip()
+            raise DataError(
+                f"{table.place(row, column)}: {cell} is out of range for a part of the time; "
+                "a time of day is written as 8:30, or as hours up to 24"
+            )
+        seconds = seconds + values * SECONDS_IN.get(kind, 1)
+    return (seconds * 1e6).round().astype("datetime64[us]" if of_calendar or "date" in parts else "timedelta64[us]")
+
+
+def _as_parts(table: Table, columns: Sequence[int]) -> Parts:
+    """Order the columns from coarse to fine; give none unless each refines the one before."""
+    kinds = {kind_of(table, column): column for column in columns}
+    parts = {kind: kinds[kind] for kind in _FINER if kind in kinds}
+    is_chain = all(fine in _FINER[coarse] for coarse, fine in pairwise(parts))
+    return parts if is_chain and len(parts) == len(columns) > 1 and next(iter(parts)) != "months" else {}
+
+
+def can_join(table: Table, columns: Sequence[int]) -> bool:
+    with suppress(DataError):
+        return bool((parts := _as_parts(table, columns)) and len(_joined(table, parts)))
+    return False
+
+
+def _with_partner(table: Table, column: int) -> list[int]:
+    """Give a date its clock, or a clock its date."""
+    kinds = {k: kind_of(table, k) for k in range(len(table.header)) if table.is_dated(k)}
+    partners = [k for k in kinds if column in kinds and kinds[k] != kinds[column]]
+    if len(partners) > 1:
+        partners = [k for k in partners if len(set(map(str, table.cells[k]))) > 1]
+    both = [column, *partners]
+    if len(both) != 2 or any(kinds[k] == "clock" and SAYS_ELAPSED.search(table.header[k]) for k in both):
+        return [column]
+    table.seconds(column if kinds[column] == "date" else partners[0])  # a faulty date is an error, not a reason to stop
+    return both if can_join(table, both) else [column]
+
+
+def _calendar(table: Table, group: str | None) -> list[int]:
+    """Find a year and a month, and the columns that refine them in turn."""
+    wanted, found = [*table.wanted, *filter(None, [group])], dict[str, int]()
+    for k, title in enumerate(table.header):
+        # Single letters, and words within a title, may mean anything.
+        is_plain = len(bare := split_unit(title)[0].casefold()) > 1 and bare in _SPAN_OF and bare != "doy"
+        if (is_plain or table.is_dated(k)) and not any(closeness(title, name) for name in wanted):
+            found.setdefault(str(kind_of(table, k)), k)
+    if not {"years", "months"} <= {*found} or not can_join(table, columns := [found["years"], found["months"]]):
+        return []
+    if "date" in found:
+        return [*columns, found["date"]]
+    if "days" not in found or is_word(table.cells[found["days"]][0]):
+        return columns
+    columns.append(found["days"])
+    for kind in "clock", "hours", "minutes", "seconds":
+        columns += [found[kind]] if kind in found and can_join(table, [*columns, found[kind]]) else []
+    return columns
+
+
+def _unasked(table: Table, time: str | None, group: str | None) -> list[int]:
+    """Find the columns of the time, where the option names one at most."""
+    calendar = [] if time else _calendar(table, group)
+    try:
+        column = time_column(table, time, group)
+    except DataError:
+        if not calendar:
+            raise
+        column = calendar[0]
+    if column in calendar and kind_of(table, calendar[-1]) == "date":
+        return _with_partner(table, calendar[-1])
+    if column in calendar:
+        # A day that comes first, and alone puts all rows in order, may count from the start of the study.
+        both = _values(table, str(kind_of(table, column)), column), _joined(table, _as_parts(table, calendar))
+        own, joined = (np.unique(times, return_inverse=True)[1] for times in both)
+        if column == calendar[0] or column != min(calendar) or not np.array_equal(own, joined):
+            return calendar
+    return _with_partner(table, column)
 
 
 def with_one_time(table: Table, time: str | None, group: str | None) -> tuple[Table, str | None]:
     """Join the parts of the time in one column. Give the table, and what to ask for as its time."""
-    if names := named_parts(table, time):
-        parts, column = _asked(table, names), table.require(names[0], "the time")
-    else:
-        column, grouping = time_column(table, time, group), table.find(group) if group else None
-        parts = (time is None and _calendar(table, column, grouping)) or _date_and_clock(table, column)
-    if not parts:
-        return table, time
+    names = part_names(time)
+    if len(names) > 1 and table.find(str(time)) is None:
+        columns = [table.require(name, "the time") for name in names]
+        if not _as_parts(table, columns):
+            raise OptionError(
+                f"option 'time': cannot join {' and '.join(names)}; each must refine the one before, as in "
+                "year,month,day or day,hour,minute or date,clock, and numbers must have their span in their title"
+            )
+    elif len(columns := _unasked(table, time, group)) == 1:
+        return table, table.header[columns[0]] if table.is_dated(columns[0]) and _calendar(table, group) else time
+    parts = _as_parts(table, columns)
     needed = [name for name in table.wanted if name == group or name not in (time, *names)]
-    joining = [k for k in parts.values() if not any(closeness(table.header[k], name) for name in needed)]
-    kept = [k for k in range(len(table.header)) if k not in joining]
-    titles = [split_unit(table.header[k])[0] for k in sorted(parts.values())]
-    title = table.header[column] if {*parts} == {"date", "clock"} and column in joining else "+".join(titles)
+    dropped = [k for k in columns if not any(closeness(table.header[k], name) for name in needed)]
+    kept = [k for k in range(len(table.header)) if k not in dropped]
+    titles = [split_unit(table.header[k])[0] for k in parts.values()]
+    title = table.header[columns[0]] if {*parts} == {"date", "clock"} and columns[0] in dropped else ",".join(titles)
+    cells: Any = _joined(table, parts)
     joined = replace(
-        table,
-        header=[title, *(table.header[k] for k in kept)],
-        cells=[_cells(table, parts), *(table.cells[k] for k in kept)],
-        notes=(*table.notes, f"the time is joined from {', '.join(map(repr, titles))}"),
+        table, header=[title, *(table.header[k] for k in kept)], cells=[cells, *(table.cells[k] for k in kept)]
     )
     return joined, title

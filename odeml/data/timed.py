@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odeml.data.clock import are_elapsed, is_clock_only, read_times
+from odeml.data.clock import SMALL_HOURS, are_elapsed, is_clock_only, read_times
 from odeml.data.dataset import Signal
 from odeml.data.dosing import Columns, DoseRows, Dosing, has_this_format, place_of
 from odeml.data.reshaping import SERIES, widened, with_replicates_as_rows, with_series_as_groups, without_comment_rows
 from odeml.data.tables import read_table
 from odeml.data.time_column import time_column
-from odeml.data.time_parts import named_parts, with_one_time
+from odeml.data.time_parts import part_names, with_one_time
 from odeml.errors import DataError, OptionError
-from odeml.options.tables import SECONDS_IN, TableOptions
+from odeml.options.tables import TableOptions
 
 
 @dataclass(frozen=True)
@@ -50,14 +50,22 @@ class TimedTable:
     """A table with its times, and each group's rows in order of time."""
 
     def __init__(
-        self, source: Any, role: str, wanted: Wanted, options: TableOptions, group: str | None, is_input: bool
+        self,
+        source: Any,
+        role: str,
+        wanted: Wanted,
+        options: TableOptions,
+        group: str | None,
+        is_input: bool,
+        usual_time: str | None = None,
     ) -> None:
+        """The `usual_time` is taken if the options name none, and the table has it."""
         names = [*wanted.names, *wanted.dosing.columns]
         if is_input:
             options = replace(options, series=None, table=None)
-        parts = [name.strip() for name in (options.time or "").split(",")]
-        sought = [*names, *filter(None, (options.time, *parts, group)), *(options.series or ())]
-        table, time = without_comment_rows(read_table(source, role, sought, options)), options.time
+        time = options.time or usual_time
+        sought = [*names, *filter(None, (time, *part_names(time), group)), *(options.series or ())]
+        table = without_comment_rows(read_table(source, role, sought, options))
         if options.series and group is not None:
             raise OptionError("the options 'series' and 'group' both say what the experiments are; give one")
         if not (options.series or is_input):
@@ -66,14 +74,15 @@ class TimedTable:
             subjects = place_of(table, "ID", wanted.names)
             is_needed = subjects is not None and (wanted.dosing.columns or len(set(table.labels(subjects))) > 1)
             group = table.header[subjects or 0] if is_needed else None
+        # An input table need not name its time and group as the data does.
+        if time and (is_input or not options.time) and table.find(time) is None:
+            time = None if None in map(table.find, part_names(time)) else time
         if is_input:
-            # An input table need not name its time and group as the data does.
-            time, group = (
-                name if name and None not in map(table.find, named_parts(table, name) or [name]) else None
-                for name in (time, group)
-            )
+            group = group if group and table.find(group) is not None else None
             table = replace(table, options=replace(options, long=None))
+        self.is_time_given, titles = time is not None, table.header
         table, time = with_one_time(table, time, group)
+        self._is_joined = table.header is not titles
         if options.series:
             table, group = with_series_as_groups(table, wanted.measured, time), SERIES
         asked = [*wanted.inputs, *wanted.dosing.columns] if is_input else wanted.measured or names
@@ -92,11 +101,15 @@ class TimedTable:
             ordered = np.array(labels)[order]
             self.groups = {label: order[ordered == label] for label in dict.fromkeys(labels)}
 
+    @property
+    def has_dates(self) -> bool:
+        return self.dated and not self.table.is_clock(self.time_column)
+
     @cached_property
     def are_elapsed(self) -> bool | None:
         """Say whether clock times keep their zero; None if that is unclear."""
-        if np.nanmin(self.times, initial=np.inf) > SECONDS_IN["years"]:  # they came with a column of dates
-            return False
+        if self._is_joined and not self.has_dates:  # day 1 at 8:00 may count from midnight, or not
+            return bool(np.nanmin(self.times) < SMALL_HOURS) or None
         return are_elapsed(self.table.header[self.time_column], self.table.cells[self.time_column], self.times)
 
     @property
@@ -108,7 +121,7 @@ class TimedTable:
         moment = "0:00" if given in ("0", "0.0", "zero") else given
         title = table.header[self.time_column]
         origin = float(read_times([moment], table.options.date_order, lambda _: "option 'origin'", title)[0])
-        if np.isnan(origin) or is_clock_only(moment) != (abs(np.nanmin(self.times)) < SECONDS_IN["years"]):
+        if np.isnan(origin) or is_clock_only(moment) == self.has_dates:
             raise OptionError(f"option 'origin': write it like the times in {table.name}, not as {given!r}")
         return origin
 

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from itertools import pairwise
 from typing import Any
 
-from odeml.data.cells import as_title, filled_width, holds_value, is_date_or_time, is_word, to_number
+from odeml.data.cells import as_title, filled_down, filled_width, holds_value, is_date_or_time, is_word, to_number
 from odeml.data.names import TIME_NAMES, looks_like_time, n_named
 from odeml.data.splitting import LINES_LOOKED_AT, Row
 
@@ -34,7 +34,8 @@ def _rises(cells: list[Any]) -> bool:
 
 def _wells(labels: list[list[str]]) -> list[list[str]]:
     """Join a plate's row and column, where they stand side by side."""
-    joined = ([row + column for row, column in zip(*pair)] for pair in pairwise(labels))
+    pairs = [*pairwise(labels), *pairwise(reversed(labels))]
+    joined = ([row + column for row, column in zip(*map(filled_down, pair))] for pair in pairs)
     return [texts for texts in joined if all(_WELL.fullmatch(text) for text in texts)]
 
 

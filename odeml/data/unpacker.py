@@ -20,6 +20,7 @@ from xml.etree import ElementTree
 MOST_CELLS, MOST_MEMORY = 20_000_000, 2_000_000_000
 
 _DAY_ZERO = dt.datetime(1899, 12, 31)
+_ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _CELL = re.compile(r'<c r="([A-Z]+)(\d+)"([^<>]*)>(?:<f[^<>]*?(?:/>|>([^<]*)</f>))?(?:<v ?/>|<v>([^<]*)</v>)?</c>')
 
 
@@ -50,6 +51,25 @@ def _faulty_cells(content: bytes) -> Iterator[tuple[str, int, int, str]]:
                 yield sheet.get("name", ""), int(row) - 1, column - 1, value or f"={html.unescape(formula)}"
 
 
+def _merged_in_ods(content: bytes) -> Iterator[tuple[str, Any]]:
+    """Find the cells of an .ods file that span rows, which calamine does not tell."""
+    if not zipfile.is_zipfile(io.BytesIO(content)):
+        return
+    if "content.xml" not in (book := zipfile.ZipFile(io.BytesIO(content))).namelist():
+        return
+    if not re.search(rb'rows-spanned="(?!1")', text := book.read("content.xml")):
+        return
+    for sheet in ElementTree.XML(text).iter(f"{_ODS}table"):
+        top = 0
+        for row in sheet.iter(f"{_ODS}table-row"):
+            left = 0
+            for cell in row:
+                if (height := int(cell.get(f"{_ODS}number-rows-spanned", 1))) > 1:
+                    yield sheet.get(f"{_ODS}name", ""), ((top, left), (top + height - 1, left))
+                left += int(cell.get(f"{_ODS}number-columns-repeated", 1))
+            top += int(row.get(f"{_ODS}number-rows-repeated", 1))
+
+
 def _plain(cell: Any) -> Any:
     """Make a clock time past 24 hours, which a spreadsheet keeps as a day in January 1900, a duration."""
     if isinstance(cell, dt.date) and (cell.year, cell.month) == (1900, 1):
@@ -71,6 +91,9 @@ def sheets(content: bytes) -> dict[str, tuple[list[list[Any]], Any]]:
             _require_room(n_cells := n_cells + (sheet.end[0] + 1) * (sheet.end[1] + 1))
             rows = [list(map(_plain, cells)) for cells in sheet.to_python(skip_empty_area=False)]
             found[title] = rows, sheet.merged_cell_ranges or []
+    for title, corners in _merged_in_ods(content):
+        with suppress(LookupError):
+            found[title][1].append(corners)
     for title, row, column, text in _faulty_cells(content):
         with suppress(LookupError):
             found[title][0][row][column] = text

@@ -99,22 +99,22 @@ def _by_row(result: Result, number: int, new: Experiment, path: Path) -> Array:
     return Reading.along(task, np.array(parameters), [path]).fitted
 
 
-def new_experiments(result: Result, data: Any, options: TableOptions, group: str | None) -> list[Experiment]:
+def new_dataset(result: Result, data: Any, options: TableOptions, group: str | None) -> Dataset:
     """Read new experiments, one for each of the fit's: matched by name, or else in order.
 
     It need not hold every observable and input.
     """
     wanted = replace(wanted_columns(result.model), extras=(), partial=True)
-    found = read_dataset(data, wanted, options, group, like=result.dataset).experiments
+    found = (dataset := read_dataset(data, wanted, options, group, like=result.dataset)).experiments
     names, by_name = [e.name for e in result.dataset.experiments], {e.name: e for e in found}
     if set(names) <= set(by_name):
-        return [by_name[name] for name in names]
+        return replace(dataset, experiments=tuple(by_name[name] for name in names))
     if len(found) != len(names) or any(e.name != name and e.name in names for e, name in zip(found, names)):
         raise DataError(
             f"the fit has the experiments {listing(names)}, but the new data has {listing(by_name)}; "
             "use the option 'group', or give a table for each"
         )
-    return list(found)
+    return dataset
 
 
 def _repeats_the_fit(old: Experiment, new: Experiment, end: float) -> bool:
@@ -165,7 +165,8 @@ def predict_experiment(
     model, old, track = result.model, result.dataset.experiments[number], result.tracks[number]
     start = float(max(old.times[old.times != old.rest_time], default=track.times[0]))
     end = -np.inf if since is None else start
-    if new is not None and not _repeats_the_fit(old, new, start):
+    has_no_future = new is not None and until is None and not (new.times > start).any()
+    if new is not None and (has_no_future or not _repeats_the_fit(old, new, start)):
         start = float(track.times[0] if new.first_time <= old.times[0] else new.first_time)
         if new.first_time < start:
             raise DataError(f"the new data starts at {new.first_time:g}, before the fit, which starts at {start:g}")

@@ -12,48 +12,9 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import odeml
-from odeml.api import read_task
 from odeml.report.overview import how_read
+from tests.data.decay import DECAY, TIMES, across, assert_decay, day, lines, read, y
 from tests.data.writers import saved, workbook
-
-DECAY = "param k in [0, 5]\nstate x\nx' = -k * x\nobserve y = x\n"
-TIMES = np.arange(0, 40, 5)
-
-
-def y(t):
-    return 10 * np.exp(-0.2 * t)
-
-
-def lines(header, row, times=TIMES):
-    return "\n".join([header, *(row(k, t) for k, t in enumerate(times, 1))]) + "\n"
-
-
-def across(label, cells):
-    return ",".join([label, *map(str, cells)]) + "\n"
-
-
-@pytest.fixture
-def file(tmp_path):
-    def written(content):
-        (path := tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return written
-
-
-def read(path, model=DECAY, **options):
-    return read_task(odeml.parse(model), path, options)
-
-
-def assert_decay(dataset, n_values=8, first=0):
-    has_value = ~np.isnan(values := dataset.column("y"))
-    assert (dataset.n_values, dataset.times[0]) == (n_values, first)
-    np.testing.assert_allclose(values[has_value], y(dataset.times[has_value]), rtol=1e-9)
-
-
-def day(t):
-    return dt.date(2020, 3, 24) + dt.timedelta(int(t))
-
 
 PLATE = lines("Time,T° 600,y", lambda _, t: f"{t}:00:00,37,{y(t)}")
 TURNED = across("Cycle Nr.", range(1, 9)) + across("Time [s]", TIMES) + across("Temp. [°C]", [37] * 8)
@@ -88,8 +49,16 @@ WHOLE = {
     ),
     "samples numbered with #": lines("sample,time,y", lambda k, t: f"{'blank' if k == 3 else f'#{k}'},{t},{y(t)}"),
     "only samples with #": lines("sample;time;y", lambda k, t: f"#{k};{t};{y(t)}"),
+    "samples such as #1a": "2024-05-01,AB\n" + lines("sample,time,y\n#2 were lost", lambda k, t: f"#{k}a,{t},{y(t)}"),
+    "merged cells in .ods": saved(
+        lambda file: pd.DataFrame(
+            {"y": np.column_stack([[np.nan] * 8, y(TIMES)]).ravel()},
+            pd.MultiIndex.from_product([TIMES, ["a", "b"]], names=["t", "replicate"]),
+        ).to_excel(file, engine="odf")
+    ),
     "a row commented out": lines("time,y", lambda _, t: f"{t},{y(t)}\n#{t + 1},99"),
-    "rows marked C": lines("C,ID,TIME,y", lambda _, t: f".,1,{t},{y(t)}\nC,1,{t + 1},99"),
+    "a named row commented out": lines("id,time,y", lambda _, t: f"1A,{t},{y(t)}\n#1A,{t + 1},99"),
+    "rows marked C": lines("c,ID,TIME,y", lambda _, t: f"{'X' if t == 5 else '.'},1,{t},{y(t)}\nC,1,{t + 1},99"),
     "an index without a name": saved(pd.DataFrame({"y": y(TIMES)}, TIMES.astype(float)).to_parquet),
     "an untitled sd": lines("time,y,", lambda _, t: f"{t},{y(t)},{y(t) / 10}"),
 }
@@ -258,50 +227,21 @@ def test_a_doubtful_time_is_warned_of(file, content, options, doubt):
     assert doubt in read(file(content), **options).reading_doubts[0]
 
 
-@pytest.mark.parametrize(
-    "times",
-    [
-        (0, 50, 100, 150, 200),
-        (0, 10, 20, 30, 40, 50, 100),
-        (0, 15, 30, 120, 240),
-        (0, 0.25, 0.5, 1, 2),
-        (1900, 1901, 2001),
-    ],
-)
-def test_plain_times_are_not_taken_for_packed_digits(times):
-    assert not read({"t": times, "y": np.ones(len(times))}).reading_doubts
-
-
-@pytest.mark.parametrize(
-    ("header", "cells", "unit"),
-    [
-        ("day,time", lambda t: f"{1 + (t + 8) // 24},{(t + 8) % 24}:00", "hours"),
-        ("hour,min", lambda t: f"{(t + 470) // 60},{(t + 470) % 60}", "minutes"),
-        ("date,hour", lambda t: f"{day(t // 24)},{t % 24}", "hours"),
-        ("year,doy", lambda t: f"{day(t + 270):%Y,%j}", "days"),
-        ("year,week", lambda t: f"{day(7 * t + 200):%G,%V}", "weeks"),
-    ],
-)
-def test_the_parts_of_a_time_are_joined_when_named(file, header, cells, unit):
-    path = file(lines(f"{header},y,u", lambda _, t: f"{cells(t)},{y(t)},{t}"))
-    task = read(path, DECAY.replace("* x", "* x + u") + "input u", time=header, time_unit=unit, input=path)
-    assert_decay(task.dataset)
-    assert task.experiments[0].inputs["u"].times.tolist() == TIMES.tolist()
-    assert not task.reading_doubts
-
-
-def test_a_calendar_is_joined_only_where_one_column_does_not_tell_the_time(file):
-    assert_decay(read(file(lines("day,month,year,y", lambda k, _: f"{k},5,2024,{y(k)}"))).dataset, first=1)
-    years = file(lines("year,month,y", lambda k, _: f"2023,{k},{y(k)}\n2024,{k},{y(k)}"))
-    assert_decay(read(years, group="year").dataset, 16, 1)
-    with pytest.raises(odeml.DataError, match="line 3: year 2023, month 2, day 30 is no date"):
-        read(file(lines("year,month,day,y", lambda k, _: f"2023,{k},30,1")))
-    with pytest.raises(odeml.OptionError, match="a month needs a year"):
-        read(file(lines("year,month,day,y", lambda k, _: f"2023,{k},3,1")), time="month,day")
-
-
 def test_wells_are_chosen_by_row_and_column_or_by_content(file):
     rows = [across(f"{well[0]},{well[1]},Sample {well[1]}{well[0]}", y(TIMES)) for well in ("A1", "A2", "B1")]
     path = file(across("Well Row,Well Col,Content", ["Raw Data"] * 8) + across(",,Time [h]", TIMES) + "".join(rows))
     assert [e.name for e in read(path, series="A*").experiments] == ["A1", "A2"]
     assert_decay(read(path, series="Sample 1*").dataset, 16)
+    path = file(across("Col,Row", TIMES) + "".join(across(well, y(TIMES)) for well in ("1,A", "2,", "1,B")))
+    assert [e.name for e in read(path, series="[A-H]*").experiments] == ["A1", "A2", "B1"]
+
+
+def test_rows_that_are_comments_are_listed(file):
+    assert "are comments: 3, 5, 7" in how_read(read(file(WHOLE["a row commented out"])).dataset)
+
+
+def test_a_simulation_takes_one_table_of_inputs():
+    with pytest.raises(odeml.DataError, match="2 input tables"):
+        odeml.simulate(
+            odeml.parse(DECAY.replace("* x", "* x + u") + "input u"), input=[{"t": [0], "u": [1]}] * 2, until=1, dt=1
+        )
