@@ -82,7 +82,7 @@ def by_scipy(n_starts: int, case: tuple[str, str, int]) -> Record:
 
     def residuals(z: np.ndarray) -> np.ndarray:
         path = solve_ivp(
-            lambda t, x: system.rhs_of_vector(np.concatenate([x, z[n:], [t]])).copy(),
+            lambda t, x: system.rhs_at(x, z[n:], [], t).ravel(),
             times[[0, -1]],
             z[:n],
             "LSODA",
