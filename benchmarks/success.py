@@ -82,12 +82,7 @@ def by_scipy(n_starts: int, case: tuple[str, str, int]) -> Record:
 
     def residuals(z: np.ndarray) -> np.ndarray:
         path = solve_ivp(
-            lambda t, x: system.rhs_at(x, z[n:], [], t).ravel(),
-            times[[0, -1]],
-            z[:n],
-            "LSODA",
-            times,
-            rtol=1e-6,
+            lambda t, x: system.rhs_at(x, z[n:], [], t).ravel(), times[[0, -1]], z[:n], "LSODA", times, rtol=1e-6
         )
         if not path.success:
             return np.full(len(times), 1e3)

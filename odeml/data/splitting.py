@@ -50,7 +50,8 @@ def _separator(lines: Sequence[str]) -> str:
     shares = {separator: share(separator) for separator in "\t;|, "}
     # Tabs and semicolons hardly occur by chance, whereas decimal commas and spaces do.
     for separator in "\t;|":
-        if shares[separator] > 0 and sum(separator in line for line in sample) > 0.6 * len(sample):
+        has_it = [separator in line for line in sample if separator in line or not _NUMBERED.match(line)]
+        if shares[separator] > 0 and sum(has_it) > 0.6 * len(has_it):
             return separator
     return "," if shares[","] >= 0.8 * shares[" "] else " "
 

@@ -47,6 +47,10 @@ _MOST = {"clock": _DAY, "hours": 24, "minutes": 60, "seconds": 60}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
+class _OutOfRange(DataError):
+    pass
+
+
 def part_names(time: str | None) -> list[str]:
     return [name.strip() for name in time.split(",")] if time else []
 
@@ -112,7 +116,7 @@ def _joined(table: Table, parts: Parts) -> NDArray[Any]:
             wrong |= np.nan_to_num(values) % _DAY != 0
         if wrong.any():
             cell = str(table.cells[column][row := int(wrong.argmax())]).strip()
-            raise DataError(
+            raise _OutOfRange(
                 f"{table.place(row, column)}: {cell} is out of range for a part of the time; "
                 "a time of day is written as 8:30, or as hours up to 24"
             )
@@ -128,9 +132,17 @@ def _as_parts(table: Table, columns: Sequence[int]) -> Parts:
     return parts if is_chain and len(parts) == len(columns) > 1 and next(iter(parts)) != "months" else {}
 
 
+def _are_in_range(table: Table, columns: Sequence[int]) -> bool:
+    """Say whether columns add up to a time. A cell that cannot be read at all is an error."""
+    try:
+        return bool((parts := _as_parts(table, columns)) and len(_joined(table, parts)))
+    except _OutOfRange:
+        return False
+
+
 def can_join(table: Table, columns: Sequence[int]) -> bool:
     with suppress(DataError):
-        return bool((parts := _as_parts(table, columns)) and len(_joined(table, parts)))
+        return _are_in_range(table, columns)
     return False
 
 
@@ -143,8 +155,7 @@ def _with_partner(table: Table, column: int) -> list[int]:
     both = [column, *partners]
     if len(both) != 2 or any(kinds[k] == "clock" and SAYS_ELAPSED.search(table.header[k]) for k in both):
         return [column]
-    table.seconds(column if kinds[column] == "date" else partners[0])  # a faulty date is an error, not a reason to stop
-    return both if can_join(table, both) else [column]
+    return both if _are_in_range(table, both) else [column]
 
 
 def _calendar(table: Table, group: str | None) -> list[int]:
@@ -163,7 +174,7 @@ def _calendar(table: Table, group: str | None) -> list[int]:
         return columns
     columns.append(found["days"])
     for kind in "clock", "hours", "minutes", "seconds":
-        columns += [found[kind]] if kind in found and can_join(table, [*columns, found[kind]]) else []
+        columns += [found[kind]] if kind in found and _are_in_range(table, [*columns, found[kind]]) else []
     return columns
 
 

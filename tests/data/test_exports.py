@@ -58,6 +58,7 @@ WHOLE = {
     ),
     "a row commented out": lines("time,y", lambda _, t: f"{t},{y(t)}\n#{t + 1},99"),
     "a named row commented out": lines("id,time,y", lambda _, t: f"1A,{t},{y(t)}\n#1A,{t + 1},99"),
+    "numbered comments": "# 1. step\n" * 9 + lines("time;y", lambda _, t: f"{t};{y(t)}"),
     "rows marked C": lines("c,ID,TIME,y", lambda _, t: f"{'X' if t == 5 else '.'},1,{t},{y(t)}\nC,1,{t + 1},99"),
     "an index without a name": saved(pd.DataFrame({"y": y(TIMES)}, TIMES.astype(float)).to_parquet),
     "an untitled sd": lines("time,y,", lambda _, t: f"{t},{y(t)},{y(t) / 10}"),

@@ -121,31 +121,15 @@ def test_a_prediction_reads_the_time_as_the_fit_did():
         assert result.predict(data={name: cells[rows] for name, cells in data.items()}).attrs["prediction_error"] < 1e-8
 
 
-CELLS = [
-    "0",
-    "1",
-    "2",
-    "13",
-    "31",
-    "-1",
-    "1.5",
-    "2023",
-    "2024",
-    "1e99",
-    "inf",
-    "8:00",
-    "25:00",
-    "2024-01-31",
-    "2024-02-01T08:00",
-    "Jan",
-    "Mon",
-] + [""]
+CELLS = ",0,1,2,13,31,-1,1.5,2023,2024,1e99,inf,8:00,25:00,2024-01-31,2024-02-01T08:00,Jan,Mon"
 TITLES = ["year", "month", "week", "day", "date", "hour", "min", "sec", "time"]
 
 
 @given(st.lists(st.sampled_from(TITLES), min_size=2, max_size=5, unique=True), st.booleans(), st.data())
 def test_any_columns_of_time_are_read_or_refused(titles, is_asked, data):
-    columns = {title: data.draw(st.lists(st.sampled_from(CELLS), min_size=1, max_size=3)) for title in titles}
+    columns = {
+        title: data.draw(st.lists(st.sampled_from(CELLS.split(",")), min_size=1, max_size=3)) for title in titles
+    }
     table = {title: np.array((cells * 3)[:3], object) for title, cells in columns.items()} | {"y": [3, 2, 1]}
     try:
         dataset = read(table, time=",".join(titles) if is_asked else None).dataset
@@ -153,3 +137,11 @@ def test_any_columns_of_time_are_read_or_refused(titles, is_asked, data):
         return
     assert dataset.n_values == 3
     assert (np.diff(dataset.times) >= 0).all()
+
+
+@pytest.mark.parametrize(
+    "text", ["date,clock / 2024-01-01,8:00 / 2024-01-01,9:0O", "year,month,day,hour / 2024,1,1,8 / 2024,1,2,1O"]
+)
+def test_a_slip_in_a_part_of_the_time_is_named(file, text):
+    with pytest.raises(odeml.DataError, match="line 3"):
+        read(file(table(text)))
