@@ -1,11 +1,10 @@
 """How often a fit from bounds alone finds the truth, on seeds that were not used in development.
 
-python -m benchmarks.success [lorenz96] [systems] [box] [scipy] [weights] [coverage] [cost]
+python -m benchmarks.success [lorenz96] [systems] [box] [scipy] [weights] [coverage]
 """
 
 import argparse
 import time
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import odeml
-from benchmarks.common import header, in_turn, model, model_text, row
+from benchmarks.common import header, model, model_text, row
 from odeml.analysis.study.running import Record, Study
 from odeml.dynamics.system import system_of
 
@@ -108,13 +107,6 @@ def by_scipy(n_starts: int, case: tuple[str, str, int]) -> Record:
     return {"success": bool(success), "warnings": [], "seconds": time.perf_counter() - began}
 
 
-def cost_of_search(name: str, seed: int) -> float:
-    loaded, data, truth = twin(name, seed, settings=False)
-    fit = partial(odeml.fit, loaded, data, seed=seed, jobs=1)
-    found = in_turn({"bounds": fit, "truth": partial(fit, start=truth, set=loaded.simulation["set"])}, 1)
-    return found["bounds"][0] / found["truth"][0]
-
-
 def report(label: str, records: list[Record]) -> None:
     good, bad = ([r for r in records if r.get("success", False) == wanted] for wanted in (True, False))
     warned = sum(bool(r.get("warnings") or "error" in r) for r in bad)
@@ -130,9 +122,7 @@ def report(label: str, records: list[Record]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", default=["lorenz96", "systems", "box", "scipy", "weights", "coverage", "cost"]
-    )
+    parser.add_argument("parts", nargs="*", default=["lorenz96", "systems", "box", "scipy", "weights", "coverage"])
     parser.add_argument("--systems", nargs="*", default=DEVELOPED_ON + HELD_OUT)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--jobs", type=int)
@@ -166,10 +156,6 @@ def main() -> None:
         covered = pd.DataFrame([r["covered"] for r in run("auto", "lorenz63", 100)])
         header("Lorenz-63: 95% intervals that cover the truth, of 100", model("lorenz63").parameter_names)
         row(*covered.sum())
-    if "cost" in parts:
-        header("Time of a fit from the bounds over one from the truth", ["system", "median of 5 seeds"])
-        for name in "lorenz63", "rossler", "colpitts", "hindmarsh_rose":
-            row(name, float(np.median([cost_of_search(name, FIRST_SEED + k) for k in range(5)])))
 
 
 if __name__ == "__main__":
