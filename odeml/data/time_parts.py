@@ -190,10 +190,12 @@ def _unasked(table: Table, time: str | None, group: str | None) -> list[int]:
     if column in calendar and kind_of(table, calendar[-1]) == "date":
         return _with_partner(table, calendar[-1])
     if column in calendar:
+        if column == calendar[0] or column != min(calendar):
+            return calendar
         # A day that comes first, and alone puts all rows in order, may count from the start of the study.
         both = _values(table, str(kind_of(table, column)), column), _joined(table, _as_parts(table, calendar))
         own, joined = (np.unique(times, return_inverse=True)[1] for times in both)
-        if column == calendar[0] or column != min(calendar) or not np.array_equal(own, joined):
+        if not np.array_equal(own, joined):
             return calendar
     return _with_partner(table, column)
 

@@ -33,11 +33,16 @@ def _require_room(n_cells: int) -> None:
         raise Refusal(f"it has more than {MOST_CELLS:,} cells; save the data as CSV")
 
 
+def _archive_with(member: str, content: bytes) -> zipfile.ZipFile | None:
+    if not zipfile.is_zipfile(io.BytesIO(content)):
+        return None
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    return archive if member in archive.namelist() else None
+
+
 def _faulty_cells(content: bytes) -> Iterator[tuple[str, int, int, str]]:
     """Find in an .xlsx file the errors and the formulas never computed, which calamine passes off as blank."""
-    if not zipfile.is_zipfile(io.BytesIO(content)):
-        return
-    if "xl/workbook.xml" not in (book := zipfile.ZipFile(io.BytesIO(content))).namelist():
+    if (book := _archive_with("xl/workbook.xml", content)) is None:
         return
     parts = {
         link.get("Id"): link.get("Target", "") for link in ElementTree.XML(book.read("xl/_rels/workbook.xml.rels"))
@@ -53,9 +58,7 @@ def _faulty_cells(content: bytes) -> Iterator[tuple[str, int, int, str]]:
 
 def _merged_in_ods(content: bytes) -> Iterator[tuple[str, Any]]:
     """Find the cells of an .ods file that span rows, which calamine does not tell."""
-    if not zipfile.is_zipfile(io.BytesIO(content)):
-        return
-    if "content.xml" not in (book := zipfile.ZipFile(io.BytesIO(content))).namelist():
+    if (book := _archive_with("content.xml", content)) is None:
         return
     if not re.search(rb'rows-spanned="(?!1")', text := book.read("content.xml")):
         return
