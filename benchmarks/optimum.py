@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import header, row
 from benchmarks.experiments import NEAR, PUBLISHED
 from benchmarks.petab import problem_file
-from odeml.api import read_task
+from odeml.api.fitting import read_task
 from odeml.estimators.run import Run
 from odeml.methods.helpers.exact_fits import floor_weights
 from odeml.search.shots.driver import Shots

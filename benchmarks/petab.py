@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 import odeml
 from benchmarks.common import header, reference_file, row
-from odeml.api import read_task
+from odeml.api.fitting import read_task
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.estimators.shooting.single import SingleShooting
 from odeml.native.library import machine_code

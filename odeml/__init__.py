@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 from odeml.errors import DataError, ModelError, NumericalError, OdemlError, OptionError
 
 if TYPE_CHECKING:
-    from odeml.api import Filter, Problem, fit, formulate, score, simulate
+    from odeml.api.fitting import Filter, Problem, fit, formulate, score, simulate
+    from odeml.api.studies import Analysis, basin, compare, diagnose, landscape, observability, profile, rank, sample
+    from odeml.formats.loading import import_problem, load
     from odeml.language import Model, parse
-    from odeml.loading import import_problem, load
     from odeml.result import Result, load_result
-    from odeml.studies import Analysis, basin, compare, diagnose, landscape, observability, profile, rank, sample
 
 __version__ = "0.1.0"
 __all__ = [
@@ -49,7 +49,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for home in ("loading", "language", "result", "api", "studies"):
+        for home in ("formats.loading", "language", "result", "api.fitting", "api.studies"):
             if name in (module := import_module(f"odeml.{home}")).__all__:
                 return getattr(module, name)
     raise AttributeError(f"module 'odeml' has no attribute {name!r}")

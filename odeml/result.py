@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import pandas as pd
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Dataset
 from odeml.errors import OptionError, listing
 from odeml.estimators.run import Run
@@ -27,7 +28,6 @@ from odeml.report import storage
 from odeml.report.saved_analyses import own_draws, saved_draws
 from odeml.report.tables import minima_frame, prediction_frame, track_frame
 from odeml.report.text import summary
-from odeml.vectorized import Array
 
 __all__ = ["Result", "load_result"]
 

@@ -13,7 +13,7 @@ import warnings
 from pathlib import Path
 
 import odeml
-from odeml.api import read_task
+from odeml.api.fitting import read_task
 from tests.data.decay import DECAY
 from tests.data.test_exports import WHOLE
 from tests.data.test_tables import FORMS, MODEL, dated

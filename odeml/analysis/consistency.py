@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.elementwise import integrate_each
 from odeml.dynamics.integrate import corners
 from odeml.dynamics.system import system_of
@@ -12,7 +13,6 @@ from odeml.language.switches import smooth_form
 from odeml.problem.mesh import merged
 from odeml.problem.start import Path
 from odeml.result import Result
-from odeml.vectorized import Array
 
 # A rate counts as at least this share of its root mean square, and of what would move its state by its size in the
 # series.

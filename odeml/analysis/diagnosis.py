@@ -5,11 +5,11 @@ import pandas as pd
 
 from odeml.analysis.consistency import Departure, consistencies, departures, equation_names
 from odeml.analysis.findings import Findings
+from odeml.basics.vectorized import Array
 from odeml.inference.restore import start_of, task_of
 from odeml.problem.floor import noise_floor
 from odeml.problem.rows import data_errors
 from odeml.result import Result
-from odeml.vectorized import Array
 
 
 def parameter_hessian(result: Result) -> pd.DataFrame | None:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from odeml.analysis.findings import Findings
+from odeml.basics.vectorized import Array
 from odeml.errors import DataError, listing
 from odeml.result import Result
-from odeml.vectorized import Array
 
 # Warnings that make a fit's likelihood less than its model's best, or its criteria doubtful.
 _DOUBTS = ("not_converged", "search_unsure", "poor_fit", "unidentifiable", "on_bound")

@@ -2,18 +2,18 @@
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.errors import OptionError, listing, suggestion
 from odeml.estimators.penalty.cost import penalty_frame
 from odeml.estimators.penalty.fit import PenaltyFit
 from odeml.estimators.phases import phased_penalty
 from odeml.estimators.run import Run
-from odeml.method_table import FILTERS
 from odeml.methods.dispatch import solve_task
+from odeml.options.method_table import FILTERS
 from odeml.options.names import elements
 from odeml.problem.start import Start
 from odeml.problem.task import Task
 from odeml.search.nodes import has_breaks
-from odeml.vectorized import Array
 
 
 def chosen_unknowns(task: Task, names: tuple[str, ...] | None) -> list[int]:

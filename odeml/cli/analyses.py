@@ -13,7 +13,7 @@ SIMULATION_FLAGS = ("set", "until", "dt", "transient")
 
 
 def _show(name: str, json: bool, *arguments: Any, **options: Any) -> Any:
-    from odeml import studies
+    from odeml.api import studies
 
     analysis = getattr(studies, name)(*arguments, **{key: value for key, value in options.items() if value is not None})
     print(analysis.to_json() if json else analysis._text(with_warnings=False))

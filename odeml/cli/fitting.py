@@ -38,10 +38,10 @@ def fit(
 ) -> None:
     """Estimate parameters and hidden states from data."""
     began = time.monotonic()
-    from odeml.loading import loaded
+    from odeml.formats.loading import loaded
 
     source = loaded(model)
-    from odeml import api
+    from odeml.api import fitting
 
     def report(result: Any) -> None:
         print(result.to_json() if json else summary(result, with_warnings=False))
@@ -56,8 +56,8 @@ def fit(
 
     switches = {"no_refine": no_refine, "separate": separate or None, "ignore_starts": ignore_starts or None}
     try:
-        result = api.fit_and_save(source, data, options | switches, output, quiet, report, began)
-    except api.Interrupted as stop:
+        result = fitting.fit_and_save(source, data, options | switches, output, quiet, report, began)
+    except fitting.Interrupted as stop:
         if output is None:
             names = (f"{Path(model).stem}-interrupted" + f"-{k}" * (k > 1) for k in itertools.count(1))
             stop.result.save(output := next(name for name in names if not Path(name).exists()))
@@ -103,10 +103,10 @@ def predict(
 @with_flags(*DATA_FLAGS)
 def score(model: ModelFile, data: DataFiles = None, json: Json = False, **options: Any) -> None:
     """The likelihood at the parameters' start values, with no fit."""
-    from odeml import api
-    from odeml.loading import loaded
+    from odeml.api import fitting
+    from odeml.formats.loading import loaded
     from odeml.report.storage import json_text
 
-    found = api.score(source := loaded(model), data, **options)
+    found = fitting.score(source := loaded(model), data, **options)
     warn_of_unused(source.model)
     print(json_text(found) if json else table([[name, number(value, 10)] for name, value in found.items()]))

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from odeml.method_table import METHODS
+from odeml.options.method_table import METHODS
 
 ModelFile = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, an SBML file, or a PEtab problem.")]
 DataFiles = Annotated[

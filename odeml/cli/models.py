@@ -38,7 +38,7 @@ def example(
         return
     if name not in models:
         raise OptionError(f"there is no example '{name}'; there are {listing(models, 30)}{suggestion(name, models)}")
-    from odeml import simulating
+    from odeml.api import simulating
     from odeml.report.folders import write_files
 
     data, truth = simulating.simulate(models[name], truth=True, seed=seed)
@@ -57,7 +57,7 @@ def import_(
     force: Force = False,
 ) -> None:
     """Write an SBML model or a PEtab problem as a model file and a plain table."""
-    from odeml.loading import import_problem
+    from odeml.formats.loading import import_problem
 
     written = import_problem(file, output, force=force)
     print(printable(f"wrote {listing(map(str, filter(None, [written.model, written.data])))}\nnext: {written.command}"))
@@ -70,8 +70,8 @@ def check(
     **options: Any,
 ) -> None:
     """Report a model's errors, or sum it up and show how the columns are matched."""
+    from odeml.formats.loading import loaded
     from odeml.language import configure
-    from odeml.loading import loaded
     from odeml.options.fitting import FitOptions
     from odeml.report.overview import describe_data, describe_model
 
@@ -98,7 +98,7 @@ def simulate(
     **options: Any,
 ) -> None:
     """Simulate noisy data. The defaults come from the model's `simulation` block."""
-    from odeml import simulating
+    from odeml.api import simulating
     from odeml.report.folders import csv_text
 
     replaced = [path for path in (output, truth) if path and Path(path).is_file()]

@@ -6,10 +6,10 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.blocks import SECOND_TARGET, Block, Stack, operand
 from odeml.compiler.symmetric import Layout, Pairs, Scatter
 from odeml.native.tape import Pass, Runner
-from odeml.vectorized import Array
 
 
 def all_pairs(block: Block) -> Pairs:

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.kernels import kernel_for
 from odeml.compiler.lowering import Batch, Place, Shape
 from odeml.native.records import address
 from odeml.native.tape import MEMORY, Pass, Runner, Tape
-from odeml.vectorized import Array
 
 FEWEST_STRIDED_ROWS = 200
 # The operands of a pass: the unknowns, a vector that is given, and those that it adds to.

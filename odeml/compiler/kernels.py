@@ -5,10 +5,10 @@ from typing import Any
 
 import casadi as ca
 
+from odeml.basics.functions import OPERATIONS
+from odeml.basics.vectorized import as_symbolic, casadi_primitives
 from odeml.compiler.lowering import Shape
-from odeml.functions import OPERATIONS
 from odeml.native.tape import Tape
-from odeml.vectorized import as_symbolic, casadi_primitives
 
 
 class Kernel:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.errors import OdemlError
-from odeml.vectorized import Array
 
 
 def _missing(name: str) -> OdemlError:

@@ -16,11 +16,11 @@ from pyomo.core import Param, Var, value
 from pyomo.core import expr as nodes
 from pyomo.core.expr.template_expr import GetItemExpression, IndexTemplate, TemplateSumExpression
 
+from odeml.basics.functions import ELEMENTARY, OPERATIONS
+from odeml.basics.vectorized import Array, numpy_primitives
 from odeml.compiler.keys import GridKeys, KeyTable, is_reference, keys_of
 from odeml.compiler.variables import Variables
 from odeml.errors import OdemlError
-from odeml.functions import ELEMENTARY, OPERATIONS
-from odeml.vectorized import Array, numpy_primitives
 
 # Where a variable leaf stands in the vector of unknowns, row by row.
 Place = int | range | Array

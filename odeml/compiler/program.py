@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.assembly import Assembly, all_pairs
 from odeml.compiler.blocks import Stack
 from odeml.compiler.lowering import Lowering
@@ -14,8 +15,7 @@ from odeml.compiler.partition import Partition
 from odeml.compiler.symmetric import BorderedMatrix, Layout
 from odeml.compiler.terms import read_terms
 from odeml.compiler.variables import Variables
-from odeml.garbage import uncollected
-from odeml.vectorized import Array
+from odeml.runtime.garbage import uncollected
 
 # No term of a likelihood is this large near its optimum, whatever the units.
 HUGE_TERM = 100.0

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.blocks import TARGET, Block
 from odeml.compiler.partition import Partition
 from odeml.native.records import address
-from odeml.vectorized import Array
 
 Pairs = Sequence[tuple[int, int]]
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from pyomo.core import Reals, Var
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.keys import GridKeys, KeyTable, is_reference, keys_of
 from odeml.errors import OdemlError
-from odeml.vectorized import Array
 
 
 class Variables:

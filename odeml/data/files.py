@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.text_files import readings
 from odeml.data import unpacker
 from odeml.data.cells import as_title, filled_width, is_word
 from odeml.data.layout import Cells, table_in
@@ -20,7 +21,6 @@ from odeml.data.names import closeness, n_named
 from odeml.data.splitting import LINES_LOOKED_AT, Row, split_text
 from odeml.errors import DataError, OptionError, listing, suggestion
 from odeml.options.tables import TableOptions
-from odeml.text_files import readings
 
 MOST_BYTES = 500_000_000
 

@@ -6,10 +6,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.flow import TooManySteps
 from odeml.dynamics.smooth import smooth_runs
 from odeml.dynamics.system import Inputs, System
-from odeml.vectorized import Array
 
 MOST_AT_ONCE = 20_000
 

@@ -8,12 +8,12 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from odeml.dynamics.native.stepper import Kernels, Stepper
-from odeml.dynamics.native.workspace import DONE
+from odeml.basics.vectorized import Array
 from odeml.native.library import native
 from odeml.native.records import ARRIVED, CHUNK, Crossing, rounded_up
+from odeml.native.stepper.stepper import Kernels, Stepper
+from odeml.native.stepper.workspace import DONE
 from odeml.native.tape import Tape
-from odeml.vectorized import Array
 
 STIFF_TOLERANCE, MOST_STIFF_STEPS = 1e-8, 20_000
 # The effort of a step for one member, in rough seconds: for each instruction of the rates, and for each component.

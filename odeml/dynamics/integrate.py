@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Experiment
 from odeml.dynamics.maps import iterate
 from odeml.dynamics.past import Past, stated_past
@@ -12,7 +13,6 @@ from odeml.dynamics.runs.integration import Accuracy, Integration, SteadyStates
 from odeml.dynamics.system import Inputs, System
 from odeml.language.expressions import names_in
 from odeml.language.switches import clock_of
-from odeml.vectorized import Array
 
 USUAL = Accuracy()
 

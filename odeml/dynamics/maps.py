@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from odeml.basics.vectorized import Array, on_numbers
 from odeml.dynamics.past import Past
 from odeml.dynamics.system import Inputs, System
 from odeml.errors import NumericalError
-from odeml.vectorized import Array, on_numbers
 
 
 @np.errstate(all="ignore")

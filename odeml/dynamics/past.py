@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from odeml.dynamics.native.workspace import NODES
+from odeml.basics.vectorized import Array
 from odeml.dynamics.system import Inputs, System
-from odeml.vectorized import Array
+from odeml.native.stepper.workspace import NODES
 
 Past = Callable[[Array], Array]  # a row of all states for each time before the start
 

@@ -7,12 +7,12 @@ from typing import Literal
 import casadi as ca
 import numpy as np
 
+from odeml.basics.vectorized import Array, ArrayFunction
 from odeml.data.dataset import Experiment
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.language.expressions import TIME, Apply, Expression, Number, Symbol, substitution, walk
 from odeml.language.model import Dose, Event, Model
-from odeml.vectorized import Array, ArrayFunction
 
 # A time that misses a sample's by less than this share of itself is that sample's.
 SAME_TIME = 1e-14

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Experiment, Signal, with_time_of_rest
 from odeml.dynamics.integrate import interpolant, signals_along, solution_points
 from odeml.dynamics.system import Inputs, system_of
@@ -16,7 +17,6 @@ from odeml.likelihood.distribution import WALL, CountNoise
 from odeml.likelihood.special import NUMPY
 from odeml.options.fitting import SimulateOptions
 from odeml.options.names import assign, weights_by_name
-from odeml.vectorized import Array
 
 MOST_SAMPLES = 20_000_000
 

@@ -7,14 +7,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.flow import Flow
-from odeml.dynamics.native.stepper import LEAST_SHARE, LEAST_SIZE, USUAL_DEPTH
 from odeml.dynamics.system import system_of
 from odeml.language.expressions import names_in
 from odeml.language.model import Model
 from odeml.language.switches import smooth_form
 from odeml.native.records import LANES
-from odeml.vectorized import Array
+from odeml.native.stepper.stepper import LEAST_SHARE, LEAST_SIZE, USUAL_DEPTH
 
 # The first is about as accurate as the implicit stepper usually is. On chaos, more than the second is wasted.
 PRECISE, ROUGH = 1e-10, 1e-7

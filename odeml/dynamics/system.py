@@ -7,11 +7,11 @@ from typing import Any, Protocol
 import casadi as ca
 import numpy as np
 
+from odeml.basics.vectorized import Array, ArrayFunction, as_symbolic, casadi_primitives, numpy_primitives
 from odeml.errors import NumericalError
 from odeml.language.expressions import TIME, Delayed, Expression, Symbol, evaluator, walk
 from odeml.language.model import Model
 from odeml.likelihood.special import Maths
-from odeml.vectorized import Array, ArrayFunction, as_symbolic, casadi_primitives, numpy_primitives
 
 
 class Signal(Protocol):

@@ -6,8 +6,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.elementwise import integrate_each
-from odeml.dynamics.native.workspace import N_STAGES
 from odeml.dynamics.system import system_of
 from odeml.estimators.compiled import CompiledFrame, states_on
 from odeml.estimators.readout import read_solution, reported_positions
@@ -20,6 +20,7 @@ from odeml.formulation.frame import Frame
 from odeml.formulation.phases import PhasedFrame
 from odeml.formulation.radau import RadauFrame
 from odeml.inference.check import checked
+from odeml.native.stepper.workspace import N_STAGES
 from odeml.problem.mesh import Mesh
 from odeml.problem.scales import scales_of, variation
 from odeml.problem.solution import FitWarning, Solution
@@ -30,7 +31,6 @@ from odeml.solvers.ipopt import solve_with_ipopt
 from odeml.solvers.monitor import Outcome
 from odeml.solvers.nullspace import constrained_covariance
 from odeml.solvers.threads import one_blas_thread
-from odeml.vectorized import Array
 
 # The noise counts as at most this share of the signal, and at most so many values as averaging it out.
 MOST_MISFIT, MOST_AVERAGED = 0.3, 900

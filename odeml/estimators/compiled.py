@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from pyomo.core import value as pyomo_value
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.lowering import Lowering
 from odeml.compiler.program import Program
 from odeml.errors import DataError, NumericalError
@@ -17,7 +18,6 @@ from odeml.formulation.frame import Frame
 from odeml.formulation.pieces import Piece
 from odeml.formulation.radau import RadauFrame
 from odeml.formulation.templates import Family
-from odeml.garbage import uncollected
 from odeml.inference.likelihood import log_probabilities
 from odeml.inference.uncertainty import DataRows, Weighting
 from odeml.language.model import Observable
@@ -26,8 +26,8 @@ from odeml.problem.rows import Reading, require_possible_noise
 from odeml.problem.solution import FitWarning
 from odeml.problem.start import Path, Start
 from odeml.problem.unknowns import WIDE
+from odeml.runtime.garbage import uncollected
 from odeml.solvers.monitor import Outcome
-from odeml.vectorized import Array
 
 # A parameter this near a bound is tried on it, and stays if that does less than moving all unknowns by the second
 # share.

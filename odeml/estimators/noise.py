@@ -11,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.inference.likelihood import informative_counts, own_size
 from odeml.inference.noise_fit import MOST_TAKEN, degenerate, fit_noise
 from odeml.options.names import weights_by_name
@@ -19,7 +20,6 @@ from odeml.problem.noise_parts import mixes_noises
 from odeml.problem.rows import Reading
 from odeml.problem.task import Task
 from odeml.solvers.monitor import Outcome
-from odeml.vectorized import Array
 
 MOST_ROUNDS, SETTLED = 60, 1e-5
 # Equations are soft if their give takes more than this share of a column's degrees of freedom.

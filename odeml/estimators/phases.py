@@ -4,7 +4,7 @@ from itertools import groupby
 
 import numpy as np
 
-from odeml.dynamics.native.workspace import N_STAGES
+from odeml.basics.vectorized import Array
 from odeml.dynamics.past import stated_past
 from odeml.dynamics.runs.integration import Accuracy, Integration
 from odeml.dynamics.runs.transcript import Transcript
@@ -13,12 +13,12 @@ from odeml.estimators.penalty.cost import STIFF, add_penalty_cost
 from odeml.estimators.weights import noise_variance
 from odeml.formulation.costs import with_constraints
 from odeml.formulation.phases import PhasedFrame, states_in
+from odeml.native.stepper.workspace import N_STAGES
 from odeml.options.fitting import CostSettings
 from odeml.problem.intervals import Interval, intervals_of
 from odeml.problem.scales import scales_of
 from odeml.problem.start import Start, with_known_values
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # The error of the polynomials. At the ends of the elements, where the samples are, it is far smaller.
 MESH_ACCURACY = Accuracy(1e-6, 300_000)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.estimators.compiled import CompiledFrame
 from odeml.estimators.resolution import switch_warnings
 from odeml.formulation.phases import PhasedFrame
@@ -16,7 +17,6 @@ from odeml.problem.solution import Solution, Track, Uncertainty
 from odeml.problem.task import Task
 from odeml.solvers.covariance import Covariance
 from odeml.solvers.monitor import Outcome
-from odeml.vectorized import Array
 
 
 def on_bounds(task: Task, parameters: Array, lower: Any = -np.inf, upper: Any = np.inf) -> Array:

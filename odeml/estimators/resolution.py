@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array, numpy_primitives
 from odeml.dynamics.integrate import corners
 from odeml.dynamics.system import system_of
 from odeml.formulation.even import EvenFrame
@@ -22,7 +23,6 @@ from odeml.problem.scales import variation
 from odeml.problem.solution import FitWarning
 from odeml.problem.start import Start
 from odeml.problem.task import Task
-from odeml.vectorized import Array, numpy_primitives
 
 # A break has reached the end of its room if it is this near to it, as a share of its whole room.
 AT_THE_END = 1e-4

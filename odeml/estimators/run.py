@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from odeml.basics.vectorized import Array
 from odeml.problem.solution import FitWarning
 from odeml.problem.task import Task
 from odeml.solvers.monitor import Monitor, Outcome, Progress
-from odeml.vectorized import Array
 
 # The search may use this share of a time limit; the rest is kept for finishing its best.
 SEARCH_SHARE = 0.6

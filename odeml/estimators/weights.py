@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.formulation.frame import Frame
 from odeml.options.fitting import CostSettings
 from odeml.options.names import weights_by_name
 from odeml.problem.rows import stated_sizes
 from odeml.problem.scales import Scales, scales_of
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 
 def rounded(value: float) -> float:

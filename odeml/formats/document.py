@@ -3,10 +3,10 @@
 import re
 from collections.abc import Collection
 
+from odeml.basics.functions import FUNCTIONS
 from odeml.errors import ModelError
 from odeml.formats.formula import Printer
 from odeml.formats.network import Element, Network
-from odeml.functions import FUNCTIONS
 from odeml.language import Model, parse_with
 from odeml.language.checker import RESERVED
 from odeml.language.source import KEYWORDS

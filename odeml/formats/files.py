@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
+from odeml.basics.text_files import readings
 from odeml.errors import ModelError
-from odeml.text_files import readings
 
 MOST_BYTES, MOST_YAML_BYTES = 50_000_000, 200_000
 # The libraries recurse into what is nested.

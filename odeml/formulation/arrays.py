@@ -11,7 +11,7 @@ import numpy as np
 from pyomo.core import Param, Reals, Var
 from pyomo.core.base.var import VarData
 
-from odeml.vectorized import Array
+from odeml.basics.vectorized import Array
 
 
 class Table(Mapping[Any, Any]):

@@ -12,8 +12,8 @@ from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.known import add_known_values, estimated_pasts
 from odeml.formulation.measurements import add_priors
 from odeml.formulation.templates import Family, Rows, add_equations, item
-from odeml.garbage import uncollected
 from odeml.options.names import weights_by_name
+from odeml.runtime.garbage import uncollected
 
 DEFAULT_WEIGHTS = {"data_weight": 1.0, "model_weight": 1.0, "smooth_weight": 1000.0, "history_weight": 0.0}
 

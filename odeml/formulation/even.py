@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr import SumExpression
 
+from odeml.basics.vectorized import Array
 from odeml.errors import ModelError
 from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.measurements import compare_with_data
@@ -18,7 +19,6 @@ from odeml.options.fitting import CostSettings
 from odeml.problem.grids import even_grid, locate, map_grid
 from odeml.problem.intervals import segment_spans
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # Stencils, as {shift: coefficient}.
 Stencil = dict[int, float]

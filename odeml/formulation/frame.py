@@ -12,6 +12,7 @@ import numpy as np
 from pyomo.core import Any as AnyValue
 from pyomo.core import ConcreteModel, Expression, Objective, Param, RangeSet, Set, Suffix, Var, quicksum
 
+from odeml.basics.vectorized import Array
 from odeml.formulation.arrays import Table, VariableTable
 from odeml.formulation.pieces import Piece
 from odeml.formulation.templates import Family, Rows, item, set_cost
@@ -19,7 +20,6 @@ from odeml.formulation.translate import pyomo_primitives
 from odeml.language.expressions import Delayed, Symbol, evaluator
 from odeml.options.fitting import CostSettings
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 Evaluate = Callable[[Any], Any]
 # The value, at sample k, of a state or of something delayed.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Expression
 
+from odeml.basics.vectorized import Array
 from odeml.formulation.frame import AtSample, Evaluate, Frame
 from odeml.formulation.pieces import Piece
 from odeml.formulation.templates import Family, Rows, Scored, item
@@ -15,7 +16,6 @@ from odeml.language.model import Observable
 from odeml.likelihood.terms import Term, prior_term
 from odeml.problem.noise_parts import noise_parts
 from odeml.problem.rows import measurement_term
-from odeml.vectorized import Array
 
 
 def _family(rows: Rows, term: Callable[[Any], Term]) -> Family:

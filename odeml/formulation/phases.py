@@ -15,7 +15,7 @@ import numpy as np
 from pyomo.core import Any as AnyValue
 from pyomo.core import Var
 
-from odeml.dynamics.native.workspace import N_STAGES, NODES
+from odeml.basics.vectorized import Array
 from odeml.dynamics.runs.transcript import FIXED, Element, Transcript
 from odeml.dynamics.schedule import Action
 from odeml.formulation.frame import Defect, Evaluate
@@ -25,11 +25,11 @@ from odeml.formulation.templates import Family, Rows, item
 from odeml.language.expressions import Expression
 from odeml.language.model import Dose
 from odeml.language.switches import smooth_form
+from odeml.native.stepper.workspace import N_STAGES, NODES
 from odeml.options.fitting import CostSettings
 from odeml.problem.mesh import Mesh
 from odeml.problem.scales import Scales
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # A defect is taken over its element's duration, but over at least this share of the mean one.
 LEAST_LENGTH = 1e-3

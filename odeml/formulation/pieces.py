@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Experiment
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.core import RangeSet
 from pyomo.core.expr import SumExpression
 
+from odeml.basics.vectorized import Array
 from odeml.formulation.arrays import Table
 from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.measurements import compare_with_data
@@ -18,7 +19,6 @@ from odeml.options.fitting import CostSettings
 from odeml.problem.memory import require_room
 from odeml.problem.mesh import Mesh, merged
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # From here on each stage has its own template: more to set up, but evenly spaced, so it needs no index arrays.
 MANY_ELEMENTS = 1500

@@ -8,9 +8,9 @@ import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr
 
-from odeml.functions import ARITHMETIC
+from odeml.basics.functions import ARITHMETIC
+from odeml.basics.vectorized import numpy_primitives
 from odeml.likelihood.special import Maths
-from odeml.vectorized import numpy_primitives
 
 
 def _divide(numerator: Any, denominator: Any) -> Any:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.integrate import signals_along
 from odeml.dynamics.system import system_of
 from odeml.inference.check import Check, check_of
 from odeml.inference.likelihood import log_likelihood, log_prior
 from odeml.inference.restore import shown_reading, start_of, task_of
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 if TYPE_CHECKING:
     from odeml.result import Result

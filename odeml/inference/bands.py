@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError, OptionError, listing
 from odeml.inference.likelihood import own_size
@@ -20,7 +21,6 @@ from odeml.likelihood.special import NUMPY
 from odeml.problem.memory import require_bytes
 from odeml.problem.solution import first_name, noise_name
 from odeml.problem.start import Path, with_known_values
-from odeml.vectorized import Array
 
 if TYPE_CHECKING:
     from odeml.result import Result

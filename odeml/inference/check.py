@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Signal
 from odeml.dynamics.flow import TooManySteps
 from odeml.dynamics.integrate import solution_points
@@ -23,7 +24,6 @@ from odeml.problem.scales import scales_of
 from odeml.problem.solution import Solution
 from odeml.problem.start import Path, Start, with_known_values
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # The fit shown is no solution if integrating it adds more than this to chi-squared, and more than this for each value.
 TOLERATED, TOLERATED_PER_VALUE = 4.0, 0.02

@@ -6,12 +6,12 @@ import casadi as ca
 import numpy as np
 from scipy.special import stdtrit
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.inference.intervals import Quantity
 from odeml.language.expressions import Apply, Expression, Number, Symbol
 from odeml.problem.solution import Solution
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # A quantity that changes by less than this share of its parts along a flat direction is determined all the same.
 UNMOVED = 1e-3

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.errors import listing
 from odeml.problem.solution import FitWarning, Solution, Uncertainty, initial_names
-from odeml.vectorized import Array
 
 # A direction is all but flat if one standard error along it changes a parameter by this share of itself,
 LOOSE = 0.25

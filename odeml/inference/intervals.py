@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, stdtrit
 
+from odeml.basics.vectorized import Array
 from odeml.inference.noise_fit import MOST_TAKEN
 from odeml.language.expressions import Symbol
 from odeml.problem.solution import Solution
-from odeml.vectorized import Array
 
 # A noise's size that is known to fewer degrees of freedom than this may as well be zero.
 LEAST_NOISE_FREEDOM = 1.0

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri_exp
 
+from odeml.basics.vectorized import Array
 from odeml.language.model import Observable
 from odeml.likelihood.distribution import WALL, CountNoise, Noise
 from odeml.likelihood.normal import Normal
@@ -14,7 +15,6 @@ from odeml.likelihood.terms import ABOVE, BELOW
 from odeml.problem.floor import LEAST_NOISE, on_noise_scale, signal_size
 from odeml.problem.rows import Reading, data_errors
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # No noise is estimated below this share of its signal, so that exact data has a finite likelihood.
 LEAST_ESTIMATE = 1e-4 * LEAST_NOISE

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.inference.likelihood import LEAST_ESTIMATE, column_log_likelihood
 from odeml.language.expressions import Symbol
 from odeml.language.model import Observable, bounds_of
 from odeml.problem.floor import LEAST_NOISE, signal_size
 from odeml.problem.rows import Reading, data_errors
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # A fit is never taken to have used up more than this share of a column's degrees of freedom.
 MOST_TAKEN = 0.95

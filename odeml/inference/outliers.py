@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from odeml.basics.vectorized import Array
 from odeml.errors import listing
 from odeml.inference.check import checked
 from odeml.inference.likelihood import quantile_residuals
@@ -12,7 +13,6 @@ from odeml.problem.floor import LEAST_NOISE, signal_size
 from odeml.problem.noise_parts import noise_parts
 from odeml.problem.rows import Reading, data_errors
 from odeml.problem.solution import FitWarning, Solution
-from odeml.vectorized import Array
 
 # The chance of naming a value in a fit that is right.
 FALSE_ALARM = 5e-3

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Dataset, Doses, Experiment, Signal
 from odeml.data.reading import read_dataset
 from odeml.dynamics.integrate import interpolant, signals_along, solution_points
@@ -24,7 +25,6 @@ from odeml.problem.rows import Reading
 from odeml.problem.start import Path
 from odeml.problem.task import Task, wanted_columns
 from odeml.problem.unknowns import levels_by_row
-from odeml.vectorized import Array
 
 if TYPE_CHECKING:
     from odeml.result import Result

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.integrate import solution_points
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError, OptionError, listing
@@ -14,7 +15,6 @@ from odeml.problem.grids import sample_grids
 from odeml.problem.rows import Reading, require_possible_noise, sum_of_squares
 from odeml.problem.start import Path
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 
 class Score(dict[str, Any]):

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.inference.likelihood import informative_counts, own_size
 from odeml.inference.noise_fit import MOST_TAKEN
 from odeml.problem.noise_parts import KNOWN, NoisePart, noise_parts
@@ -17,7 +18,6 @@ from odeml.problem.rows import Reading, data_errors
 from odeml.problem.solution import Uncertainty
 from odeml.problem.task import Task
 from odeml.solvers.covariance import Covariance
-from odeml.vectorized import Array
 
 # A group with fewer degrees of freedom than this has none.
 NO_FREEDOM = 0.01

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import bdtr, chdtr, chdtrc, chdtri, fdtr, fdtrc, ndtri
 
+from odeml.basics.vectorized import Array
 from odeml.inference.likelihood import quantile_residuals
 from odeml.language.model import Observable
 from odeml.problem.floor import LEAST_NOISE, Floor, noise_floor, on_noise_scale, robust_size, signal_size
 from odeml.problem.rows import Reading, data_errors
 from odeml.problem.solution import FitWarning, Solution
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # Sums over blocks are tested while there are so many blocks; their products must add up to so many of their own sigmas.
 FEWEST_BLOCKS, LEAST_SIGMAS = 12, 2.5

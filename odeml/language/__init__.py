@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
+from odeml.basics.text_files import readings
 from odeml.errors import ModelError, OptionError, listing, suggestion
 from odeml.language.checker import Checker
 from odeml.language.model import Model
 from odeml.language.source import Source
 from odeml.options.fitting import Options
 from odeml.options.names import elements
-from odeml.text_files import readings
 
 MOST_CHARACTERS = 500_000
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from odeml.basics.functions import FUNCTIONS, LATER_FUNCTIONS
 from odeml.errors import suggestion
-from odeml.functions import FUNCTIONS, LATER_FUNCTIONS
 from odeml.language.expressions import Expression, Number, Symbol, names_in, varies, walk
 from odeml.language.model import Input, KnownValue, Model, Observable, Parameter, State
 from odeml.language.parser import Node, parse_chunk

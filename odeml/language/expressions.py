@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from odeml.functions import OPERATIONS, Primitives
+from odeml.basics.functions import OPERATIONS, Primitives
 
 Kind = Literal["state", "parameter", "input", "time", "column", "mode"]
 

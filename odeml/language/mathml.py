@@ -5,7 +5,7 @@ It works on the statements as they were written, so that a loop over 80 states s
 
 from html import escape
 
-from odeml.functions import FUNCTIONS
+from odeml.basics.functions import FUNCTIONS
 from odeml.language.parser import Node, parse_chunk
 from odeml.language.source import Source
 

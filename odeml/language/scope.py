@@ -11,8 +11,8 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import pairwise
 
+from odeml.basics.functions import FUNCTIONS, LATER_FUNCTIONS, OPERATIONS, float_primitives
 from odeml.errors import suggestion
-from odeml.functions import FUNCTIONS, LATER_FUNCTIONS, OPERATIONS, float_primitives
 from odeml.language.expressions import TIME, Apply, Delayed, Expression, Kind, Number, Symbol, names_in, walk
 from odeml.language.parser import Node
 from odeml.language.source import Mistake

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 
-from odeml.functions import COMPARISONS
+from odeml.basics.functions import COMPARISONS
 from odeml.language.expressions import Apply, Delayed, Expression, Number, Symbol, names_in, varies, walk
 from odeml.language.model import Event, Model, State
 

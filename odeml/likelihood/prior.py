@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.likelihood.distribution import Distribution
 from odeml.likelihood.log_scale import OnLogScale
 from odeml.likelihood.special import NUMPY
-from odeml.vectorized import Array
 
 # A prior with less than this log probability within the bounds, a normal one's beyond 10 sd, is taken for a slip.
 LEAST_LOG_MASS = -53.0

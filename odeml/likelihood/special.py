@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from odeml.functions import Primitives
+from odeml.basics.functions import Primitives
 
 # Stirling's series is exact to double precision this far from zero, so its argument is shifted by this.
 SHIFT = 10

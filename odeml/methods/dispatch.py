@@ -7,8 +7,8 @@ from typing import Protocol
 from odeml.errors import OptionError
 from odeml.estimators.run import Run
 from odeml.formulation.frame import Frame
-from odeml.method_table import METHODS, alternatives, require_features
 from odeml.methods.helpers.segments import fit_segments_separately
+from odeml.options.method_table import METHODS, alternatives, require_features
 from odeml.problem.solution import Solution
 from odeml.problem.task import Task
 from odeml.result import Result, summarise

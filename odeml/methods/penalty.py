@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.errors import NumericalError, OptionError
 from odeml.estimators.penalty.cost import penalty_frame
 from odeml.estimators.penalty.delays import settle_delays
@@ -34,7 +35,6 @@ from odeml.search.nodes import has_breaks
 from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
 from odeml.search.tuning import AMPLY_STIFF, MOST_CHECKED_WORK, MOST_CHECKING_ATTEMPTS, UNYIELDING
 from odeml.solvers.monitor import Outcome
-from odeml.vectorized import Array
 
 
 def _lead(task: Task, run: Run) -> Lead | None:

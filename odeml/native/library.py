@@ -18,13 +18,13 @@ import llvmlite.binding as llvm
 from platformdirs import user_cache_path
 
 from odeml.errors import OdemlError
-from odeml.parallel import n_cores
+from odeml.runtime.parallel import n_cores
 
 # Each unit is a module with `ENTRY`: a function of one record that gives an integer, and the record's class.
 UNITS = {
-    "stepper": "dynamics.native.advance",
-    "filter": "estimators.filters.native.run",
-    "band": "solvers.native.entry",
+    "stepper": "native.stepper.advance",
+    "filter": "native.filter.run",
+    "band": "native.band.entry",
     "explicit": "native.explicit",
     "tape": "native.machine",
 }

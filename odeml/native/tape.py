@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.native.records import CHUNK, OPERATIONS, Passes, address
-from odeml.vectorized import Array
 
 _CODES = {getattr(ca, f"OP_{name.upper()}", None): code for code, name in enumerate(OPERATIONS)}
 _CODES[ca.OP_CONSTPOW] = OPERATIONS.index("pow")

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-from odeml.method_table import METHODS
 from odeml.options.converters import (
     as_fraction,
     as_limits,
@@ -18,6 +17,7 @@ from odeml.options.converters import (
     whole_number,
 )
 from odeml.options.group import Group, option
+from odeml.options.method_table import METHODS
 
 
 @dataclass(frozen=True)

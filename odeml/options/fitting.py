@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-from odeml.method_table import METHODS
 from odeml.options.converters import (
     as_assignments,
     as_finite,
@@ -23,6 +22,7 @@ from odeml.options.converters import (
     whole_number,
 )
 from odeml.options.group import Group, inner, option
+from odeml.options.method_table import METHODS
 from odeml.options.names import Weights
 from odeml.options.tables import TableOptions
 

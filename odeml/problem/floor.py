@@ -6,11 +6,11 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Dataset, Experiment
 from odeml.language.expressions import names_in
 from odeml.language.model import Observable
 from odeml.likelihood.special import NUMPY
-from odeml.vectorized import Array
 
 # The orders of the divided differences, and the most values of a series that they are taken over.
 ORDERS, MOST_DIFFERENCED = (2, 4, 6), 50_000

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Experiment
 from odeml.errors import OptionError
 from odeml.problem.memory import require_room
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 
 def data_step(task: Task, experiment: Experiment) -> float:

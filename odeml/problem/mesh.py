@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Experiment
-from odeml.dynamics.native.workspace import radau_nodes
-from odeml.vectorized import Array
+from odeml.native.stepper.workspace import radau_nodes
 
 # With few samples, each ends an element; with many, an element may hold several.
 FEW_SAMPLES = 60

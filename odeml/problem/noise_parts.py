@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from odeml.basics.vectorized import Array
 from odeml.language.model import Observable
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 KNOWN = -1
 

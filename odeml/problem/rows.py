@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array, numpy_primitives
 from odeml.errors import DataError
 from odeml.language.expressions import Delayed, Expression, Symbol, evaluator, names_in
 from odeml.language.model import Model, Observable
@@ -17,7 +18,6 @@ from odeml.options.fitting import FitOptions
 from odeml.problem.floor import on_noise_scale
 from odeml.problem.start import Path
 from odeml.problem.task import Task
-from odeml.vectorized import Array, numpy_primitives
 
 
 @dataclass(frozen=True)

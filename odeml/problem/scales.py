@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.language.model import Observable
 from odeml.problem.floor import noise_floor, on_noise_scale, signal_size
 from odeml.problem.grids import data_step, sample_grids
 from odeml.problem.rows import stated_sizes
 from odeml.problem.start import Start, from_data
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # Columns are of like size within this factor.
 LIKE_SIZE = 100

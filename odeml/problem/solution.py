@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.problem.rows import Reading
 from odeml.problem.start import Path, Start
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 
 class FitWarning(dict[str, str]):

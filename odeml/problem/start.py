@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from odeml.basics.vectorized import Array, numpy_primitives
 from odeml.data.dataset import Experiment
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, NumericalError
@@ -14,7 +15,6 @@ from odeml.options.names import assign
 from odeml.problem.mesh import Mesh
 from odeml.problem.task import Task
 from odeml.problem.unknowns import default_start, is_wide
-from odeml.vectorized import Array, numpy_primitives
 
 
 @dataclass(frozen=True)

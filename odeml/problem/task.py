@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array, numpy_primitives
 from odeml.data.dataset import Dataset, Experiment
 from odeml.data.dosing import Dosing
 from odeml.data.reading import read_dataset
@@ -22,7 +23,6 @@ from odeml.likelihood.prior import Prior
 from odeml.options.fitting import FitOptions
 from odeml.options.names import elements
 from odeml.problem.unknowns import Unknown, levels_by_row, unknowns_of
-from odeml.vectorized import Array, numpy_primitives
 
 
 def _is_named(name: str, keys: Iterable[str]) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Dataset, Experiment
 from odeml.errors import DataError, OptionError
 from odeml.language.expressions import Symbol
@@ -12,7 +13,6 @@ from odeml.language.model import Model, Parameter
 from odeml.options.fitting import FitOptions
 from odeml.options.names import assign
 from odeml.problem.floor import noise_floor
-from odeml.vectorized import Array
 
 # A noise's shape (`nu`, `size`) stays below this, where it no longer differs from normal or Poisson noise.
 MOST_SHAPE = 1e6

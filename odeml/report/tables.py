@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from odeml.basics.vectorized import Array
 from odeml.inference.bands import Limits
 from odeml.inference.likelihood import quantile_residuals
 from odeml.inference.prediction import Prediction
@@ -14,7 +15,6 @@ from odeml.inference.restore import shown_reading
 from odeml.language.expressions import Symbol
 from odeml.problem.rows import data_errors
 from odeml.problem.solution import first_name
-from odeml.vectorized import Array
 
 if TYPE_CHECKING:
     from odeml.result import Result

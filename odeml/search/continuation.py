@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.estimators.penalty.cost import PENALTY_STAGES, alpha_of, automatic_settings, penalty_frame, stiff_easing
 from odeml.estimators.penalty.fit import PenaltyFit
 from odeml.estimators.readout import parameters_on_bounds
@@ -60,7 +61,6 @@ from odeml.search.tuning import (
     STIFFEST,
     STUCK_MODEL_TERM,
 )
-from odeml.vectorized import Array
 
 
 @dataclass(eq=False)

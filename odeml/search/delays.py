@@ -7,14 +7,15 @@ from itertools import product
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.estimators.penalty.cost import penalty_frame
 from odeml.estimators.penalty.fit import PenaltyFit
 from odeml.estimators.run import Run
 from odeml.options.fitting import CostSettings
-from odeml.parallel import completed
 from odeml.problem.scales import scales_of
 from odeml.problem.start import Start
 from odeml.problem.task import Task
+from odeml.runtime.parallel import completed
 from odeml.search.tuning import (
     DELAY_STRIDE,
     DELAYS_KEPT,
@@ -26,7 +27,6 @@ from odeml.search.tuning import (
     SPANS_PER_DELAY,
     WORTH_PARALLEL,
 )
-from odeml.vectorized import Array
 
 Steps = tuple[int, ...]
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.estimators.filters.ensemble import Ensemble
 from odeml.estimators.filters.passes import Schedule, spaces_of
 from odeml.estimators.filters.space import Space
 from odeml.estimators.run import Run
-from odeml.method_table import require_features
+from odeml.options.method_table import require_features
 from odeml.problem.grids import sample_grids
 from odeml.problem.scales import Scales
 from odeml.problem.start import Path, Start, random_parameters
@@ -22,7 +23,6 @@ from odeml.search.tuning import (
     POOLS_IN_TIME_SCALE,
     STATE_NOISE,
 )
-from odeml.vectorized import Array
 
 
 def coarse_grids(task: Task, scales: Scales, always: bool = False) -> list[Array]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.errors import NumericalError
 from odeml.estimators.resolution import switch_warnings
 from odeml.estimators.run import Run
@@ -30,7 +31,6 @@ from odeml.search.shots.driver import Shots
 from odeml.search.shots.tuning import COSTLY_INPUTS, OPENING_EFFORT, WHOLE_EFFORT
 from odeml.search.starts import is_automatic, is_continued, is_long_series, requested_start, start_grids, swings
 from odeml.search.tuning import MOST_ATTEMPTS, MOST_CHECKING_ATTEMPTS, MOST_SAMPLES_FOR_DIRECT
-from odeml.vectorized import Array
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.tables import read_table
 from odeml.data.time_column import time_column
 from odeml.dynamics.integrate import integrate
@@ -23,7 +24,6 @@ from odeml.problem.task import Task
 from odeml.result import Result
 from odeml.search.filtering import filter_start
 from odeml.search.tuning import FEWEST_IN_HORIZON, LONG_SERIES, START_POINTS, START_TOLERANCE
-from odeml.vectorized import Array
 
 
 def from_box(task: Task, grids: list[Array], rng: np.random.Generator) -> Start:

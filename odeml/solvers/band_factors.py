@@ -4,23 +4,12 @@ from threading import Thread
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.symmetric import BorderedMatrix
+from odeml.native.band.record import BACKWARD, CROWDED, FACTOR, FAILED, FORWARD, HELP, INVERT, MOST_WAITS, STRIP, Band
 from odeml.native.library import native
 from odeml.native.records import rounded_up
-from odeml.solvers.native.record import (
-    BACKWARD,
-    CROWDED,
-    FACTOR,
-    FAILED,
-    FORWARD,
-    HELP,
-    INVERT,
-    MOST_WAITS,
-    STRIP,
-    Band,
-)
 from odeml.solvers.threads import n_threads
-from odeml.vectorized import Array
 
 # Below this bandwidth two threads would mostly wait for each other.
 NARROWEST_SHARED_BAND = 150

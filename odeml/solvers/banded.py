@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.symmetric import BorderedMatrix
 from odeml.solvers.band_factors import BandFactor, NotPositiveDefinite, SparseFactor, prefers_sparse
-from odeml.vectorized import Array
 
 
 class BorderedFactor:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.program import Program
 from odeml.solvers.band_factors import NotPositiveDefinite
 from odeml.solvers.banded import BorderedFactor
 from odeml.solvers.tall import Product, triangle_of
-from odeml.vectorized import Array
 
 # Leverages are exact up to so many rows. Beyond, the probes are enough for so many samples in all, within a range.
 MOST_EXACT_LEVERAGES, PROBED_SAMPLES, PROBE_RANGE = 64, 3000, (2, 16)

@@ -6,10 +6,10 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
+from odeml.basics.vectorized import Array
 from odeml.solvers.lm import damping_factor
 from odeml.solvers.monitor import Monitor, Outcome
 from odeml.solvers.sparse_lu import solver_for
-from odeml.vectorized import Array
 
 FIRST_DAMPING, MOST_DAMPING = 1e-4, 1e12
 # A step that promises less than this share of the cost ends the opening, or the fit, or is lost in integration.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.program import Linearization, Program
 from odeml.compiler.symmetric import BorderedMatrix
 from odeml.solvers.band_factors import NotPositiveDefinite
 from odeml.solvers.banded import BorderedFactor
 from odeml.solvers.monitor import Monitor, Outcome
-from odeml.vectorized import Array
 
 # A step that gains less than this share of its promise is corrected for curvature.
 GOOD_GAIN = 0.75

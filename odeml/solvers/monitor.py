@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from odeml.vectorized import Array
+from odeml.basics.vectorized import Array
 
 Progress = Callable[[str, int, float], None]  # (what is running, iteration, cost)
 

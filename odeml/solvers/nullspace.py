@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from odeml.basics.vectorized import Array
 from odeml.solvers.covariance import Covariance, moved_by, reduced_hessian, whiten, with_curvature
 from odeml.solvers.tall import Product, triangle_of
-from odeml.vectorized import Array
 
 MOST_BASIS_ENTRIES = 2e8
 SPARE_PROBES = 2

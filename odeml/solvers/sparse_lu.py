@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import splu
 
-from odeml.vectorized import Array
+from odeml.basics.vectorized import Array
 
 # A column is dense if it has more entries than this times the root of the size. Small matrices have none.
 DENSE = 10

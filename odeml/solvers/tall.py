@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from odeml.vectorized import Array
+from odeml.basics.vectorized import Array
 
 BLOCK_ENTRIES, SPARSE_BLOCK_ROWS = 100_000, 2000
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from odeml.parallel import n_cores
+from odeml.runtime.parallel import n_cores
 
 # Below this bandwidth, waking a second BLAS thread costs more than it saves.
 NARROWEST_THREADED_BAND = 300

@@ -11,7 +11,7 @@ import pytest
 
 import odeml
 from odeml.analysis.study.running import Study
-from odeml.parallel import completed
+from odeml.runtime.parallel import completed
 from tests.support import ROOT
 
 MODEL = ROOT / "models" / "lotka_volterra.odeml"

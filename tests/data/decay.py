@@ -5,7 +5,7 @@ import datetime as dt
 import numpy as np
 
 import odeml
-from odeml.api import read_task
+from odeml.api.fitting import read_task
 
 DECAY = "param k in [0, 5]\nstate x\nx' = -k * x\nobserve y = x\n"
 

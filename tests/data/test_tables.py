@@ -8,7 +8,7 @@ import pytest
 from scipy.io import savemat
 
 import odeml
-from odeml.api import read_task
+from odeml.api.fitting import read_task
 from tests.data.writers import old_workbook, open_document, saved, workbook
 
 MODEL = odeml.parse('param k\nstate x[1..2]\nx[i]\' = -k * x[i] for i in 1..2\nobserve x[1]\nobserve "Größe" = x[2]')

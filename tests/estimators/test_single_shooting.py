@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import odeml
-from odeml.api import read_task
+from odeml.api.fitting import read_task
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.estimators.shooting.single import SingleShooting
 

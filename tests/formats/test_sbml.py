@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import odeml
-from odeml.functions import FUNCTIONS
+from odeml.basics.functions import FUNCTIONS
 from odeml.language.source import KEYWORDS, LATER_WORDS
 from tests.formats.support import compartment, event, function, initial, math, parameter, reaction, rule, sbml, species
 from tests.support import values

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import odeml
-from odeml.functions import FUNCTIONS
+from odeml.basics.functions import FUNCTIONS
 from tests.support import ROOT
 
 

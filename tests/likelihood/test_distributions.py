@@ -8,11 +8,11 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import stats
 
+from odeml.basics.vectorized import casadi_primitives
 from odeml.formulation.translate import PYOMO
 from odeml.likelihood import NOISES, PRIORS
 from odeml.likelihood.prior import Prior
 from odeml.likelihood.special import NUMPY, Maths
-from odeml.vectorized import casadi_primitives
 
 
 def decades(low, high):

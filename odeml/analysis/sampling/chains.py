@@ -9,10 +9,10 @@ import numpy as np
 
 from odeml.analysis.sampling.posterior import Posterior
 from odeml.analysis.study.running import Record
+from odeml.basics.vectorized import Array
 from odeml.errors import NumericalError, OptionError
 from odeml.problem.start import Start
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # The coordinates are already near their right shape, so a short warm-up will do.
 N_TUNING, ACCEPTANCE = 150, 0.8

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from odeml.vectorized import Array
+from odeml.basics.vectorized import Array
 
 # A value on its bound starts this share of its range, or of its size, inside it.
 INSIDE = 1e-4

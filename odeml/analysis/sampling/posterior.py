@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from odeml.analysis.sampling.coordinates import Coordinates
+from odeml.basics.vectorized import Array
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.errors import NumericalError
 from odeml.estimators.shooting.single import SingleShooting
@@ -16,7 +17,6 @@ from odeml.problem.scales import scales_of
 from odeml.problem.solution import first_name, initial_names, noise_name
 from odeml.problem.start import Start
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # A noise that the model does not state is uniform on the log scale, between these multiples of its signal.
 NOISE_RANGE = 1e-2 * LEAST_NOISE, 1e2

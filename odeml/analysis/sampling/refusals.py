@@ -3,12 +3,12 @@
 import numpy as np
 
 from odeml.analysis.sampling.posterior import Posterior, root_of
+from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.errors import OptionError, listing
 from odeml.estimators.shooting.single import MOST_SLOPES, free_first_states
 from odeml.problem.task import Task
 from odeml.result import Result
-from odeml.vectorized import Array
 
 # A tail counts as closed once the log density, for each factor of e in distance, has fallen by this much.
 CLOSED = 12.0

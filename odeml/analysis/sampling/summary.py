@@ -12,6 +12,7 @@ from odeml.analysis.sampling.chains import Plan, library, run_chain
 from odeml.analysis.sampling.posterior import Posterior, root_of
 from odeml.analysis.sampling.refusals import require_one_solution, require_proper
 from odeml.analysis.study.running import Study
+from odeml.basics.vectorized import Array
 from odeml.errors import NumericalError, listing
 from odeml.inference.derived import derived_in_draws
 from odeml.inference.likelihood import own_size
@@ -19,7 +20,6 @@ from odeml.inference.restore import shown_reading, start_of, task_of
 from odeml.options.analyses import SampleOptions
 from odeml.problem.solution import FitWarning
 from odeml.result import Result
-from odeml.vectorized import Array
 
 # The limits of Vehtari et al. (2021).
 MOST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400

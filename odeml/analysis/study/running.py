@@ -13,7 +13,7 @@ import numpy as np
 
 from odeml.analysis.study.keys import as_json, fingerprint
 from odeml.errors import OdemlError, OptionError
-from odeml.parallel import completed
+from odeml.runtime.parallel import completed
 from odeml.solvers.monitor import Progress
 
 Record = dict[str, Any]

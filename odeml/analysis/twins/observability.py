@@ -11,6 +11,7 @@ import pandas as pd
 
 from odeml.analysis.findings import Findings
 from odeml.analysis.twins.twin import Twin, observing
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Experiment
 from odeml.dynamics.flow import Flow, TooManySteps
 from odeml.dynamics.simulation import start_time
@@ -26,7 +27,6 @@ from odeml.problem.memory import require_bytes
 from odeml.problem.scales import scales_of
 from odeml.problem.start import Path
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 MOST_SETS = 500
 

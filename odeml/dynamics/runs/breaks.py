@@ -10,13 +10,13 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
-from odeml.dynamics.native.stepper import Kernels, Stepper
+from odeml.basics.vectorized import Array, on_numbers
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.language.expressions import Expression, Symbol
 from odeml.language.model import Model
 from odeml.language.switches import smooth_form
-from odeml.vectorized import Array, on_numbers
+from odeml.native.stepper.stepper import Kernels, Stepper
 
 MOST_NEWTON_STEPS, SOLVED = 60, 1e-11
 # If Newton's method fails from an algebraic state's present value, it starts from each of these.

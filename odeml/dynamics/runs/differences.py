@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Experiment
 from odeml.dynamics.runs.integration import Accuracy, Integration
 from odeml.language.model import Model
-from odeml.vectorized import Array
 
 # The step, as a share of a typical size, and a tolerance that is far below it.
 STEP, TOLERANCE = 1e-5, 1e-9

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from odeml.dynamics.native.stepper import Stepper
-from odeml.dynamics.native.workspace import NOT_FINITE, TOO_MANY_STEPS
 from odeml.errors import NumericalError
 from odeml.language.model import Event, Model, State
+from odeml.native.stepper.stepper import Stepper
+from odeml.native.stepper.workspace import NOT_FINITE, TOO_MANY_STEPS
 
 HUGE = 1e100
 

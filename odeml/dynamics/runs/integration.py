@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Experiment
-from odeml.dynamics.native.stepper import Stepper
-from odeml.dynamics.native.workspace import DONE, SWITCHED
 from odeml.dynamics.past import Past
 from odeml.dynamics.runs.breaks import Crossing, compiled_model
 from odeml.dynamics.runs.failures import endless, failure
@@ -20,7 +19,8 @@ from odeml.errors import NumericalError
 from odeml.language.expressions import TIME, Apply, Expression, names_in
 from odeml.language.model import Dose, Event, Model
 from odeml.language.rewriting import before_the_start
-from odeml.vectorized import Array
+from odeml.native.stepper.stepper import Stepper
+from odeml.native.stepper.workspace import DONE, SWITCHED
 
 # A break costs as much as so many steps.
 STEPS_PER_BREAK = 40

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Experiment, Signal
-from odeml.dynamics.native.stepper import Stepper
 from odeml.dynamics.runs.breaks import CompiledModel
 from odeml.dynamics.runs.failures import HUGE
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.language.expressions import names_in
 from odeml.language.model import Model
-from odeml.vectorized import Array
+from odeml.native.stepper.stepper import Stepper
 
 # The time grows by this factor, until so many rounds in a row change the states, and their slopes, by less than these.
 GROWTH, QUIET_ROUNDS, QUIET, QUIET_SLOPES = 5.0, 3, 1e-7, 3e-4

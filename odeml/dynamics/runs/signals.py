@@ -4,11 +4,11 @@ import heapq
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.data.dataset import Experiment
-from odeml.dynamics.native.stepper import Stepper
 from odeml.dynamics.past import Past, history_rows, stated_past
 from odeml.dynamics.system import System
-from odeml.vectorized import Array
+from odeml.native.stepper.stepper import Stepper
 
 
 class Signals:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from odeml.dynamics.native.stepper import Stepper
-from odeml.dynamics.native.workspace import N_STAGES
+from odeml.basics.vectorized import Array
 from odeml.dynamics.schedule import Action
 from odeml.language.expressions import Expression
 from odeml.language.model import Model
-from odeml.vectorized import Array
+from odeml.native.stepper.stepper import Stepper
+from odeml.native.stepper.workspace import N_STAGES
 
 FIXED = -1
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.estimators.filters.ensemble import Ensemble
 from odeml.estimators.filters.kalman import Kalman
 from odeml.estimators.filters.space import Space
 from odeml.estimators.filters.square_root import Extended, Unscented
-from odeml.vectorized import Array
 
 
 def make_filter(

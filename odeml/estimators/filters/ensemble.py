@@ -7,11 +7,11 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import lapack
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.flow import Flow, TooManySteps
 from odeml.dynamics.schedule import Action
 from odeml.estimators.filters.kalman import CANNOT_STEP, MEETS_NAN, Kalman, Stops
 from odeml.estimators.filters.space import Space
-from odeml.vectorized import Array
 
 # This share of the members may be lost to a step that is right for the others.
 OUTLIERS, MOST_STEPS = 0.1, 400

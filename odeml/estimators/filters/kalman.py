@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.flow import Flow
 from odeml.dynamics.schedule import Action
 from odeml.errors import NumericalError
-from odeml.estimators.filters.native.record import SMOOTH, Filtering
 from odeml.estimators.filters.space import Space
 from odeml.language.model import Dose
+from odeml.native.filter.record import SMOOTH, Filtering
 from odeml.native.library import native
 from odeml.native.records import rounded_up
-from odeml.vectorized import Array
 
 CANNOT_STEP = "cannot step the equations, which are stiff or blow up there"
 MEETS_NAN = "meets a NaN or an overflow in the equations"

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, OptionError, listing
 from odeml.estimators.filters.choice import make_filter
 from odeml.estimators.filters.kalman import Stops
 from odeml.estimators.filters.space import Space
+from odeml.formats.loading import load
 from odeml.language import Model
 from odeml.language.rewriting import tracking
-from odeml.loading import load
-from odeml.method_table import FILTERS, require_features
 from odeml.options.fitting import FitOptions, SimulateOptions
+from odeml.options.method_table import FILTERS, require_features
 from odeml.options.names import assign, weights_by_name
 from odeml.problem.floor import on_noise_scale
 from odeml.problem.unknowns import default_start
-from odeml.vectorized import Array
 
 
 class Filter:

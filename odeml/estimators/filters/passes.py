@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.partition import FEWEST_LOCALS
 from odeml.dynamics.integrate import corners
 from odeml.dynamics.schedule import Action, actions_of, on_nearest, running
@@ -19,7 +20,6 @@ from odeml.problem.memory import require_bytes
 from odeml.problem.mesh import merged
 from odeml.problem.rows import stated_sizes
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 REPORTED_STOPS = 256
 

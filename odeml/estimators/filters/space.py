@@ -6,12 +6,12 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from odeml.basics.vectorized import Array, ArrayFunction
 from odeml.dynamics.system import CASADI, system_of
 from odeml.errors import OptionError
 from odeml.language.expressions import Expression, Symbol
 from odeml.language.model import Model, Observable, Parameter, bounds_of
 from odeml.likelihood import NORMAL
-from odeml.vectorized import Array, ArrayFunction
 
 
 def _on_noise_scale(observable: Observable, signal: ca.SX) -> ca.SX:

@@ -6,13 +6,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.flow import Flow, TooManySteps
 from odeml.dynamics.schedule import Action
 from odeml.estimators.filters.kalman import CANNOT_STEP, MEETS_NAN, Kalman, Stops, padded
-from odeml.estimators.filters.native.record import LOST, STIFF, Filtering
 from odeml.estimators.filters.space import Space
+from odeml.native.filter.record import LOST, STIFF, Filtering
 from odeml.native.records import rounded_up
-from odeml.vectorized import Array
 
 
 class SquareRoot(Kalman):

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.estimators.compiled import COST_TERMS
 from odeml.estimators.filters.choice import make_filter
@@ -24,7 +25,6 @@ from odeml.problem.scales import scales_of
 from odeml.problem.solution import Solution, Track, Uncertainty
 from odeml.problem.start import Path, Start
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # A trusted start begins at this level, and with this share of the usual widths.
 TRUSTED_LEVEL, TRUSTED_WIDTH = 2, 0.05

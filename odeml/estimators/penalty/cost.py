@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.errors import OptionError
 from odeml.estimators.compiled import states_on
@@ -17,7 +18,6 @@ from odeml.options.fitting import CostSettings
 from odeml.problem.scales import Scales
 from odeml.problem.start import Start
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 PENALTY_STAGES = 4
 STIFF = 10.0  # relaxation times in one element

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.estimators.penalty.cost import penalty_frame
 from odeml.estimators.penalty.fit import PenaltyFit
 from odeml.estimators.run import Run
 from odeml.options.fitting import CostSettings
 from odeml.problem.start import Start
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 
 def settle_delays(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.errors import OptionError
 from odeml.estimators.compiled import CompiledFrame
 from odeml.estimators.readout import held_for_errors, reported_positions
@@ -16,7 +17,6 @@ from odeml.solvers.covariance import MOST_ACTIVE_CONSTRAINTS, BandedInverse, Cov
 from odeml.solvers.lm import FIRST_DAMPING, LevenbergMarquardt
 from odeml.solvers.monitor import Outcome
 from odeml.solvers.threads import blas_threads, one_blas_thread
-from odeml.vectorized import Array
 
 # IPOPT's tolerances: to lead the way, before LM refines, and alone.
 IPOPT_LOOSE, IPOPT_BEFORE_LM, IPOPT_ALONE = 1e-4, 1e-5, 1e-7

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.language.expressions import names_in
 from odeml.problem.intervals import Interval
 from odeml.problem.task import Task
-from odeml.vectorized import Array
 
 # Slopes by an estimated delay, or by a parameter of a history, are differences over this share of it.
 NUDGE = 1e-7

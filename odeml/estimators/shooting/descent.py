@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.errors import NumericalError
 from odeml.estimators.shooting.single import Point, SingleShooting
-from odeml.vectorized import Array
 
 FIRST_RADIUS, LEAST_RADIUS, MOST_RADIUS = 1.0, 1e-9, 8.0
 # The radius shrinks after a step that gains less than the first share of its promise, and grows above the second.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.integrate import interpolant
 from odeml.dynamics.past import stated_past
 from odeml.dynamics.runs.integration import Accuracy
@@ -32,7 +33,6 @@ from odeml.problem.task import Task
 from odeml.solvers.gauss_newton import GaussNewton
 from odeml.solvers.monitor import Outcome
 from odeml.solvers.nullspace import constrained_covariance
-from odeml.vectorized import Array
 
 # The weights of the gaps between intervals, before they are closed exactly.
 OPENING_WEIGHTS = [0.03, 0.3, 3.0, 100.0]

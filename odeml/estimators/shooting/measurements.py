@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from odeml.basics.vectorized import Array, ArrayFunction
 from odeml.dynamics.system import CASADI, system_of
 from odeml.estimators.noise import NoiseLevels
 from odeml.estimators.shooting.delays import DelayedValues
@@ -17,7 +18,6 @@ from odeml.likelihood.terms import Term, prior_term
 from odeml.problem.noise_parts import noise_parts
 from odeml.problem.rows import measurement_term
 from odeml.problem.task import Task
-from odeml.vectorized import Array, ArrayFunction
 
 
 class _Kernel:

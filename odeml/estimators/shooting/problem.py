@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.runs.differences import Differences
 from odeml.dynamics.runs.integration import Accuracy, Integration, SteadyStates
 from odeml.dynamics.system import system_of
@@ -23,7 +24,6 @@ from odeml.problem.scales import scales_of
 from odeml.problem.start import Start
 from odeml.problem.task import Task
 from odeml.solvers.gauss_newton import Evaluation
-from odeml.vectorized import Array
 
 # Measured seconds: for an interval with its share of a solver's step, and for an integrator's step and each slope in
 # it.

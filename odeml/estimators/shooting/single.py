@@ -10,6 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from odeml.basics.vectorized import Array, on_numbers
 from odeml.dynamics.runs.differences import Differences
 from odeml.dynamics.runs.integration import Accuracy, Integration, SteadyStates
 from odeml.dynamics.system import system_of
@@ -24,7 +25,6 @@ from odeml.problem.rows import Reading
 from odeml.problem.scales import scales_of
 from odeml.problem.start import Path, Start
 from odeml.problem.task import Task
-from odeml.vectorized import Array, on_numbers
 
 # The slopes of the states in all rows are held in one array of at most this size.
 MOST_SLOPES = 30_000_000

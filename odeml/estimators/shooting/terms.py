@@ -3,11 +3,11 @@
 import casadi as ca
 import numpy as np
 
+from odeml.basics.vectorized import Array, on_rows
 from odeml.dynamics.system import CASADI, system_of
 from odeml.language.model import Observable
 from odeml.likelihood.terms import Term, likelihood_term, prior_term, square_term
 from odeml.problem.task import Task
-from odeml.vectorized import Array, on_rows
 
 
 def _with_slopes(term: Term, moving: ca.SX) -> ca.SX:

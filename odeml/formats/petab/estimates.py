@@ -5,9 +5,9 @@ import io
 import math
 from collections.abc import Mapping
 
+from odeml.basics.vectorized import Array
 from odeml.formats.formula import number_text
 from odeml.formats.petab.translation import Translation
-from odeml.vectorized import Array
 
 
 def _table_text(rows: list[dict[str, str]]) -> str:

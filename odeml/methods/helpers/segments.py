@@ -5,6 +5,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.errors import OptionError
 from odeml.estimators.penalty.cost import alpha_of, automatic_settings, penalty_frame
 from odeml.estimators.penalty.fit import PenaltyFit
@@ -16,7 +17,6 @@ from odeml.problem.start import Start
 from odeml.problem.task import Task
 from odeml.search.driver import Search
 from odeml.search.starts import is_automatic
-from odeml.vectorized import Array
 
 # The number in Schumann-Bischoff and Parlitz (2011), where the series is long enough.
 USUAL_SEGMENTS, FEWEST_SAMPLES_IN_SEGMENT = 15, 20

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.report.figures.style import plain_log_axis, thinned
-from odeml.vectorized import Array
 
 WIDE_RANGE = 30  # values with lognormal noise that span more than this factor get a log axis
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from odeml.basics.vectorized import Array
 from odeml.inference.assessment import solved_curves
 from odeml.inference.likelihood import quantile_residuals
 from odeml.inference.restore import shown_reading
 from odeml.report.figures.data import draw_values, is_wide, log_axis_for
 from odeml.report.figures.style import DATA, ERROR, FIT, WIDTH, new_figure, styled, thinned
-from odeml.vectorized import Array
 
 if TYPE_CHECKING:
     from odeml.result import Result

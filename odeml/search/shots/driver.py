@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.errors import NumericalError, listing
 from odeml.estimators.run import Run
 from odeml.estimators.shooting.single import SingleShooting
 from odeml.inference.likelihood import log_likelihood
 from odeml.inference.verdict import judge
-from odeml.parallel import Helpers
 from odeml.problem.floor import signal_size
 from odeml.problem.grids import sample_grids
 from odeml.problem.rows import Reading, data_errors, sum_of_squares
 from odeml.problem.solution import FitWarning
 from odeml.problem.start import Start, from_data
 from odeml.problem.task import Task
+from odeml.runtime.parallel import Helpers
 from odeml.search.shots import tuning
 from odeml.search.shots.pool import Minima, Minimum, distances
 from odeml.search.shots.shot import EXACT, Landing, Order, Shooter
@@ -27,7 +28,6 @@ from odeml.search.shots.starts import Starts
 from odeml.search.starts import start_grids, swings
 from odeml.search.tuning import MOST_SAMPLES_FOR_DIRECT
 from odeml.solvers.monitor import Outcome
-from odeml.vectorized import Array
 
 
 @dataclass(frozen=True)

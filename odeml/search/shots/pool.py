@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.search.shots import tuning
 from odeml.search.shots.shot import Landing, Order
-from odeml.vectorized import Array
 
 
 @dataclass(eq=False)

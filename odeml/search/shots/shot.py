@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.errors import NumericalError
 from odeml.estimators.shooting.descent import Descent, Limits
@@ -17,7 +18,6 @@ from odeml.problem.task import Task
 from odeml.search.shots import tuning
 from odeml.search.starts import beginning_of
 from odeml.search.tuning import HORIZONS
-from odeml.vectorized import Array
 
 EXACT = Accuracy(tuning.FINE_TOLERANCE, 1_000_000)
 

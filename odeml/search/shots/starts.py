@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.estimators.shooting.descent import Limits
 from odeml.estimators.shooting.single import SingleShooting
 from odeml.language.expressions import Symbol
@@ -19,7 +20,6 @@ from odeml.search.shots.tuning import (
     SHAKES,
     USUAL_DECADES,
 )
-from odeml.vectorized import Array
 
 
 def _least_noises(shooting: SingleShooting) -> Array:

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from odeml.basics.vectorized import Array
 from odeml.errors import NumericalError
 from odeml.estimators.filters.ensemble import Ensemble
 from odeml.estimators.filters.passes import Schedule, spaces_of
@@ -43,7 +44,6 @@ from odeml.search.tuning import (
     TRIAL_PARAMETER_SCATTER,
     TRIAL_STATE_SCATTER,
 )
-from odeml.vectorized import Array
 
 
 def _has_analogues(task: Task) -> bool:

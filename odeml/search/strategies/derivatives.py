@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.estimators.weights import rounded
 from odeml.language.expressions import names_in
@@ -21,7 +22,6 @@ from odeml.search.tuning import (
     SLOPE_NOISE,
     SOFTEST,
 )
-from odeml.vectorized import Array
 
 
 def _chain(state: SearchState) -> list[tuple[int, int]]:

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.estimators.run import Run
 from odeml.options.fitting import CostSettings
 from odeml.problem.scales import Scales
@@ -16,7 +17,6 @@ from odeml.search.continuation import Attempt
 from odeml.search.pool import Pool
 from odeml.search.starts import is_long_series
 from odeml.search.tuning import MOST_ATTEMPTS
-from odeml.vectorized import Array
 
 Setting = TypeVar("Setting")
 

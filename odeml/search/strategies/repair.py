@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.inference.verdict import running_mean
 from odeml.problem.rows import data_errors
 from odeml.problem.scales import Scales
@@ -28,7 +29,6 @@ from odeml.search.tuning import (
     SHORTEST_STRETCH,
     STIFFENING,
 )
-from odeml.vectorized import Array
 
 
 def misfit_over_time(task: Task, scales: Scales, fitted: Array) -> Array:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.program import Program
 from odeml.solvers.ipopt.scaled import STILL_CHANGE, STILL_VIOLATION, ScaledProblem, Stop
 from odeml.solvers.monitor import Monitor, Outcome
-from odeml.vectorized import Array
 
 _SOLVED, _ACCEPTABLE, _TINY_STEP, _OUT_OF_MEMORY = 0, 1, 3, -102
 _REASONS = {

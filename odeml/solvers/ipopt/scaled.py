@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.compiler.program import Program
 from odeml.solvers.monitor import Monitor
-from odeml.vectorized import Array
 
 # With stiff weights, rounding keeps the gradient above any tolerance long after the cost has stopped changing. So
 # IPOPT is stopped after this many iterations with no more change in the cost, violation and barrier than these.

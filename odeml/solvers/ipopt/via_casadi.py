@@ -7,8 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from odeml.basics.vectorized import Array
 from odeml.solvers.ipopt.scaled import ScaledProblem, Stop
-from odeml.vectorized import Array
 
 # CasADi gives IPOPT's return codes by name.
 _STATUSES = {

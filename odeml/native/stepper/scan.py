@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from odeml.dynamics.native.polynomial import move_to
-from odeml.dynamics.native.workspace import N_SCANNED
 from odeml.native.primitives import call, jit, reals
+from odeml.native.stepper.polynomial import move_to
+from odeml.native.stepper.workspace import N_SCANNED
 
 NO_SWITCH, UNRESOLVED = 2.0, -1.0
 # After a switch, so many more scans look ever closer to the start, since it may switch back at once.

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from odeml.data.tables import read_table
-from odeml.loading import Loaded
+from odeml.formats.loading import Loaded
 from odeml.options.fitting import STARTS, FitOptions
 from odeml.options.names import EVERY
 from odeml.options.tables import TableOptions

@@ -19,10 +19,11 @@ from odeml.analysis.sampling.summary import inference_data, sample_fit
 from odeml.analysis.study.running import Study
 from odeml.analysis.twins.basins import Setup, convergence_diagram, success_rates
 from odeml.analysis.twins.observability import observability_of
-from odeml.api import PathLike, read_task
+from odeml.api.fitting import PathLike, read_task
+from odeml.api.simulating import simulation_conditions, simulation_options
 from odeml.errors import DataError, OptionError
+from odeml.formats.loading import loaded
 from odeml.language import Model, configure
-from odeml.loading import loaded
 from odeml.options.analyses import (
     BasinOptions,
     CompareOptions,
@@ -40,7 +41,6 @@ from odeml.report.progress import progress_display
 from odeml.report.saved_analyses import marks_of
 from odeml.report.storage import renew_report
 from odeml.result import Result, load_result
-from odeml.simulating import simulation_conditions, simulation_options
 
 __all__ = ["Analysis", "basin", "compare", "diagnose", "landscape", "observability", "profile", "rank", "sample"]
 

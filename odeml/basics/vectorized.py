@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from odeml.functions import ARITHMETIC
+from odeml.basics.functions import ARITHMETIC
 
 Array = NDArray[Any]
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from odeml.dynamics.native.polynomial import change, move_to, set_basis
-from odeml.dynamics.native.radau import (
+from odeml.native.primitives import jit, reals
+from odeml.native.stepper.polynomial import change, move_to, set_basis
+from odeml.native.stepper.radau import (
     AT_START,
     N_SYSTEMS,
     POINTS,
@@ -17,8 +18,8 @@ from odeml.dynamics.native.radau import (
     solve_slopes,
     solve_states,
 )
-from odeml.dynamics.native.scan import NO_SWITCH, UNRESOLVED, first_switch
-from odeml.dynamics.native.workspace import (
+from odeml.native.stepper.scan import NO_SWITCH, UNRESOLVED, first_switch
+from odeml.native.stepper.workspace import (
     DONE,
     FULL,
     N_STAGES,
@@ -29,7 +30,6 @@ from odeml.dynamics.native.workspace import (
     TOO_MANY_STEPS,
     Workspace,
 )
-from odeml.native.primitives import jit, reals
 
 LEAST_FACTOR, MOST_FACTOR, SAFETY = 0.1, 5.0, 0.85
 # A step passes at most so many outputs, so that a smooth pulse which they would show is not missed.

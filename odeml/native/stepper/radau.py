@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from odeml.dynamics.native.elimination import BLOCKS, ENTRIES, N_VALUES, factor, solve
-from odeml.dynamics.native.polynomial import move_to
-from odeml.dynamics.native.workspace import N_STAGES, NODES
 from odeml.native.primitives import call, complexes, integers, jit, reals
+from odeml.native.stepper.elimination import BLOCKS, ENTRIES, N_VALUES, factor, solve
+from odeml.native.stepper.polynomial import move_to
+from odeml.native.stepper.workspace import N_STAGES, NODES
 
 # The stages, then the two places where the defect is probed, with what each overstates the polynomial's error by.
 POINTS, OVERSTATED = np.append(NODES[1:], [0.0, 0.72]), np.array([5.0, 1.0])

@@ -7,12 +7,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from odeml.dynamics.native.emit import MachineCode
-from odeml.dynamics.native.layout import Layout
-from odeml.dynamics.native.workspace import FULL, N_SCANNED, N_STAGES, Workspace
+from odeml.basics.vectorized import Array
 from odeml.native.library import native
 from odeml.native.records import address
-from odeml.vectorized import Array
+from odeml.native.stepper.emit import MachineCode
+from odeml.native.stepper.layout import Layout
+from odeml.native.stepper.workspace import FULL, N_SCANNED, N_STAGES, Workspace
 
 # A state's allowed error stops shrinking with it at this share of its largest value so far.
 USUAL_DEPTH = 1e-3

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from odeml.dynamics.native.workspace import SPARSE
 from odeml.native.primitives import integers, jit
+from odeml.native.stepper.workspace import SPARSE
 
 # The fields of a matrix's record.
 SIZE, BAND, N_VALUES, BLOCKS, ENTRIES, STARTS, DIAGONAL, COLUMNS = range(8)

@@ -8,9 +8,9 @@ before it only for its last tiles, so two threads can take strips in turn, and t
 import math
 from typing import Any
 
+from odeml.native.band.record import CLAIMED, CROWDED, FAILED, FINISHED, MOST_WAITS, STRIP
 from odeml.native.lanes import fill, load, spread, store, total
 from odeml.native.primitives import count_at, count_up, integers, jit, reals
-from odeml.solvers.native.record import CLAIMED, CROWDED, FAILED, FINISHED, MOST_WAITS, STRIP
 
 COLUMN = 8 * STRIP  # bytes
 # A thread that has looked so often for the other one's strip takes it that the other has lost its core.

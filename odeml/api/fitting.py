@@ -8,27 +8,27 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from odeml.api.repeating import Recipe
+from odeml.api.simulating import simulate
 from odeml.errors import OptionError
 from odeml.estimators.filters.online import Filter
 from odeml.estimators.run import Run
+from odeml.formats.loading import Loaded, loaded
 from odeml.formulation.arrays import expand_tables
 from odeml.formulation.templates import plain_copy
 from odeml.inference.assessment import solved_columns
 from odeml.inference.score import Score, score_of
-from odeml.interrupts import first_interrupt_calls
 from odeml.language import Model
-from odeml.loading import Loaded, loaded
 from odeml.methods.dispatch import fit_task, formulated
 from odeml.options.fitting import FitOptions
 from odeml.problem.rows import checked_task
 from odeml.problem.task import Task
-from odeml.repeating import Recipe
 from odeml.report.folders import check_destination
 from odeml.report.overview import how_read
 from odeml.report.progress import progress_display
 from odeml.report.text import printable
 from odeml.result import Result, load_result, summarise
-from odeml.simulating import simulate
+from odeml.runtime.interrupts import first_interrupt_calls
 
 __all__ = ["Filter", "Problem", "fit", "formulate", "score", "simulate"]
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from odeml.dynamics.native.workspace import N_STAGES, NODES
 from odeml.native.primitives import integers, jit, reals
+from odeml.native.stepper.workspace import N_STAGES, NODES
 
 BASIS_FACTORS = np.array([1 / np.prod(node - NODES[node != NODES]) for node in NODES[1:]])
 

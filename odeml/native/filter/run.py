@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from odeml.estimators.filters.native.moments import place_members, take_moments
-from odeml.estimators.filters.native.record import LOST, SMOOTH, STIFF, THROUGH, Filtering
-from odeml.estimators.filters.native.smoother import smooth
 from odeml.native.explicit import cross
+from odeml.native.filter.moments import place_members, take_moments
+from odeml.native.filter.record import LOST, SMOOTH, STIFF, THROUGH, Filtering
+from odeml.native.filter.smoother import smooth
 from odeml.native.lanes import add_multiple, copy, dot, fill
 from odeml.native.primitives import integers, jit, reals, record_at
 from odeml.native.records import ARRIVED, LANES, Crossing

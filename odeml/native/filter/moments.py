@@ -6,7 +6,7 @@ extended member is the mean with one row of the root, which is carried along by 
 
 from typing import Any
 
-from odeml.estimators.filters.native.record import REACH
+from odeml.native.filter.record import REACH
 from odeml.native.lanes import add_multiple, dot, fill
 from odeml.native.primitives import jit, reals
 

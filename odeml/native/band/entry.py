@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from odeml.solvers.native.cholesky import backward, factor, forward
-from odeml.solvers.native.inverse import invert
-from odeml.solvers.native.record import BACKWARD, FORWARD, HELP, INVERT, Band
+from odeml.native.band.cholesky import backward, factor, forward
+from odeml.native.band.inverse import invert
+from odeml.native.band.record import BACKWARD, FORWARD, HELP, INVERT, Band
 
 
 def act(w: Any) -> int:

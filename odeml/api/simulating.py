@@ -1,6 +1,6 @@
 """The public function `simulate`.
 
-It stands apart from `api.py`, since it has no need of Pyomo, which is slow to load.
+It stands apart from `fitting.py`, since it has no need of Pyomo, which is slow to load.
 """
 
 from dataclasses import replace
@@ -12,8 +12,8 @@ from odeml.data.dataset import Experiment
 from odeml.data.reading import read_conditions
 from odeml.dynamics.simulation import run_simulation
 from odeml.errors import OptionError, listing
+from odeml.formats.loading import loaded
 from odeml.language import Model, configure
-from odeml.loading import loaded
 from odeml.options.fitting import SimulateOptions
 from odeml.problem.task import wanted_columns
 from odeml.report.folders import PathLike, require_apart, write_table

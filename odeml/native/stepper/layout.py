@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from odeml.dynamics.native.workspace import N_STAGES, SPARSE
-from odeml.vectorized import Array
+from odeml.basics.vectorized import Array
+from odeml.native.stepper.workspace import N_STAGES, SPARSE
 
 # From so many states on, elimination is sparse. It takes its pivots from the diagonal, where shift / h keeps them from
 # zero; an algebraic state has no such term, so with one the matrix is a band, reordered from the second number on.

@@ -6,10 +6,10 @@ With D a strip's diagonal block of L, B what stands below it, and M = B / D, the
 
 from typing import Any
 
+from odeml.native.band.cholesky import COLUMN, origin, subtract_products
+from odeml.native.band.record import STRIP
 from odeml.native.lanes import add_multiple, fill
 from odeml.native.primitives import integers, jit, reals
-from odeml.solvers.native.cholesky import COLUMN, origin, subtract_products
-from odeml.solvers.native.record import STRIP
 
 
 @jit

@@ -1,0 +1,1 @@
+"""The running process: other processes, Ctrl-C and the garbage collector."""
