@@ -1,4 +1,4 @@
-"""What commit beb959d offered, which every later release must. Add to this; never take away."""
+"""What the commits beb959d and 3ce2e66 offered, which every later release must. Add to this; never take away."""
 
 import inspect
 import json
@@ -11,16 +11,16 @@ import typer
 
 import odeml
 from odeml.cli import app
-from tests.support import DECAY, decay_data
+from tests.support import DECAY, ROOT, decay_data
 
 SURFACE = json.loads(Path(__file__).with_name("surface.json").read_text())
 
-TABLES = "time input time_unit date_order decimal missing columns long sheet encoding"
-SIMULATE = f"{TABLES} set observe dt seed until times transient noise snr"
+TABLES = "time input time_unit date_order decimal missing columns long sheet encoding table series origin"
+SIMULATE = f"{TABLES} set observe dt seed until times transient noise snr show"
 METHOD = (
     "method solver refine start alpha grid hermite bounds data_weight model_weight smooth_weight history_weight "
     "segments separate nodes sweeps members process_noise starts scheduler bound_weight fix group jobs time_limit "
-    "max_iterations"
+    "max_iterations mesh ignore_starts"
 )
 FIT = f"{TABLES} {METHOD} set observe dt seed no_refine"
 KEYWORDS = {
@@ -32,7 +32,9 @@ KEYWORDS = {
     "landscape": "parameters ranges points jobs scheduler",
     "observability": f"{SIMULATE} size delays dimension points fix",
     "basin": f"{SIMULATE} {METHOD} ways trajectories guesses limits diagram radius points",
-    "predict": f"{TABLES} set observe dt seed group",
+    "predict": f"{TABLES} set observe dt seed group since level bands",
+    "score": FIT,
+    "sample": "draws chains seed jobs scheduler",
 }
 WORDS = {
     "method": "penalty constrained shooting ukf ekf enkf",
@@ -40,6 +42,7 @@ WORDS = {
     "start": "auto data filter box simulate",
     "alpha": "segments",
     "grid": "even radau",
+    "mesh": "steps",
     "hermite": "model difference",
     "bounds": "soft hard",
     "time_unit": "seconds minutes hours days weeks years",
@@ -65,12 +68,20 @@ def test_names():
         assert issubclass(error, odeml.OdemlError)
 
 
+def written(parameter):
+    if parameter.kind is parameter.VAR_KEYWORD:
+        return "**"
+    if parameter.kind is parameter.VAR_POSITIONAL:
+        return f"*{parameter.name}"
+    if parameter.default is parameter.empty:
+        return parameter.name
+    return f"{parameter.name}={parameter.default!r}"
+
+
 @pytest.mark.parametrize("name", SURFACE["calls"])
 def test_arguments_keep_their_order_and_defaults(name):
     parameters = inspect.signature(reduce(getattr, name.split("."), odeml)).parameters.values()
-    found = [
-        "**" if p.kind is p.VAR_KEYWORD else p.name + f"={p.default!r}" * (p.default is not p.empty) for p in parameters
-    ]
+    found = [written(parameter) for parameter in parameters]
     # An argument that was needed may have become optional.
     found = [a.partition("=")[0] if a.partition("=")[0] in SURFACE["calls"][name] else a for a in found]
     assert [argument for argument in found if argument in SURFACE["calls"][name]] == SURFACE["calls"][name]
@@ -87,8 +98,8 @@ def test_flags(command):
 def test_keywords(name, result):
     """Keywords are checked in order, so a stray one after them is the first to be unknown."""
     model = odeml.parse(DECAY)
-    arguments = {"predict": [], "profile": [result], "landscape": [result]}.get(name, [model])
-    arguments += [decay_data()] * (name in ("fit", "formulate", "compare"))
+    arguments = {"predict": [], "profile": [result], "landscape": [result], "sample": [result]}.get(name, [model])
+    arguments += [decay_data()] * (name in ("fit", "formulate", "compare", "score"))
     with pytest.raises(odeml.OptionError, match="unknown option 'stray'"):
         getattr(result if name == "predict" else odeml, name)(
             *arguments, **dict.fromkeys(KEYWORDS[name].split()), stray=1
@@ -104,14 +115,27 @@ def test_the_words_of_an_option(option):
 def test_attributes(result):
     assert lacking(result.model, "name text constants state_names parameter_names columns") == []
     assert lacking(result, "converged cost cost_terms rss n_data method settings stages details warnings") == []
+    assert lacking(result, "log_likelihood log_prior n_parameters aic bic") == []
+    assert {"rss", "pieces", "agrees"} <= set(result.check)
     assert isinstance(result.settings_block, str)
     for table in "correlation", "states", "states_stderr", "fitted", "minima":
         assert isinstance(getattr(result, table), pd.DataFrame)
-    assert list(result.parameters) == list(result.initial) == QUANTITY
+    assert list(result.parameters) == list(result.initial) == list(result.derived) == QUANTITY
     assert {"count", "cost", "rss", "poor_fit", "k"} <= set(result.minima)
     assert "prediction_error" in result.predict(until=5).attrs
-    assert lacking(odeml.diagnose(result), "table tables notes results") == []
+    assert lacking(odeml.diagnose(result), "table tables notes results warnings") == []
     assert lacking(odeml.Filter(result.model, noise=1), "mean covariance") == []
     assert lacking(odeml.formulate(result.model, decay_data()).pyomo, "state time param objective alpha") == []
     (warning,) = odeml.fit(odeml.parse(DECAY + "param idle"), decay_data()).warnings
     assert (warning.code, warning.message) == ("unused", warning["message"])
+
+
+def test_the_keys_of_a_score():
+    score = odeml.score(odeml.parse(DECAY), decay_data(), set={"x": 4})
+    for key in "log_likelihood", "log_prior", "chi2", "rss", "n_data":
+        assert score[key] == getattr(score, key)
+
+
+def test_what_an_import_returns(tmp_path):
+    imported = odeml.import_problem(ROOT / "examples" / "receptor" / "problem.yaml", tmp_path)
+    assert lacking(imported, "model data command") == []
