@@ -1,29 +1,25 @@
 """The result of a fit, as users hold it."""
 
 import os
-from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
 
-from odeml.basics.vectorized import Array
-from odeml.data.dataset import Dataset
 from odeml.errors import OptionError, listing
 from odeml.estimators.run import Run
-from odeml.inference.assessment import Assessment, assess, check_again
+from odeml.inference.assessment import AssessedFit
 from odeml.inference.bands import DrawnBands, LinearBands
-from odeml.inference.check import Check, checked
+from odeml.inference.check import checked
 from odeml.inference.derived import derived_quantities
-from odeml.inference.intervals import Quantity, details_of, quantities_of
+from odeml.inference.intervals import details_of, quantities_of
 from odeml.inference.prediction import new_dataset, predict_experiment, prediction_error
 from odeml.inference.warnings import all_warnings
-from odeml.language.model import Model
 from odeml.language.statements.settings import settings_block
 from odeml.options.fitting import PredictOptions, SimulateOptions
 from odeml.problem.rows import sum_of_squares
-from odeml.problem.solution import FitWarning, Solution, Track, first_name, initial_names
+from odeml.problem.solution import Solution, initial_names
 from odeml.report import storage
 from odeml.report.saved_analyses import own_draws, saved_draws
 from odeml.report.tables import minima_frame, prediction_frame, track_frame
@@ -32,79 +28,14 @@ from odeml.report.text import summary
 __all__ = ["Result", "load_result"]
 
 
-def _quantity_frame(quantities: dict[str, Quantity]) -> pd.DataFrame:
-    rows = [asdict(quantity) for quantity in quantities.values()]
-    return pd.DataFrame(rows, pd.Index(list(quantities), name="name"), [field.name for field in fields(Quantity)])
-
-
-@dataclass(repr=False)
-class Result:
+class Result(AssessedFit):
     """A fit. Beside the tables below it has `converged`, `cost`, `cost_terms`, `rss`, `n_data`, `method`,
     `settings`, `stages`, `warnings` and `model`; see docs/python.md.
 
-    Tables over time have the index (experiment, time) if there are several experiments. `correlations` covers the
-    parameters, then the initial values. `details` is the method's own, as JSON.
+    Tables over time have the index (experiment, time) if there are several experiments.
     """
 
-    model: Model
-    dataset: Dataset
-    method: str
-    converged: bool
-    cost: float
-    cost_terms: dict[str, float]
-    rss: float
-    parameter_values: dict[str, Quantity]
-    initial_values: dict[str, Quantity]
-    correlations: Array
-    tracks: list[Track]
-    settings: dict[str, Any]
-    stages: list[dict[str, Any]] = field(default_factory=list)
-    warnings: list[FitWarning] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
-    derived_values: dict[str, Quantity] = field(default_factory=dict)
-    attachments: dict[str, str] = field(default_factory=dict)  # the text of further files of the folder, by name
-    repeat: dict[str, Any] = field(default_factory=dict)  # the command that gives this fit, and the files that it reads
-    _folder = cast(Path | None, None)  # where it was last saved or read
-
-    @cached_property
-    def _check(self) -> Check:
-        return check_again(self)
-
-    @cached_property
-    def _assessment(self) -> Assessment:
-        return assess(self)
-
-    log_likelihood = property(lambda self: self._assessment.log_likelihood, doc="That of the equations' solution.")
-    log_prior = property(lambda self: self._assessment.log_prior)
-    n_parameters = property(lambda self: self._assessment.n_parameters)
-    aic = property(lambda self: self._assessment.aic)
-    bic = property(lambda self: self._assessment.bic)
-    check = property(lambda self: self._assessment.check)
-
-    @property
-    def n_data(self) -> int:
-        return self.dataset.n_values
-
-    @cached_property
-    def parameters(self) -> pd.DataFrame:
-        """Tabulate the parameters by name: value, stderr, the 95% interval ci_low to ci_high, fixed and on_bound."""
-        return _quantity_frame(self.parameter_values)
-
-    @cached_property
-    def initial(self) -> pd.DataFrame:
-        """Return the states at the first time of the fit, with the columns of `parameters`."""
-        return _quantity_frame(self.initial_values)
-
-    @cached_property
-    def derived(self) -> pd.DataFrame:
-        """Tabulate what the model's `derive` lines name, with the columns of `parameters`."""
-        return _quantity_frame(self.derived_values)
-
-    @cached_property
-    def correlation(self) -> pd.DataFrame:
-        """Tabulate the correlations between the parameters and the initial values, which are named as in `x(start)`."""
-        names = [*self.parameter_values, *(first_name(name) for name in self.initial_values)]
-        return pd.DataFrame(self.correlations, names, names)
+    _folder: Path | None = None  # where it was last saved or read
 
     @cached_property
     def states(self) -> pd.DataFrame:

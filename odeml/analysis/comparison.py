@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from odeml.analysis.consistency import violation
-from odeml.analysis.findings import Findings
 from odeml.errors import DataError, OdemlError, OptionError
 from odeml.estimators.run import Run
+from odeml.inference.findings import Findings
 from odeml.inference.prediction import predict_experiment, prediction_error
 from odeml.methods.dispatch import fit_task
 from odeml.problem.start import Path

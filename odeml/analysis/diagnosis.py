@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from odeml.analysis.consistency import Departure, consistencies, departures, equation_names
-from odeml.analysis.findings import Findings
 from odeml.basics.vectorized import Array
+from odeml.inference.findings import Findings
 from odeml.inference.restore import start_of, task_of
 from odeml.problem.floor import noise_floor
 from odeml.problem.rows import data_errors

@@ -7,11 +7,11 @@ import pandas as pd
 from scipy.ndimage import minimum_filter
 
 from odeml.analysis.diagnosis import directions_of, parameter_hessian
-from odeml.analysis.findings import Findings
 from odeml.analysis.refit import Refitter, chosen_unknowns
 from odeml.analysis.study.running import Record, Study, failure_notes
 from odeml.basics.vectorized import Array
 from odeml.errors import NumericalError, OptionError, listing
+from odeml.inference.findings import Findings
 from odeml.inference.intervals import Quantity
 from odeml.inference.restore import start_of, task_with_noise_held
 from odeml.problem.start import Start

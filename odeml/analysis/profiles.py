@@ -7,10 +7,10 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import stdtrit
 
-from odeml.analysis.findings import Findings
 from odeml.analysis.refit import Refitter, chosen_unknowns
 from odeml.analysis.study.running import Record, Study, failure_notes
 from odeml.errors import NumericalError, OptionError
+from odeml.inference.findings import Findings
 from odeml.inference.restore import start_of, task_with_noise_held
 from odeml.problem.start import Start
 from odeml.problem.task import Task

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from odeml.analysis.findings import Findings
 from odeml.basics.vectorized import Array
 from odeml.errors import DataError, listing
+from odeml.inference.findings import Findings
 from odeml.result import Result
 
 # Warnings that make a fit's likelihood less than its model's best, or its criteria doubtful.

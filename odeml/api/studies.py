@@ -11,7 +11,6 @@ import pandas as pd
 
 from odeml.analysis.comparison import compare_methods
 from odeml.analysis.diagnosis import diagnose_fit
-from odeml.analysis.findings import Findings
 from odeml.analysis.landscapes import landscape_of
 from odeml.analysis.profiles import profile_fit
 from odeml.analysis.ranking import rank_fits
@@ -23,6 +22,7 @@ from odeml.api.fitting import PathLike, read_task
 from odeml.api.simulating import simulation_conditions, simulation_options
 from odeml.errors import DataError, OptionError
 from odeml.formats.loading import loaded
+from odeml.inference.findings import Findings
 from odeml.language import Model, configure
 from odeml.options.analyses import (
     BasinOptions,

@@ -1,9 +1,8 @@
 """A fit's likelihood and information criteria, which are those of the equations' solution at its values."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +11,9 @@ from odeml.dynamics.integrate import signals_along
 from odeml.dynamics.system import system_of
 from odeml.inference.check import Check, check_of
 from odeml.inference.likelihood import log_likelihood, log_prior
+from odeml.inference.record import FitRecord
 from odeml.inference.restore import shown_reading, start_of, task_of
 from odeml.problem.task import Task
-
-if TYPE_CHECKING:
-    from odeml.result import Result
 
 CURVE_POINTS = 300
 
@@ -33,7 +30,7 @@ class Assessment:
     check: dict[str, Any]
 
 
-def _count_parameters(result: Result, task: Task) -> int:
+def _count_parameters(result: FitRecord, task: Task) -> int:
     """Count the free parameters, the free initial values, and a noise size for each column that states none."""
     model, fixed = (
         task.model,
@@ -47,26 +44,46 @@ def _count_parameters(result: Result, task: Task) -> int:
     return int(n_signal + task.is_free_noise.sum() + sum(not o.states_noise for o in model.observables))
 
 
-def check_again(result: Result) -> Check:
-    return check_of(shown_reading(result), result.details.get("jumps", ()))
+def _assess(result: FitRecord, check: Check) -> Assessment:
+    task = task_of(result)
+    n_parameters = _count_parameters(result, task)
+    height = log_likelihood(check.solution) if check.solution else -np.inf
+    return Assessment(
+        log_likelihood=height,
+        log_prior=log_prior(task, start_of(result).parameters),
+        n_parameters=n_parameters,
+        aic=2 * n_parameters - 2 * height,
+        bic=float(n_parameters * np.log(result.n_data)) - 2 * height,
+        check={"rss": check.rss, "pieces": check.pieces, "agrees": check.agrees},
+    )
 
 
-def solved_columns(result: Result) -> dict[str, Array]:
+class AssessedFit(FitRecord):
+    """A fit with its check and its likelihood. Each is worked out when first asked for, unless it was set before."""
+
+    @cached_property
+    def _check(self) -> Check:
+        return check_of(shown_reading(self), self.details.get("jumps", ()))
+
+    @cached_property
+    def _assessment(self) -> Assessment:
+        return _assess(self, self._check)
+
+    log_likelihood = property(lambda self: self._assessment.log_likelihood, doc="That of the equations' solution.")
+    log_prior = property(lambda self: self._assessment.log_prior)
+    n_parameters = property(lambda self: self._assessment.n_parameters)
+    aic = property(lambda self: self._assessment.aic)
+    bic = property(lambda self: self._assessment.bic)
+    check = property(lambda self: self._assessment.check)
+
+
+def solved_columns(result: AssessedFit) -> dict[str, Array]:
     """Give the equations' solution in each row of the data, by column; nothing if it cannot be integrated."""
     solution = result._check.solution
     return dict(zip(result.model.columns, solution.fitted.T)) if solution else {}
 
 
-def assess(result: Result) -> Assessment:
-    task = task_of(result)
-    check, n = result._check, _count_parameters(result, task)
-    height = log_likelihood(check.solution) if check.solution else -np.inf
-    criteria = 2 * n - 2 * height, float(n * np.log(result.n_data)) - 2 * height
-    record = {"rss": check.rss, "pieces": check.pieces, "agrees": check.agrees}
-    return Assessment(height, log_prior(task, start_of(result).parameters), n, *criteria, record)
-
-
-def solved_curves(result: Result) -> list[tuple[Array, Array]]:
+def solved_curves(result: AssessedFit) -> list[tuple[Array, Array]]:
     """Give each experiment's times and observables on the equations' solution, densely enough to draw; or nothing."""
     solution, system, marks, curves = result._check.solution, system_of(result.model), [], []
     for track in result.tracks:

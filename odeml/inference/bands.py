@@ -1,9 +1,7 @@
 """Bands around a prediction: for the states, the observables and new measurements."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +10,10 @@ from scipy.special import stdtrit
 from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError, OptionError, listing
+from odeml.inference.assessment import AssessedFit
 from odeml.inference.likelihood import own_size
 from odeml.inference.prediction import Course, Prediction
+from odeml.inference.record import FitRecord
 from odeml.inference.restore import shown_reading
 from odeml.language.model import Observable, bounds_of
 from odeml.likelihood.normal import Normal
@@ -21,9 +21,6 @@ from odeml.likelihood.special import NUMPY
 from odeml.problem.memory import require_bytes
 from odeml.problem.solution import first_name, noise_name
 from odeml.problem.start import Path, with_known_values
-
-if TYPE_CHECKING:
-    from odeml.result import Result
 
 # Slopes are taken over this share of a standard error, and at most this share of a parameter.
 STEP, MOST_RELATIVE_STEP = 0.05, 0.01
@@ -77,7 +74,7 @@ def _simulated(observable: Observable, arguments: list[Array], shares: Array) ->
 class LinearBands:
     """The fit's covariance, carried along the solution to first order. `notes` say what that leaves out."""
 
-    def __init__(self, result: Result, level: float) -> None:
+    def __init__(self, result: AssessedFit, level: float) -> None:
         self.result, self._shares, self._reading = result, np.array([1 - level, 1 + level]) / 2, shown_reading(result)
         curvature, model = result.details.get("curvature"), result.model
         if curvature is None:
@@ -195,7 +192,7 @@ class LinearBands:
 class DrawnBands:
     """Quantiles over the solutions of a posterior's draws."""
 
-    def __init__(self, result: Result, level: float, draws: pd.DataFrame, notes: list[str]) -> None:
+    def __init__(self, result: FitRecord, level: float, draws: pd.DataFrame, notes: list[str]) -> None:
         self.result, self._shares, self.notes = result, np.array([1 - level, 1 + level]) / 2, notes
         self._draws = draws.iloc[np.linspace(0, len(draws) - 1, min(len(draws), MOST_DRAWS)).astype(int)]
         self._task, self._unknowns = shown_reading(result).task, self._columns(result.parameter_values, str)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from odeml.dynamics.integrate import interpolant, signals_along, solution_points
 from odeml.dynamics.simulation import even_times
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, OptionError, listing
+from odeml.inference.record import FitRecord
 from odeml.language.expressions import names_in
 from odeml.language.rewriting import with_unstated_noise
 from odeml.options.fitting import FitOptions
@@ -25,9 +26,6 @@ from odeml.problem.rows import Reading
 from odeml.problem.start import Path
 from odeml.problem.task import Task, wanted_columns
 from odeml.problem.unknowns import levels_by_row
-
-if TYPE_CHECKING:
-    from odeml.result import Result
 
 
 @dataclass
@@ -45,7 +43,7 @@ class Prediction:
 class Course:
     """What a prediction of experiment `number` runs through. `names` are the unknowns that stand for the parameters."""
 
-    result: Result
+    result: FitRecord
     number: int
     names: list[str]
     conditions: Experiment
@@ -63,11 +61,11 @@ class Course:
         return states_at(self.times), signals_along(system, p, self.conditions.inputs, self.times, states_at)
 
 
-def parameters_in(result: Result, number: int) -> Array:
+def parameters_in(result: FitRecord, number: int) -> Array:
     return np.array([result.parameter_values[name].value for name in _unknowns_in(result, number)])
 
 
-def _unknowns_in(result: Result, number: int, new: Experiment | None = None) -> list[str]:
+def _unknowns_in(result: FitRecord, number: int, new: Experiment | None = None) -> list[str]:
     """Name what stands for the model's parameters in one experiment, or with the labels of `new`.
 
     Of one that changes from row to row, that is the first.
@@ -88,7 +86,7 @@ def _unknowns_in(result: Result, number: int, new: Experiment | None = None) -> 
     return found
 
 
-def _by_row(result: Result, number: int, new: Experiment, path: Path) -> Array:
+def _by_row(result: FitRecord, number: int, new: Experiment, path: Path) -> Array:
     """Give the observables in each row of new data, with the inputs and the labels that the row has."""
     model = result.model
     task = Task.of(with_unstated_noise(model, tuple(model.columns)), Dataset((new,)), FitOptions())
@@ -99,7 +97,7 @@ def _by_row(result: Result, number: int, new: Experiment, path: Path) -> Array:
     return Reading.along(task, np.array(parameters), [path]).fitted
 
 
-def new_dataset(result: Result, data: Any, options: TableOptions, group: str | None) -> Dataset:
+def new_dataset(result: FitRecord, data: Any, options: TableOptions, group: str | None) -> Dataset:
     """Read new experiments, one for each of the fit's: matched by name, or else in order.
 
     It need not hold every observable and input.
@@ -153,7 +151,7 @@ def _all_doses(old: Experiment, new: Experiment | None) -> Doses | None:
 
 
 def predict_experiment(
-    result: Result,
+    result: FitRecord,
     number: int,
     until: float | None,
     dt: float | None,

@@ -1,24 +1,19 @@
 """Which figures a fit has. It is known without Matplotlib, which takes a while to load."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-if TYPE_CHECKING:
-    from odeml.result import Result
+from odeml.inference.record import FitRecord
 
 MOST_POINTS = 20_000  # of one series in a figure
 
 
-def free_names(result: Result) -> list[str]:
+def free_names(result: FitRecord) -> list[str]:
     """Name the free parameters, first those that all experiments share."""
     names = [name for name, quantity in result.parameter_values.items() if not quantity.fixed]
     return sorted(names, key=lambda name: name not in result.model.parameter_names)
 
 
-def path_of(result: Result) -> list[tuple[float | None, dict[str, float]]]:
+def path_of(result: FitRecord) -> list[tuple[float | None, dict[str, float]]]:
     """Return the parameters at the end of each alpha, or of each other stage."""
     path: list[tuple[float | None, dict[str, float]]] = []
     for stage in result.stages if free_names(result) else ():
@@ -27,7 +22,7 @@ def path_of(result: Result) -> list[tuple[float | None, dict[str, float]]]:
     return path
 
 
-def search_heights(result: Result) -> dict[str, list[float | None]]:
+def search_heights(result: FitRecord) -> dict[str, list[float | None]]:
     """Give, by their kind, what each start of the search ended at; None for one that failed."""
     found: dict[str, list[float | None]] = {}
     if result.details.get("minima") and "starts_asked" in result.details:
@@ -39,7 +34,7 @@ def search_heights(result: Result) -> dict[str, list[float | None]]:
     return {kind: costs for kind, costs in found.items() if len(costs) > 1 and any(cost is not None for cost in costs)}
 
 
-def figure_kinds(result: Result) -> list[str]:
+def figure_kinds(result: FitRecord) -> list[str]:
     has = {
         "experiments": True,
         "residuals": True,

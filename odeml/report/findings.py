@@ -1,22 +1,18 @@
 """An analysis as text, as JSON, and as files."""
 
-from __future__ import annotations
-
 import json
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from odeml.errors import OptionError
+from odeml.inference.findings import Findings
 from odeml.report.folders import PathLike, write_table, writing
 from odeml.report.storage import json_text
 from odeml.report.text import frame_cells, frame_text, number, printable, to_error
-
-if TYPE_CHECKING:
-    from odeml.analysis.findings import Findings
 
 N_LEADING, LEAST_LEADING = 4, 0.1
 PLAIN_TITLES = {

@@ -1,25 +1,22 @@
 """report.html, one file that works offline; and the part of it that a notebook shows."""
 
-from __future__ import annotations
-
 import re
 from base64 import b64encode
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
+from odeml.inference.assessment import AssessedFit
 from odeml.language.mathml import equations_html
 from odeml.language.statements.settings import settings_block
 from odeml.report import text
 from odeml.report.contents import MOST_POINTS
 from odeml.report.saved_analyses import SavedAnalysis
-
-if TYPE_CHECKING:
-    from odeml.result import Result
+from odeml.report.tables import minima_frame
 
 
 @cache
@@ -28,7 +25,7 @@ def _template(name: str) -> Any:
     return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True).get_template(name)
 
 
-def _verdict(result: Result) -> tuple[str, str]:
+def _verdict(result: AssessedFit) -> tuple[str, str]:
     """Return the verdict's class in the page, and its words."""
     codes = {warning.code for warning in result.warnings}
     if not result.converged:
@@ -42,7 +39,7 @@ def _verdict(result: Result) -> tuple[str, str]:
     return "good", "The fit converged, and no check speaks against it."
 
 
-def result_html(result: Result) -> str:
+def result_html(result: AssessedFit) -> str:
     return _template("result.html").render(fit=result, text=text, verdict=_verdict(result))
 
 
@@ -55,7 +52,7 @@ def _embedded(content: bytes, ending: str = ".svg") -> dict[str, Any]:
     }
 
 
-def report_page(result: Result, pictures: dict[str, bytes], analyses: list[SavedAnalysis]) -> str:
+def report_page(result: AssessedFit, pictures: dict[str, bytes], analyses: list[SavedAnalysis]) -> str:
     embedded = {name: _embedded(content) for name, content in pictures.items()}
     embedded |= {own.kind: _embedded(own.figure.read_bytes(), own.figure.suffix) for own in analyses if own.figure}
     return _template("page.html").render(
@@ -65,6 +62,7 @@ def report_page(result: Result, pictures: dict[str, bytes], analyses: list[Saved
         equations=Markup(equations_html(result.model.text)),
         pictures=embedded,
         analyses=analyses,
+        minima=minima_frame(result),
         is_thinned=max(len(experiment.times) for experiment in result.dataset.experiments) > MOST_POINTS,
         most_points=MOST_POINTS,
         settings=settings_block(result.settings),

@@ -1,23 +1,19 @@
 """Reading back the analyses in a folder, and telling whether they belong to its fit."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from odeml.errors import DataError, OptionError
+from odeml.inference.findings import Findings
+from odeml.inference.record import FitRecord
 from odeml.language.model import Model
 from odeml.report.text import frame_cells
-
-if TYPE_CHECKING:
-    from odeml.analysis.findings import Findings
-    from odeml.result import Result
 
 TITLES = {
     "sample": "Posterior",
@@ -36,7 +32,7 @@ def _mark(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
-def marks_of(subject: Model | Result | None) -> dict[str, str]:
+def marks_of(subject: Model | FitRecord | None) -> dict[str, str]:
     if subject is None or isinstance(subject, Model):
         return {"model": _mark(subject.text)} if subject else {}
     estimates = [float(quantity.value) for quantity in subject.parameter_values.values()]
@@ -59,14 +55,14 @@ class SavedAnalysis:
         return TITLES[self.kind]
 
 
-def _doubt(result: Result, about: dict[str, str] | None) -> str | None:
+def _doubt(result: FitRecord, about: dict[str, str] | None) -> str | None:
     if about is None:
         return "It does not record which fit it was made for."
     changed = [key for key, mark in marks_of(result).items() if about.get(key, mark) != mark]
     return f"It was made for another {changed[0]}; run it again." if changed else None
 
 
-def _read(result: Result, folder: Path, kind: str) -> SavedAnalysis | None:
+def _read(result: FitRecord, folder: Path, kind: str) -> SavedAnalysis | None:
     record: Any = json.loads((folder / f"{kind}.json").read_text(encoding="utf-8"))
     if record["analysis"] != kind or "table" not in record:
         return None
@@ -80,7 +76,7 @@ def _read(result: Result, folder: Path, kind: str) -> SavedAnalysis | None:
     return SavedAnalysis(kind, tables, list(shown["notes"]), warnings, _doubt(result, record.get("about")), figure)
 
 
-def saved_analyses(result: Result, folder: Path) -> list[SavedAnalysis]:
+def saved_analyses(result: FitRecord, folder: Path) -> list[SavedAnalysis]:
     found = []
     for kind in TITLES:
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):  # there is none, or it is the user's
@@ -88,14 +84,14 @@ def saved_analyses(result: Result, folder: Path) -> list[SavedAnalysis]:
     return list(filter(None, found))
 
 
-def own_draws(result: Result, findings: Findings) -> tuple[pd.DataFrame, list[str]]:
+def own_draws(result: FitRecord, findings: Findings) -> tuple[pd.DataFrame, list[str]]:
     """Give the draws, with the warnings about them."""
     if _doubt(result, findings.about):
         raise OptionError("option 'bands': these draws are of another fit")
     return findings.tables["draws"], [warning.message for warning in findings.warnings]
 
 
-def saved_draws(result: Result, folder: Path | None) -> tuple[pd.DataFrame, list[str]]:
+def saved_draws(result: FitRecord, folder: Path | None) -> tuple[pd.DataFrame, list[str]]:
     if not (folder and (found := [own for own in saved_analyses(result, folder) if own.kind == "sample"])):
         raise OptionError("option 'bands': the result's folder holds no draws; run `odeml sample` on it first")
     if found[0].doubt:

@@ -1,7 +1,5 @@
 """Result folders, format 1. See docs/results.md."""
 
-from __future__ import annotations
-
 import json
 import math
 import platform
@@ -10,13 +8,13 @@ import zipfile
 from dataclasses import asdict, fields
 from importlib.metadata import version
 from pathlib import Path, PurePath
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from odeml.data.dataset import Dataset, Doses, Experiment, Signal
 from odeml.errors import DataError
-from odeml.inference.assessment import Assessment
+from odeml.inference.assessment import AssessedFit, Assessment
 from odeml.inference.intervals import Quantity
 from odeml.language import configure, parse_with
 from odeml.language.model import Model
@@ -27,9 +25,6 @@ from odeml.report.contents import figure_kinds
 from odeml.report.folders import PathLike, end_move, own_files, replacing_folder, write_table, writing
 from odeml.report.saved_analyses import saved_analyses
 from odeml.report.tables import estimates_frame, flat, residuals_frame, track_frame
-
-if TYPE_CHECKING:
-    from odeml.result import Result
 
 FORMAT = 1
 FILES = ("result.json", "states.csv", "report.html", "model.odeml", "arrays.npz", "parameters.csv", "residuals.csv")
@@ -53,7 +48,7 @@ def json_text(record: Any) -> str:
     return json.dumps(strict(record), indent=2, allow_nan=False)
 
 
-def to_json(result: Result) -> str:
+def to_json(result: AssessedFit) -> str:
     model, dataset = result.model, result.dataset
     kinds = figure_kinds(result)
     figures = [*(f"{kind}.png" for kind in kinds if kind in ALSO_AS_PNG), *(f"{kind}.svg" for kind in kinds)]
@@ -103,7 +98,7 @@ def _row_parts(model: Model) -> dict[str, list[str]]:
     return {"censored": model.columns, "row_inputs": [signal.name for signal in model.inputs], "labels": labels}
 
 
-def _arrays(result: Result) -> dict[str, Any]:
+def _arrays(result: AssessedFit) -> dict[str, Any]:
     arrays = {"correlations": result.correlations}
     for k, (experiment, track) in enumerate(zip(result.dataset.experiments, result.tracks)):
         arrays[f"{k}.sample_times"] = experiment.times
@@ -123,7 +118,7 @@ def _arrays(result: Result) -> dict[str, Any]:
     return arrays
 
 
-def save(result: Result, path: PathLike) -> None:
+def save(result: AssessedFit, path: PathLike) -> None:
     from odeml.report.figures.catalogue import figures_of
     from odeml.report.figures.style import png, svg
     from odeml.report.page import report_page
@@ -146,7 +141,7 @@ def save(result: Result, path: PathLike) -> None:
         (folder / "result.json").write_text(to_json(result) + "\n", encoding="utf-8")
 
 
-def renew_report(result: Result, folder: Path) -> None:
+def renew_report(result: AssessedFit, folder: Path) -> None:
     """Write the report of a result's folder again, with the analyses that are there now."""
     from odeml.report.figures.catalogue import figures_of
     from odeml.report.figures.style import svg

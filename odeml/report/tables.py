@@ -1,13 +1,10 @@
 """A fit's arrays as tables."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from odeml.basics.vectorized import Array
+from odeml.inference.assessment import AssessedFit
 from odeml.inference.bands import Limits
 from odeml.inference.likelihood import quantile_residuals
 from odeml.inference.prediction import Prediction
@@ -15,9 +12,6 @@ from odeml.inference.restore import shown_reading
 from odeml.language.expressions import Symbol
 from odeml.problem.rows import data_errors
 from odeml.problem.solution import first_name
-
-if TYPE_CHECKING:
-    from odeml.result import Result
 
 
 def time_frame(experiments: list[str], times: list[Array], parts: list[Array], columns: list[str]) -> pd.DataFrame:
@@ -29,7 +23,7 @@ def time_frame(experiments: list[str], times: list[Array], parts: list[Array], c
     return pd.DataFrame(np.concatenate(parts), index, columns)
 
 
-def track_frame(result: Result, field: str) -> pd.DataFrame:
+def track_frame(result: AssessedFit, field: str) -> pd.DataFrame:
     experiments, tracks = result.dataset.experiments, result.tracks
     times = [(experiment if field == "fitted" else track).times for experiment, track in zip(experiments, tracks)]
     # The last row of a track is the steady state, and the one before it the states on the way there.
@@ -43,7 +37,7 @@ def track_frame(result: Result, field: str) -> pd.DataFrame:
     return time_frame([experiment.name for experiment in experiments], times, parts, columns)
 
 
-def prediction_frame(result: Result, parts: list[Prediction], limits: list[Limits] | None) -> pd.DataFrame:
+def prediction_frame(result: AssessedFit, parts: list[Prediction], limits: list[Limits] | None) -> pd.DataFrame:
     """Return the states, then each observable that is not simply the state of its name, and then any bands."""
     model, names = result.model, result.model.state_names
     own = [k for k, o in enumerate(model.observables) if o.expression != Symbol("state", o.column)]
@@ -59,7 +53,7 @@ def prediction_frame(result: Result, parts: list[Prediction], limits: list[Limit
     return time_frame([e.name for e in result.dataset.experiments], [part.times for part in parts], tables, columns)
 
 
-def estimates_frame(result: Result) -> pd.DataFrame:
+def estimates_frame(result: AssessedFit) -> pd.DataFrame:
     """List the parameters, what is derived from them, and the initial values."""
     parts = {
         "parameter": result.parameters,
@@ -69,7 +63,7 @@ def estimates_frame(result: Result) -> pd.DataFrame:
     return pd.concat([part.assign(kind=kind) for kind, part in parts.items() if len(part)]).reset_index()
 
 
-def residuals_frame(result: Result) -> pd.DataFrame:
+def residuals_frame(result: AssessedFit) -> pd.DataFrame:
     """List each measurement beside the fit, and beside the equations' own solution."""
     dataset, shown, solution, frames = result.dataset, shown_reading(result), result._check.solution, []
     errors, sizes = data_errors(shown.task, shown.fitted), [len(experiment.times) for experiment in dataset.experiments]
@@ -89,7 +83,7 @@ def residuals_frame(result: Result) -> pd.DataFrame:
     return pd.concat(frames)
 
 
-def minima_frame(result: Result) -> pd.DataFrame:
+def minima_frame(result: AssessedFit) -> pd.DataFrame:
     rows = [
         [
             minimum["count"],

@@ -1,14 +1,17 @@
 """Results as plain text."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from odeml.errors import listing
 
+# The command line imports this module at its start, which must not wait for NumPy.
 if TYPE_CHECKING:
+    from odeml.inference.assessment import AssessedFit
     from odeml.inference.intervals import Quantity
-    from odeml.result import Result
 
 MOST_INITIAL_VALUES_SHOWN = 12
 QUANTITY_COLUMNS = ("value", "stderr", "95% interval", "")
@@ -42,7 +45,7 @@ def to_error(value: float, error: float, least_digits: int = 0) -> str:
     return f"{value:.{max(_leading(value) - place, 0)}e}"
 
 
-def estimate_cells(quantity: "Quantity") -> list[str]:
+def estimate_cells(quantity: Quantity) -> list[str]:
     """Give `quantity_cells` with no more digits than the error allows."""
     error, ends = quantity.stderr, (quantity.ci_low, quantity.ci_high)
     if quantity.fixed or math.isnan(error):
@@ -65,7 +68,7 @@ def table(rows: Sequence[Sequence[str]], n_left: int = 1) -> str:
     return "\n".join("  ".join(row).rstrip() for row in aligned)
 
 
-def quantity_cells(quantity: "Quantity") -> list[str]:
+def quantity_cells(quantity: Quantity) -> list[str]:
     if quantity.fixed:
         return [number(quantity.value), "-", "-", "fixed"]
     interval = f"[{number(quantity.ci_low, 5)}, {number(quantity.ci_high, 5)}]"
@@ -88,7 +91,7 @@ def frame_text(frame: Any) -> str:
     return printable(table(frame_cells(frame), frame.index.nlevels))
 
 
-def criteria(result: "Result") -> str:
+def criteria(result: AssessedFit) -> str:
     prior = f", log prior {number(result.log_prior)}" * any(p.prior is not None for p in result.model.parameters)
     return (
         f"log likelihood {number(result.log_likelihood)}{prior}, AIC {number(result.aic)}, BIC {number(result.bic)}, "
@@ -96,7 +99,7 @@ def criteria(result: "Result") -> str:
     )
 
 
-def figures_of_merit(result: "Result") -> dict[str, str]:
+def figures_of_merit(result: AssessedFit) -> dict[str, str]:
     has_priors = any(parameter.prior is not None for parameter in result.model.parameters)
     heights = {"log likelihood": result.log_likelihood, **({"log prior": result.log_prior} if has_priors else {})}
     return {
@@ -109,7 +112,7 @@ def figures_of_merit(result: "Result") -> dict[str, str]:
     }
 
 
-def weighting(result: "Result") -> str:
+def weighting(result: AssessedFit) -> str:
     """Say how the columns were weighted, and how to get plain least squares."""
     observables, given = result.model.observables, result.settings.get("data_weight", 1.0)
     weights = given if isinstance(given, dict) else dict.fromkeys(result.model.columns, given)
@@ -129,7 +132,7 @@ def weighting(result: "Result") -> str:
     return f"weights: {listing(parts, 4)}; for plain least squares, {removal}use --method constrained --data-weight 1"
 
 
-def remarks(result: "Result") -> list[str]:
+def remarks(result: AssessedFit) -> list[str]:
     """List what else the reader of a result should know."""
     details, found = (
         result.details,
@@ -159,14 +162,14 @@ def remarks(result: "Result") -> list[str]:
     return found
 
 
-def headline(result: "Result") -> str:
+def headline(result: AssessedFit) -> str:
     state = "converged" if result.converged else "did NOT converge"
     count = len(result.warnings)
     doubts = f", with {count} warning{'s' * (count > 1)}" if count else ""
     return f"{result.model.name}: the {result.method} fit {state}{doubts}"
 
 
-def summary(result: "Result", with_warnings: bool = True) -> str:
+def summary(result: AssessedFit, with_warnings: bool = True) -> str:
     parts = [
         f"{headline(result)}\ncost {number(result.cost, 9)}, RSS {number(result.rss, 9)} over {result.n_data} values\n"
         f"{criteria(result)}"

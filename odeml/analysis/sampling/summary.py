@@ -7,7 +7,6 @@ from warnings import catch_warnings
 import numpy as np
 import pandas as pd
 
-from odeml.analysis.findings import Findings
 from odeml.analysis.sampling.chains import Plan, library, run_chain
 from odeml.analysis.sampling.posterior import Posterior, root_of
 from odeml.analysis.sampling.refusals import require_one_solution, require_proper
@@ -15,6 +14,7 @@ from odeml.analysis.study.running import Study
 from odeml.basics.vectorized import Array
 from odeml.errors import NumericalError, listing
 from odeml.inference.derived import derived_in_draws
+from odeml.inference.findings import Findings
 from odeml.inference.likelihood import own_size
 from odeml.inference.restore import shown_reading, start_of, task_of
 from odeml.options.analyses import SampleOptions

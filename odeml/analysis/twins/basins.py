@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from odeml.analysis.comparison import state_error
-from odeml.analysis.findings import Findings
 from odeml.analysis.study.running import Record, Study, failure_notes
 from odeml.analysis.twins.twin import Twin, observing
 from odeml.data.dataset import Doses, Experiment, Signal
@@ -17,6 +16,7 @@ from odeml.dynamics.runs.integration import Accuracy
 from odeml.dynamics.simulation import run_simulation, start_time
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError, OptionError, listing
+from odeml.inference.findings import Findings
 from odeml.inference.prediction import predict_experiment, prediction_error
 from odeml.language.model import Model
 from odeml.language.rewriting import tracking

@@ -9,7 +9,6 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from odeml.analysis.findings import Findings
 from odeml.analysis.twins.twin import Twin, observing
 from odeml.basics.vectorized import Array
 from odeml.data.dataset import Experiment
@@ -17,6 +16,7 @@ from odeml.dynamics.flow import Flow, TooManySteps
 from odeml.dynamics.simulation import start_time
 from odeml.dynamics.system import System, system_of
 from odeml.errors import NumericalError, OptionError
+from odeml.inference.findings import Findings
 from odeml.language.expressions import names_in
 from odeml.language.model import Model
 from odeml.language.rewriting import with_constant_inputs

@@ -1,13 +1,12 @@
 """One figure for each kind of analysis."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from odeml.inference.findings import Findings
 from odeml.report.contents import free_names, path_of
 from odeml.report.figures.estimates import MOST_PARAMETERS, draw_interval, stiffness_axis
 from odeml.report.figures.posterior import posterior_figure
@@ -23,9 +22,6 @@ from odeml.report.figures.style import (
     panels,
     styled,
 )
-
-if TYPE_CHECKING:
-    from odeml.analysis.findings import Findings
 
 _METHOD_COLOURS = (FIT, TRUTH, "#8e44ad", "#c0392b", "#16a2b8", ERROR)
 

@@ -1,20 +1,15 @@
 """The figures of a fit, by name."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
+from odeml.inference.assessment import AssessedFit
 from odeml.report.contents import figure_kinds
 from odeml.report.figures.estimates import alpha_figure, correlation_figure, delay_figure, path_figure, search_figure
 from odeml.report.figures.experiments import experiments_figure
 from odeml.report.figures.fit import fit_figure
 from odeml.report.figures.residuals import residuals_figure
-
-if TYPE_CHECKING:
-    from odeml.result import Result
 
 _FIGURES = {
     "experiments": experiments_figure,
@@ -28,5 +23,5 @@ _FIGURES = {
 }
 
 
-def figures_of(result: Result) -> dict[str, Callable[..., Figure]]:
+def figures_of(result: AssessedFit) -> dict[str, Callable[..., Figure]]:
     return {kind: _FIGURES[kind] for kind in figure_kinds(result)}

@@ -1,18 +1,14 @@
 """Figures of a fit's numbers: how they came about, and how they hang together."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from odeml.inference.assessment import AssessedFit
 from odeml.problem.solution import first_name
 from odeml.report.contents import free_names, path_of, search_heights
 from odeml.report.figures.style import ERROR, FIT, TRUTH, left_out, new_figure, panel_figure, styled
-
-if TYPE_CHECKING:
-    from odeml.result import Result
 
 MOST_PARAMETERS, MOST_CORRELATED = 12, 40
 # Starts that end within this of the best, in -2 log likelihood or as a share of a cost, have found it.
@@ -30,7 +26,7 @@ def stiffness_axis(axes: Any) -> None:
     axes.set_xlabel("weight of the equations")
 
 
-def draw_interval(axes: Any, result: Result, name: str, colour: str, label: str) -> None:
+def draw_interval(axes: Any, result: AssessedFit, name: str, colour: str, label: str) -> None:
     quantity = result.parameter_values[name]
     axes.axhline(quantity.value, color=colour, lw=1, label=label)
     if np.isfinite(quantity.ci_high - quantity.ci_low):
@@ -38,7 +34,7 @@ def draw_interval(axes: Any, result: Result, name: str, colour: str, label: str)
 
 
 @styled
-def path_figure(result: Result, managed: bool = False) -> Figure:
+def path_figure(result: AssessedFit, managed: bool = False) -> Figure:
     names, path = free_names(result)[:MOST_PARAMETERS], path_of(result)
     by_alpha = [(1 / alpha - 1, values) for alpha, values in path if alpha]
     steps = by_alpha if len(by_alpha) > 1 else [(k, values) for k, (_, values) in enumerate(path, 1)]
@@ -57,7 +53,7 @@ def path_figure(result: Result, managed: bool = False) -> Figure:
 
 
 @styled
-def search_figure(result: Result, managed: bool = False) -> Figure:
+def search_figure(result: AssessedFit, managed: bool = False) -> Figure:
     kinds = search_heights(result)
     figure = new_figure(2 + 3.5 * len(kinds), 2.9, managed)
     for panel, (kind, ends) in zip(figure.subplots(1, len(kinds), squeeze=False)[0], kinds.items()):
@@ -79,7 +75,7 @@ def search_figure(result: Result, managed: bool = False) -> Figure:
 
 
 @styled
-def correlation_figure(result: Result, managed: bool = False) -> Figure:
+def correlation_figure(result: AssessedFit, managed: bool = False) -> Figure:
     names = [*result.parameter_values, *map(first_name, result.initial_values)]
     known = np.flatnonzero(np.isfinite(result.correlations.diagonal()))
     shown = known[: max(min(len(result.parameter_values), MOST_CORRELATED), 16)]
@@ -101,7 +97,7 @@ def correlation_figure(result: Result, managed: bool = False) -> Figure:
 
 
 @styled
-def delay_figure(result: Result, managed: bool = False) -> Figure:
+def delay_figure(result: AssessedFit, managed: bool = False) -> Figure:
     scan = result.details["delay_scan"]
     delays, costs = list(scan["delays"].items())[:MOST_PARAMETERS], np.array(scan["cost"], float)
     figure, axes = panel_figure(len(delays), managed, sharey=True)
@@ -124,7 +120,7 @@ def delay_figure(result: Result, managed: bool = False) -> Figure:
 
 
 @styled
-def alpha_figure(result: Result, managed: bool = False) -> Figure:
+def alpha_figure(result: AssessedFit, managed: bool = False) -> Figure:
     scan = result.details["alpha_segments"]
     spreads = list(scan["sd"].items())[:MOST_PARAMETERS]
     figure, axes = panel_figure(len(spreads), managed)

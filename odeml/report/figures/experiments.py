@@ -1,21 +1,16 @@
 """A small panel for each experiment and observable: the data against the equations' own solution."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from odeml.basics.vectorized import Array
-from odeml.inference.assessment import solved_curves
+from odeml.inference.assessment import AssessedFit, solved_curves
 from odeml.inference.likelihood import quantile_residuals
 from odeml.inference.restore import shown_reading
 from odeml.report.figures.data import draw_values, is_wide, log_axis_for
 from odeml.report.figures.style import DATA, ERROR, FIT, WIDTH, new_figure, styled, thinned
-
-if TYPE_CHECKING:
-    from odeml.result import Result
 
 MOST_PANELS = 24
 # A series with more values than this gets a row of its own, if there are few.
@@ -24,7 +19,7 @@ LONG = 200
 LEFT, ABOVE, BELOW, HEAD = 0.72, 0.25, 0.5, 0.3
 
 
-def _chosen(result: Result) -> tuple[list[tuple[int, int]], int]:
+def _chosen(result: AssessedFit) -> tuple[list[tuple[int, int]], int]:
     """Give the pairs (experiment, observable) to draw, and count all. Of too many, those that fit worst are kept."""
     dataset, reading, misfits = result.dataset, result._check.solution or shown_reading(result), {}
     for k, observable in enumerate(result.model.observables):
@@ -36,7 +31,7 @@ def _chosen(result: Result) -> tuple[list[tuple[int, int]], int]:
     return sorted(sorted(misfits, key=lambda pair: -misfits[pair])[:MOST_PANELS]), len(misfits)
 
 
-def _draw(result: Result, e: int, k: int, curve: tuple[Array, Array] | None, axes: Any) -> None:
+def _draw(result: AssessedFit, e: int, k: int, curve: tuple[Array, Array] | None, axes: Any) -> None:
     dataset, observable, track = result.dataset, result.model.observables[k], result.tracks[e]
     experiment, solution = dataset.experiments[e], result._check.solution
     values = experiment.measured[observable.column]
@@ -73,7 +68,7 @@ def _draw(result: Result, e: int, k: int, curve: tuple[Array, Array] | None, axe
 
 
 @styled
-def experiments_figure(result: Result, managed: bool = False) -> Figure:
+def experiments_figure(result: AssessedFit, managed: bool = False) -> Figure:
     (pairs, n_all), curves = _chosen(result), solved_curves(result)
     n, most_times = len(pairs), max(experiment.n_times for experiment in result.dataset.experiments)
     n_columns = 1 if most_times > LONG and n <= 4 else n if n <= 3 else 2 if n == 4 else 3 if n in (5, 6, 9) else 4

@@ -18,7 +18,7 @@ from odeml.report.figures.style import DATA, ERROR, FIT, WIDTH, left_out, new_fi
 from odeml.report.text import headline
 
 if TYPE_CHECKING:
-    from odeml.result import Result
+    from odeml.inference.assessment import AssessedFit as Result
 
 MOST_OBSERVABLES, MOST_STATES, MOST_NAMED, LABEL_WIDTH = 5, 6, 20, 20
 # The axis of a model error reaches at least this share of its state's rate of change.

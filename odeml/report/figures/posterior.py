@@ -1,17 +1,11 @@
 """The draws of a posterior: each value's distribution in each chain, beside the fit's estimate."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 
+from odeml.inference.findings import Findings
 from odeml.problem.solution import first_name
 from odeml.report.figures.style import FIT, TRUTH, left_out, panel_figure
-
-if TYPE_CHECKING:
-    from odeml.analysis.findings import Findings
 
 MOST_VALUES, N_BINS = 20, 30
 WIDE_RANGE = 50  # positive draws that span more than this factor get a log axis

@@ -1,21 +1,17 @@
 """Measured against fitted, and the residuals' quantiles against those of the noise."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
+from odeml.inference.assessment import AssessedFit
 from odeml.inference.likelihood import quantile_residuals
 from odeml.inference.restore import shown_reading
 from odeml.problem.rows import Reading
 from odeml.report.figures.data import draw_values, is_wide
 from odeml.report.figures.style import DATA, ERROR, WIDTH, left_out, new_figure, styled
-
-if TYPE_CHECKING:
-    from odeml.result import Result
 
 MOST_OBSERVABLES, PER_ROW, MOST_QUANTILES = 7, 4, 1000
 
@@ -57,7 +53,7 @@ def _quantiles(reading: Reading, axes: Any) -> None:
 
 
 @styled
-def residuals_figure(result: Result, managed: bool = False) -> Figure:
+def residuals_figure(result: AssessedFit, managed: bool = False) -> Figure:
     reading, n_all = result._check.solution or shown_reading(result), len(result.model.observables)
     n = min(n_all, MOST_OBSERVABLES)
     n_columns, n_rows = min(n + 1, PER_ROW), -(-(n + 1) // PER_ROW)
