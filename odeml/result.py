@@ -29,8 +29,8 @@ __all__ = ["Result", "load_result"]
 
 
 class Result(AssessedFit):
-    """A fit. Beside the tables below it has `converged`, `cost`, `cost_terms`, `rss`, `n_data`, `method`,
-    `settings`, `stages`, `warnings` and `model`; see docs/python.md.
+    """A fit. Beside the tables below it has `converged`, `cost`, `cost_terms`, `rss`, `n_data`, `misfit`,
+    `method`, `settings`, `stages`, `warnings` and `model`; see docs/python.md.
 
     Tables over time have the index (experiment, time) if there are several experiments.
     """

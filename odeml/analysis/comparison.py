@@ -60,10 +60,11 @@ def compare_methods(
                 fitted.with_options(method=method), Run(task.options.execution.time_limit, progress)
             )
         except OdemlError as error:
-            rows[method] = {"status": f"failed: {error}"}
+            rows[method] = {"status": f"failed: {error}", "finished_by": None}
             continue
         seconds = time.perf_counter() - began
         row: dict[str, Any] = {"status": ", ".join(dict.fromkeys(warning.code for warning in fit.warnings)) or "ok"}
+        row["finished_by"] = fit._finished_by
         for name, quantity in fit.parameter_values.items():
             row |= {name: quantity.value, f"{name} stderr": quantity.stderr}
         row |= {"RSS": fit.rss, "log likelihood": fit.log_likelihood, "equation error": violation(fit)}

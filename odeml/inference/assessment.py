@@ -11,6 +11,7 @@ from odeml.dynamics.integrate import signals_along
 from odeml.dynamics.system import system_of
 from odeml.inference.check import Check, check_of
 from odeml.inference.likelihood import log_likelihood, log_prior
+from odeml.inference.misfit import misfits
 from odeml.inference.record import FitRecord
 from odeml.inference.restore import shown_reading, start_of, task_of
 from odeml.problem.task import Task
@@ -75,6 +76,11 @@ class AssessedFit(FitRecord):
     aic = property(lambda self: self._assessment.aic)
     bic = property(lambda self: self._assessment.bic)
     check = property(lambda self: self._assessment.check)
+
+    @cached_property
+    def misfit(self) -> dict[str, float]:
+        """Give, by column, the residuals' root mean square over the column's standard deviation."""
+        return misfits(self)
 
 
 def solved_columns(result: AssessedFit) -> dict[str, Array]:

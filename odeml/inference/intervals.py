@@ -78,8 +78,10 @@ def quantities_of(solution: Solution) -> tuple[list[Quantity], Array]:
 
 
 def details_of(solution: Solution) -> dict[str, Any]:
-    if (uncertainty := solution.uncertainty) is None:
-        return solution.details
+    details = solution.details | {"error_bars": "plain"}
+    uncertainty = solution.uncertainty
+    if uncertainty is None:
+        return details
     curvature = {
         "hessian": (uncertainty.released or uncertainty).hessian.tolist(),
         "unit_cost": uncertainty.variance,
@@ -89,4 +91,4 @@ def details_of(solution: Solution) -> dict[str, Any]:
     if uncertainty.unit_costs is not None:
         n = len(solution.parameters)
         curvature |= {"unit_costs": uncertainty.unit_costs[:n].tolist(), "freedoms": uncertainty.freedom[:n].tolist()}
-    return solution.details | {"curvature": curvature}
+    return details | {"curvature": curvature}

@@ -45,6 +45,11 @@ class FitRecord:
     def n_data(self) -> int:
         return self.dataset.n_values
 
+    @property
+    def _finished_by(self) -> str:
+        """Name the estimator that finished the fit, which may be another than the `method` that was asked for."""
+        return str(self.details.get("finished_by", self.method))
+
     @cached_property
     def parameters(self) -> pd.DataFrame:
         """Tabulate the parameters by name: value, stderr, the 95% interval ci_low to ci_high, fixed and on_bound."""

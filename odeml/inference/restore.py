@@ -20,8 +20,7 @@ def task_of(result: FitRecord) -> Task:
     """Pose a result's fit again, with the settings that it ended with."""
     fixed = {name: quantity.value for name, quantity in result.parameter_values.items() if quantity.fixed}
     grouped = any(p.per_experiment and p.name not in result.parameter_values for p in result.model.parameters)
-    method = result.details.get("finished_by", result.method)
-    given = {**result.settings, "method": method, "fix": fixed, "group": "experiment" if grouped else None}
+    given = {**result.settings, "method": result._finished_by, "fix": fixed, "group": "experiment" if grouped else None}
     return Task.of(result.model, result.dataset, FitOptions.combine({}, given | {"jobs": 1}))
 
 

@@ -60,6 +60,7 @@ def to_json(result: AssessedFit) -> str:
         "cost_terms": result.cost_terms,
         "rss": result.rss,
         "n_data": result.n_data,
+        "misfit": result.misfit,
         **{entry.name: getattr(result, entry.name) for entry in fields(Assessment)},
         "parameters": {name: asdict(quantity) for name, quantity in result.parameter_values.items()},
         "initial": {name: asdict(quantity) for name, quantity in result.initial_values.items()},

@@ -99,6 +99,11 @@ def criteria(result: AssessedFit) -> str:
     )
 
 
+def _other_finisher(result: AssessedFit) -> str:
+    """Name the estimator that finished the fit, unless it is that of the method."""
+    return "" if result._finished_by == result.method else f" (finished by {result._finished_by})"
+
+
 def figures_of_merit(result: AssessedFit) -> dict[str, str]:
     has_priors = any(parameter.prior is not None for parameter in result.model.parameters)
     heights = {"log likelihood": result.log_likelihood, **({"log prior": result.log_prior} if has_priors else {})}
@@ -108,7 +113,7 @@ def figures_of_merit(result: AssessedFit) -> dict[str, str]:
         "values": str(result.n_data),
         "experiments": str(len(result.tracks)),
         "estimated quantities": str(result.n_parameters),
-        "method": result.method,
+        "method": f"{result.method}{_other_finisher(result)}",
     }
 
 
@@ -150,8 +155,8 @@ def remarks(result: AssessedFit) -> list[str]:
         found.append(
             f"{listing(details['nearly_met'])} hold only to 0.1% of a state's range; exactly, they fit far worse"
         )
-    if "finished_by" in details:
-        found.append("the Pyomo model was out of reach or did worse, so the fit was finished by shooting")
+    if result._finished_by != result.method:
+        found.append(f"the Pyomo model was out of reach or did worse, so the fit was finished by {result._finished_by}")
     if jumps := details.get("jumps"):
         largest = {name: max(abs(jump["jump"][name] or 0) for jump in jumps) for name in result.model.state_names}
         sizes = listing(f"{name} {size:.3g}" for name, size in largest.items())
@@ -166,7 +171,7 @@ def headline(result: AssessedFit) -> str:
     state = "converged" if result.converged else "did NOT converge"
     count = len(result.warnings)
     doubts = f", with {count} warning{'s' * (count > 1)}" if count else ""
-    return f"{result.model.name}: the {result.method} fit {state}{doubts}"
+    return f"{result.model.name}: the {result.method} fit {state}{_other_finisher(result)}{doubts}"
 
 
 def summary(result: AssessedFit, with_warnings: bool = True) -> str:
