@@ -11,30 +11,47 @@ from odeml.dynamics.system import system_of
 from odeml.errors import listing
 from odeml.problem.solution import FitWarning, Solution, Uncertainty, initial_names
 
-# A direction is all but flat if one standard error along it changes a parameter by this share of itself,
+# A direction is all but flat if one standard error along it changes two parameters by this share of themselves,
 LOOSE = 0.25
+# or one by this share, at which its 95% interval reaches zero,
+LOOSE_ALONE = 0.5
 # and if that is this many times more than the parameter could change with the others held.
 ENTANGLED = 100.0
 # A formula is unchanged along a direction within the first share, and nearly so within the second.
 EXACTLY, ROUGHLY = 2e-3, 0.15
 
 
-def _loose_directions(solution: Solution, uncertainty: Uncertainty) -> Array:
-    """Find the flat directions as columns over the unknowns, in their natural units."""
-    task, n = solution.task, len(solution.parameters)
-    is_log = np.array([unknown.parameter.log for unknown in task.unknowns], bool)
-    sizes = np.where(is_log | (solution.parameters == 0), 1.0, np.abs(solution.parameters))
-    directions = list(uncertainty.flat[:n].T)
+def _nearly_flat_directions(uncertainty: Uncertainty, sizes: Array) -> Array:
+    """Find the directions that are all but flat, as rows over the unknowns.
+
+    Each is 0 for the parameters that are determined although they take part in it, as the energy of an Arrhenius
+    law is beside its prefactor.
+    """
+    n = len(sizes)
     with np.errstate(all="ignore"):
         alone = np.sqrt(2 * uncertainty.variance / uncertainty.hessian.diagonal())
         units = np.where(np.isfinite(alone) & (alone > 0), alone, sizes)
         relative = uncertainty.covariance[:n, :n] / np.outer(units, units)
-    if np.isfinite(relative).all():
-        variances, axes = np.linalg.eigh(relative)
-        for variance, axis in zip(variances, axes.T):
-            if variance > ENTANGLED**2 and (np.sqrt(variance) * np.abs(axis) * units / sizes).max() > LOOSE:
-                directions.append(axis * units * (np.abs(axis) > 0.01 * np.abs(axis).max()))
-    return (np.reshape(directions, (-1, n)) * np.where(is_log, solution.parameters, 1.0)).T
+    if not np.isfinite(relative).all():
+        return np.zeros((0, n))
+    variances, axes = np.linalg.eigh(relative)
+    is_entangled = variances > ENTANGLED**2
+    axes = axes.T[is_entangled]
+    # The share of itself by which each parameter changes, over one standard error along each axis.
+    changes = np.sqrt(variances[is_entangled])[:, None] * np.abs(axes) * units / sizes
+    is_flat = ((changes > LOOSE).sum(axis=1) > 1) | (changes > LOOSE_ALONE).any(axis=1)
+    is_loose = (changes[is_flat] > LOOSE).any(axis=0)
+    takes_part = (np.abs(axes) > 0.01 * np.abs(axes).max(axis=1, keepdims=True)) | (changes > LOOSE)
+    return (axes * units * takes_part * is_loose)[is_flat]
+
+
+def _loose_directions(solution: Solution, uncertainty: Uncertainty) -> Array:
+    """Find the flat directions as columns over the unknowns, in their natural units. The exactly flat come first."""
+    values = solution.parameters
+    is_log = np.array([unknown.parameter.log for unknown in solution.task.unknowns], bool)
+    sizes = np.where(is_log | (values == 0), 1.0, np.abs(values))
+    directions = np.vstack([uncertainty.flat[: len(values)].T, _nearly_flat_directions(uncertainty, sizes)])
+    return (directions * np.where(is_log, values, 1.0)).T
 
 
 def _simple_rows(directions: Array, roughly: bool = False) -> list[list[Fraction]] | None:
