@@ -25,6 +25,7 @@ from odeml.problem.mesh import merged
 from odeml.problem.rows import Reading
 from odeml.problem.start import Path
 from odeml.problem.task import Task, wanted_columns
+from odeml.problem.trials import without_empty_trials
 from odeml.problem.unknowns import levels_by_row
 
 
@@ -103,7 +104,9 @@ def new_dataset(result: FitRecord, data: Any, options: TableOptions, group: str 
     It need not hold every observable and input.
     """
     wanted = replace(wanted_columns(result.model), extras=(), partial=True)
-    found = (dataset := read_dataset(data, wanted, options, group, like=result.dataset)).experiments
+    dataset = read_dataset(data, wanted, options, group, like=result.dataset)
+    dataset = without_empty_trials(result.model, dataset)
+    found = dataset.experiments
     names, by_name = [e.name for e in result.dataset.experiments], {e.name: e for e in found}
     if set(names) <= set(by_name):
         return replace(dataset, experiments=tuple(by_name[name] for name in names))

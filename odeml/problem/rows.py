@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from odeml.basics.vectorized import Array, numpy_primitives
-from odeml.errors import DataError
-from odeml.language.expressions import Delayed, Expression, Symbol, evaluator, names_in
+from odeml.errors import DataError, listing
+from odeml.language.expressions import Delayed, Expression, Number, Symbol, evaluator, names_in, varies, walk
 from odeml.language.model import Model, Observable
-from odeml.likelihood import NORMAL
 from odeml.likelihood.normal import Normal
 from odeml.likelihood.special import Maths
 from odeml.likelihood.terms import Term, likelihood_term, square_term
@@ -18,6 +17,10 @@ from odeml.options.fitting import FitOptions
 from odeml.problem.floor import on_noise_scale
 from odeml.problem.start import Path
 from odeml.problem.task import Task
+from odeml.problem.trials import is_interpolated, without_empty_trials
+
+# A row's noise is taken for impossible if it is so at this many values of the parameters and the states.
+N_NOISE_TRIES = 500
 
 
 @dataclass(frozen=True)
@@ -108,49 +111,121 @@ def stated_sizes(task: Task, observable: Observable, parameters: Array) -> Array
     return Reading(task, parameters, np.empty(0)).value(observable.arguments[0])
 
 
-def _interpolated(task: Task, expression: Expression) -> Array:
-    """Mark the rows in which an input of the expression has no value, and is guessed from unequal ones."""
-    found = [np.zeros(len(experiment.times), bool) for experiment in task.experiments]
-    for name in names_in("input", expression):
-        for rows, experiment in zip(found, task.experiments):
-            if not (signal := experiment.inputs[name]).hold and np.ptp(signal.values) > 0:
-                rows |= ~np.isin(experiment.times, signal.times)
-    return np.concatenate(found)
+def _is_possible(values: Array) -> Array:
+    """Say where values can be an argument of a noise."""
+    return (values > 0) & (values < np.inf)
+
+
+def _any_value(rng: np.random.Generator, lower: float = -np.inf, upper: float = np.inf) -> float:
+    """Draw a value within bounds: evenly between them, or else of either sign and of any size."""
+    if np.isfinite(upper - lower) and rng.random() < 0.5:
+        return rng.uniform(lower, upper)
+    sign = -1.0 if lower < 0 and rng.random() < 0.3 else 1.0
+    return float(np.clip(sign * 10 ** rng.normal(0, 4), lower, upper))
+
+
+def _stated_values(task: Task, node: Symbol | Delayed) -> Array:
+    """Give a state's value in the rows at whose time the model states it as a number, and NaN in the others."""
+    model = task.model
+    unknown = np.full(len(task.row_slots), np.nan)
+    if isinstance(node, Delayed) or model.events or model.doses or model.steady:
+        return unknown
+    state = model.states[model.state_names.index(node.name)]
+    if state.algebraic or not state.known or not isinstance(state.known.value, Number):
+        return unknown
+    is_then = [e.times == state.known.time_from(task.span(e)[0]) for e in task.experiments]
+    return np.where(np.concatenate(is_then), state.known.value.value, np.nan)
+
+
+def _never_possible(task: Task, argument: Expression, rows: Array) -> Array:
+    """Mark those of the `rows` in which no values of the free parameters and the states make an argument possible.
+
+    It tries the starts, and then values of all sizes. For most models the first try settles every row.
+    """
+    rng = np.random.default_rng(0)
+    moving = [node for node in walk(argument) if isinstance(node, Symbol | Delayed) and varies(node)]
+    stated = {node: _stated_values(task, node) for node in moving}
+    parameters = task.starts
+    for _ in range(N_NOISE_TRIES):
+        leaves = {node: np.where(np.isnan(values), _any_value(rng), values) for node, values in stated.items()}
+        rows = rows & ~_is_possible(Reading(task, parameters, np.empty(0), (), leaves).value(argument))
+        if not rows.any():
+            break
+        parameters = np.array(
+            [u.start if u.fixed else _any_value(rng, u.parameter.lower, u.parameter.upper) for u in task.unknowns]
+        )
+    return rows
+
+
+def _refuse_rows(task: Task, observable: Observable, rows: Array, what: str, needed: str, advice: str = "") -> None:
+    """Raise an error that names the `rows`, if there are any."""
+    if not rows.any():
+        return
+    dataset = task.dataset
+    first, *others = (dataset.place(row, observable.column) for row in np.flatnonzero(rows).tolist())
+    time = dataset.times[rows][0]
+    likewise = f"; likewise in {listing(others, 6)}" if others else ""
+    raise DataError(
+        f"{first}: {what} of {task.model.place(observable)} is not {needed} at t = {time:.6g}{likewise}{advice}"
+    )
+
+
+def _advice_on_inputs(reading: Reading, argument: Expression, rows: Array) -> str:
+    """Give the values that an argument's inputs have in the first of the `rows`, and say what to do."""
+    if not rows.any():
+        return ""
+    values = [f"{name} = {reading.value(Symbol('input', name))[rows][0]:g}" for name in names_in("input", argument)]
+    cause = f"with {listing(values)} " if values else ""
+    return f"; {cause}no fit can mend that, so correct such rows or leave their measurement empty"
+
+
+@np.errstate(invalid="ignore")
+def _require_possible_counts(reading: Reading, observable: Observable, trials: Expression) -> None:
+    task = reading.task
+    counts = task.dataset.column(observable.column)
+    is_measured = ~np.isnan(counts)
+    n_trials = reading.value(trials)
+    most = n_trials - (task.dataset.sides(observable.column) > 0)
+    is_guessed = np.concatenate([is_interpolated(experiment, trials) for experiment in task.experiments])
+    _refuse_rows(task, observable, is_measured & is_guessed, "the number of trials", "given")
+    _refuse_rows(task, observable, is_measured & ~_is_possible(n_trials), "the number of trials", "positive")
+    _refuse_rows(task, observable, is_measured & (n_trials % 1 > 0), "the number of trials", "whole")
+    _refuse_rows(task, observable, counts > most, "the count", "within its trials")
 
 
 def require_possible_noise(reading: Reading, everywhere: bool = False) -> None:
-    """Name the first row whose noise cannot be.
+    """Name the rows whose noise cannot be, whatever the parameters and the states are.
 
-    Unless `everywhere`, only arguments that the data settle are checked.
+    With `everywhere`, also name those in which it cannot be at the values of this reading.
     """
-    task, dataset = reading.task, reading.task.dataset
+    task = reading.task
     for observable in task.model.observables:
-        measured, place = dataset.column(observable.column), task.model.place(observable)
+        is_measured = ~np.isnan(task.dataset.column(observable.column))
         for k, (role, argument) in enumerate(zip(observable.noise.arguments[1:], observable.arguments)):
-            part = replace(observable, noise=NORMAL, arguments=(argument,))
-            if not everywhere and (part.noise_follows_states or not task.knows_noise(part)):
-                continue
-            values = reading.value(argument)
-            checks = [
-                (~(values > 0), "the size of the noise" if role in ("sd", "b") else f"the noise's {role}", "positive")
-            ]
             if k == observable.noise.trials:
-                most = values - (dataset.sides(observable.column) > 0)
-                checks += [
-                    (_interpolated(task, argument), "the number of trials", "given"),
-                    (values % 1 > 0, "the number of trials", "whole"),
-                    (measured > most, "the count", "within its trials"),
-                ]
-            for wrong, what, needed in checks:
-                if (wrong := wrong & ~np.isnan(measured)).any():
-                    row = int(wrong.argmax())
-                    where = dataset.place(row, observable.column)
-                    raise DataError(f"{where}: {what} of {place} is not {needed} at t = {dataset.times[row]:.6g}")
+                _require_possible_counts(reading, observable, argument)
+                continue
+            what = "the size of the noise" if role in ("sd", "b") else f"the noise's {role}"
+            if everywhere:
+                rows = is_measured & ~_is_possible(reading.value(argument))
+                advice = ""
+            else:
+                rows = _never_possible(task, argument, is_measured)
+                advice = _advice_on_inputs(reading, argument, rows)
+            _refuse_rows(task, observable, rows, what, "finite or not positive", advice)
 
 
 def checked_task(model: Model, data: Any, options: FitOptions, places: Mapping[tuple[int, str], str]) -> Task:
+    """Read a task, leave out its counts of 0 out of 0, and refuse a noise that no fit could make possible."""
     task = Task.read(model, data, options)
-    task = replace(task, dataset=replace(task.dataset, places=places)) if places else task
+    dataset = without_empty_trials(task.model, task.dataset)
+    if dataset is not task.dataset:
+        for column in task.model.columns:
+            if np.isnan(dataset.column(column)).all():
+                raise DataError(f"every count of '{column}' is 0 out of 0, so there is nothing to fit it to")
+        task = Task.of(task.model, dataset, task.options)
+    if places:
+        task = replace(task, dataset=replace(task.dataset, places=places))
     require_possible_noise(Reading(task, task.starts, np.empty(0)))
     return task
 

@@ -26,6 +26,7 @@ from odeml.options.fitting import FitOptions, SimulateOptions
 from odeml.problem.floor import on_noise_scale
 from odeml.problem.start import Path, Start, random_parameters
 from odeml.problem.task import Task
+from odeml.problem.trials import without_empty_trials
 from odeml.result import Result
 from odeml.search.starts import from_box
 
@@ -64,7 +65,8 @@ class Setup:
     def task(self, twin: Twin, names: list[str], until: float, **changes: object) -> Task:
         model = observing(self.model, names)
         model = tracking(model, [parameter.name for parameter in model.parameters if parameter.drift])
-        return Task.of(model, twin.dataset(model.columns, until), self.fitting.changed(jobs=1, **changes))
+        dataset = without_empty_trials(model, twin.dataset(model.columns, until))
+        return Task.of(model, dataset, self.fitting.changed(jobs=1, **changes))
 
 
 def _guess(setup: Setup, task: Task, twin: Twin, way: str, rng: np.random.Generator) -> Start:
