@@ -125,12 +125,51 @@ def test_refusals_name_the_element(tmp_path, part, message):
         odeml.load(sbml(tmp_path, *DECAY, part))
 
 
-def test_a_package_is_refused(tmp_path):
-    path = sbml(tmp_path, *DECAY)
-    package = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true" level='
-    path.write_text(path.read_text().replace("level=", package))
-    with pytest.raises(odeml.ModelError, match="the package 'comp'"):
-        odeml.load(path)
+def with_package(folder, package, required, old="", new=""):
+    """Write the decay with a package declared under the prefix `p`, and with `old` replaced by `new`."""
+    path = sbml(folder, *DECAY)
+    declared = f'xmlns:p="http://www.sbml.org/sbml/level3/version1/{package}" p:required="{required}" level='
+    text = path.read_text().replace("level=", declared, 1)
+    assert old in text
+    path.write_text(text.replace(old, new, 1))
+    return path
+
+
+@pytest.mark.parametrize(
+    "declaration",
+    [
+        *((f"{name}/version1", "true") for name in ("comp", "distrib", "multi", "qual", "spatial", "arrays", "new")),
+        ("fbc/version2", "false"),
+        ("fbc/version2", "false", "<species ", '<species p:charge="1" '),
+        ("fbc/version2", "false", "</model>", "<p:listOfObjectives/></model>"),
+        ("comp/version1", "true", "</model>", '<p:listOfPorts><p:port p:id="a" p:idRef="k"/></p:listOfPorts></model>'),
+        ("comp/version1", "true", '<model id="m">', '<model id="m"><annotation><p:submodel/></annotation>'),
+        ("new/version1", "false", "</model>", "<p:remark/></model>"),
+    ],
+    ids=" ".join,
+)
+def test_an_idle_package_changes_nothing(tmp_path, declaration):
+    plain = odeml.load(sbml(tmp_path, *DECAY)).text
+    assert odeml.load(with_package(tmp_path, *declaration)).text == plain
+
+
+SUBMODEL = '<p:listOfSubmodels><p:submodel p:id="part" p:modelRef="other"/></p:listOfSubmodels></model>'
+DRAW = '<apply><csymbol definitionURL="http://www.sbml.org/sbml/symbols/distrib/poisson"/><ci>k</ci></apply>'
+
+
+@pytest.mark.parametrize(
+    ("declaration", "message"),
+    [
+        (("comp/version1", "true", "</model>", SUBMODEL), "submodel: the package 'comp'"),
+        (("comp/version1", "false", "</model>", SUBMODEL), "submodel: the package 'comp'"),
+        (("fbc/version2", "false", "<reaction ", '<reaction p:upperFluxBound="k" '), "Bound: the package 'fbc'"),
+        (("distrib/version1", "true", "<ci> k </ci>", DRAW), "poisson: the package 'distrib'"),
+        (("new/version1", "true", "</model>", "<p:force/></model>"), "force: the package 'new'"),
+    ],
+)
+def test_a_package_that_changes_the_mathematics_is_refused(tmp_path, declaration, message):
+    with pytest.raises(odeml.ModelError, match=rf"model.xml:\d+: \w*{message} is not supported"):
+        odeml.load(with_package(tmp_path, *declaration))
 
 
 @pytest.mark.parametrize(

@@ -10,15 +10,15 @@ from odeml.formats.files import extra_module, xml_text
 from odeml.formats.formula import Formula, call
 from odeml.formats.network import Element, Event, Network, Quantity, Reaction, standing_at
 from odeml.formats.sbml.mathml import MathReader
-
-# These packages describe a model's picture or its parts, and do not change what it does.
-HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
+from odeml.formats.sbml.packages import refuse_used_packages
 
 
 def read_sbml(path: Path, foreign: Collection[str] = ()) -> Network:
     """Read a file. No id that is made up for a local parameter is one of the `foreign` ones."""
     libsbml = extra_module("libsbml", path)
-    document = libsbml.readSBMLFromString(xml_text(path))
+    text = xml_text(path)
+    refuse_used_packages(text, path)
+    document = libsbml.readSBMLFromString(text)
     reader = _Reader(libsbml, document, path)
     reader.require_supported()
     return reader.network(foreign)
@@ -39,14 +39,14 @@ class _Reader:
     def _refuse(self, element: Any, what: str) -> ModelError:
         return ModelError(f"{self._origin(element)}: {what} is not supported")
 
+    def _is_about_a_package(self, error: Any) -> bool:
+        """Say whether an error of libSBML is about a package. None that is left has a part in the mathematics."""
+        return error.getPackage() not in ("core", "") or error.getErrorId() == self._libsbml.RequiredPackagePresent
+
     def require_supported(self) -> None:
         document, model = self._document, self._model
-        plugins = map(document.getPlugin, range(document.getNumPlugins()))
-        for name in (plugin.getPackageName() for plugin in plugins):
-            if name not in HARMLESS_PACKAGES:
-                raise self._refuse(model or document, f"the package '{name}'")
         for error in map(document.getError, range(document.getNumErrors())):
-            if error.getSeverity() >= self._libsbml.LIBSBML_SEV_ERROR:
+            if error.getSeverity() >= self._libsbml.LIBSBML_SEV_ERROR and not self._is_about_a_package(error):
                 detail = " ".join(error.getMessage().strip().splitlines()[-1].split())
                 raise ModelError(f"{self._path}:{error.getLine()}: not valid SBML: {error.getShortMessage()}: {detail}")
         if model is None:
