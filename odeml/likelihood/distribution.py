@@ -22,6 +22,10 @@ class Distribution(ABC):
     arguments: tuple[str, ...]
     least_value = -math.inf
 
+    def __repr__(self) -> str:
+        # The keys of a study's log hold this, so it must be the same in every process.
+        return self.name
+
     @abstractmethod
     def log_density(self, f: Maths, y: Any, *arguments: Any, **_: Any) -> Any: ...
 

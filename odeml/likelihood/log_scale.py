@@ -20,6 +20,9 @@ class OnLogScale(Distribution):
         self.law, self.scale, self._unit = law, scale, math.log(BASES[scale])
         self.name, self.arguments = law.name, law.arguments
 
+    def __repr__(self) -> str:
+        return f"{self.law!r} on {self.scale}"
+
     def _log(self, f: Maths, y: Any) -> Any:
         return f.log(y) / self._unit
 
