@@ -141,6 +141,7 @@ def with_package(folder, package, required, old="", new=""):
         *((f"{name}/version1", "true") for name in ("comp", "distrib", "multi", "qual", "spatial", "arrays", "new")),
         ("fbc/version2", "false"),
         ("fbc/version2", "false", "<species ", '<species p:charge="1" '),
+        ("comp/version1", "true", "</model>", "<p:listOfSubmodels/></model>"),
         ("fbc/version2", "false", "</model>", "<p:listOfObjectives/></model>"),
         ("comp/version1", "true", "</model>", '<p:listOfPorts><p:port p:id="a" p:idRef="k"/></p:listOfPorts></model>'),
         ("comp/version1", "true", '<model id="m">', '<model id="m"><annotation><p:submodel/></annotation>'),

@@ -1,5 +1,6 @@
 """An SBML file as a Network. What cannot be translated is refused here, by name."""
 
+import re
 from collections import ChainMap
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -41,6 +42,9 @@ class _Reader:
 
     def _is_about_a_package(self, error: Any) -> bool:
         """Say whether an error of libSBML is about a package. None that is left has a part in the mathematics."""
+        # A package's empty list is reported as an error of the core.
+        if re.search(r"listOf\w+ cannot be empty", error.getMessage()):
+            return True
         return error.getPackage() not in ("core", "") or error.getErrorId() == self._libsbml.RequiredPackagePresent
 
     def require_supported(self) -> None:
