@@ -9,7 +9,7 @@ import numpy as np
 
 from odeml.basics.vectorized import Array, ArrayFunction, as_symbolic, casadi_primitives, numpy_primitives
 from odeml.errors import NumericalError
-from odeml.language.expressions import TIME, Delayed, Expression, Symbol, evaluator, walk
+from odeml.language.expressions import TIME, Delayed, Expression, Symbol, evaluator
 from odeml.language.model import Model
 from odeml.likelihood.special import Maths
 
@@ -28,6 +28,15 @@ class Signal(Protocol):
 
 Inputs = Mapping[str, Signal]
 CASADI = Maths(casadi_primitives)
+
+
+def require_possible_delay(delay: Delayed, lengths: Any) -> None:
+    """Refuse a negative delay of a state. An input is known at all times, so it may be shifted either way."""
+    name = delay.symbol.name
+    if not np.isfinite(lengths).all():
+        raise NumericalError(f"the delay of {name} is NaN or overflows")
+    if delay.symbol.kind == "state" and np.min(lengths) < 0:
+        raise NumericalError(f"the delay of the state {name} is {np.min(lengths):g}, but cannot be negative")
 
 
 class System:
@@ -93,18 +102,22 @@ class System:
         """Return the diagonal of the Jacobian."""
         return self.on_arrays(ca.diag(self.rhs_jacobian))
 
-    @cached_property
+    @property
     def observes_delays(self) -> bool:
-        return any(
-            isinstance(node, Delayed)
-            for node in walk(*(o.expression for o in self.model.observables), *self.model.noise_arguments)
-        )
+        return bool(self.model.observed_delays)
 
     def lags(self, p: Any) -> list[float]:
+        """Give the length of each delay. Raises NumericalError."""
         lags = [float(self.value(delay.lag, p, {}, 0.0)) for delay in self.model.delays]
-        if not all(lag >= 0 for lag in lags):
-            raise NumericalError(f"a delay is {min(lags):g}, but cannot be negative")
+        for delay, lag in zip(self.model.delays, lags):
+            require_possible_delay(delay, lag)
         return lags
+
+    def times_looked_back_to(self, p: Any, times: Array) -> Array:
+        """Give the other times at which the observables read a state, to have their values at `times`."""
+        observed = [delay for delay in self.model.observed_delays if delay.symbol.kind == "state"]
+        lags = [lag for delay, lag in zip(self.model.delays, self.lags(p)) if delay in observed] if observed else []
+        return np.subtract.outer(times, lags).ravel()
 
     def delayed_at(
         self, p: Any, inputs: Inputs, times: Array, states_at: Callable[[Array], Array], from_left: bool = False

@@ -196,7 +196,7 @@ class CompiledFrame:
         slack = 1e-6 * (most - least)
         pressing = (
             isinstance(self.frame, RadauFrame)
-            and ((lags > most - slack) | ((lags < least + slack) & (least > 0))).any()
+            and ((lags > most - slack) | ((lags < least + slack) & (least != 0))).any()
         )
         if pressing or ((lags < least - slack) | (lags > most + slack)).any():
             message = (

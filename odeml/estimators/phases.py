@@ -30,7 +30,7 @@ def _transcribed(task: Task, start: Start, intervals: list[Interval]) -> tuple[T
     """Integrate the intervals of one piece, and give the first states too."""
     number, transcript, firsts = intervals[0].number, Transcript(), []
     experiment, p = task.experiments[number], start.parameters[task.slots[number]]
-    wanted = np.concatenate([experiment.times - lag for lag in (0.0, *system_of(task.model).lags(p))])
+    wanted = np.append(experiment.times, system_of(task.model).times_looked_back_to(p, experiment.times))
     for interval in intervals:
         first = start.paths[number].before(interval.start)
         firsts.append(with_known_values(task, number, start.parameters, interval.start, first))

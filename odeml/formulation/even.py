@@ -1,15 +1,19 @@
 """Even grids: the finite differences of Schumann-Bischoff and Parlitz (2011), and the steps of a map."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from pyomo.core import RangeSet
 from pyomo.core.expr import SumExpression
 
 from odeml.basics.vectorized import Array
+from odeml.data.dataset import Signal
 from odeml.errors import ModelError
+from odeml.formulation.arrays import Table
 from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.measurements import compare_with_data
 from odeml.formulation.pieces import Piece, make_pieces
@@ -48,7 +52,7 @@ def _step(times: Array) -> float:
 
 
 def _whole_steps(lag: float, dt: float) -> int:
-    return int(lag / dt + 1e-7)
+    return math.floor(lag / dt + 1e-7)
 
 
 class _SteppedFrame(Frame):
@@ -58,11 +62,38 @@ class _SteppedFrame(Frame):
         parts = []
         for experiment, grid, lags in zip(task.experiments, grids, task.lags(parameters)):
             dt = _step(grid)
-            before = dt * np.arange(-1 - _whole_steps(lags.max(), dt), 0) if len(lags) else np.empty(0)
+            before = dt * np.arange(-1 - _whole_steps(max(lags.max(), 0.0), dt), 0) if len(lags) else np.empty(0)
             joins = [int(np.abs(grid - start).argmin()) for start, _ in segment_spans(task, experiment)]
             cuts = pairwise(sorted({*joins, len(grid) - 1}))
             parts.append([(grid[first] + before, grid[first : last + 1]) for first, last in cuts])
         super().__init__(task, settings, make_pieces(task, parts), parameters)
+        if self.model.delays:
+            self._add_delay_tables()
+
+    def _input_at(self, signal: Signal, times: Array) -> Array:
+        return signal.at(times)
+
+    def input_on_grid(self, piece: Piece, name: str) -> Array:
+        return self._input_at(piece.experiment.inputs[name], np.concatenate([piece.past, piece.times]))
+
+    def _add_delay_tables(self) -> None:
+        """Tabulate each delayed input at the two steps around its delay, and each point's nearest in the present."""
+        m = self.pyomo
+        m.delays = RangeSet(0, len(self.model.delays) - 1)
+        around = np.zeros((2, len(self.times), len(self.model.delays)))
+        present = np.arange(len(self.times))
+        for piece in self.pieces:
+            present[piece.past_points] = piece.first
+            dt = self.step(piece)
+            for d, (node, lag) in enumerate(zip(self.model.delays, self.lags[piece.number])):
+                if node.symbol.kind == "input":
+                    signal = piece.experiment.inputs[node.symbol.name]
+                    later = piece.times - _whole_steps(lag, dt) * dt
+                    around[0, piece.points, d] = self._input_at(signal, later)
+                    around[1, piece.points, d] = self._input_at(signal, later - dt)
+        self.column("present_point", m.points, present)
+        self.table("later_input", m.points, m.delays, values=Table(around[0], m.delays))
+        self.table("earlier_input", m.points, m.delays, values=Table(around[1], m.delays))
 
     def step(self, piece: Piece) -> float:
         return _step(piece.times)
@@ -74,9 +105,16 @@ class _SteppedFrame(Frame):
 
     def delayed(self, piece: Piece, point: Any, node: Delayed) -> Any:
         m, dt = self.pyomo, self.step(piece)
-        steps = _whole_steps(self.lags[piece.number, self.model.delays.index(node)], dt)
-        component = m.state if node.symbol.kind == "state" else m.input
-        later, earlier = (item(component, point - back, node.symbol.name) for back in (steps, steps + 1))
+        d = self.model.delays.index(node)
+        name = node.symbol.name
+        steps = _whole_steps(self.lags[piece.number, d], dt)
+        if node.symbol.kind == "input":
+            later, earlier = (item(table, point, d) for table in (m.later_input, m.earlier_input))
+        else:
+            points = [point - steps, point - steps - 1]
+            if self.has_rested(piece, name):
+                points = [item(m.present_point, own) for own in points]
+            later, earlier = (item(m.state, own, name) for own in points)
         fraction = self.at_time(piece, 0.0)(node.lag) / dt - steps
         if isinstance(fraction, float) and abs(fraction) < 1e-7:
             return later
@@ -129,10 +167,9 @@ class EvenFrame(_SteppedFrame):
         self.column("sample_fraction", self.pyomo.samples, np.concatenate([fractions for _, fractions in located]))
         self._n_edge = 2 if settings.hermite == "difference" else 0
 
-    def input_on_grid(self, piece: Piece, name: str) -> Array:
+    def _input_at(self, signal: Signal, times: Array) -> Array:
         # Across a jump, a central difference gives the mean of the slopes on its two sides.
-        before = piece.experiment.inputs[name].at(np.concatenate([piece.past, piece.times]), from_left=True)
-        return (before + super().input_on_grid(piece, name)) / 2
+        return (signal.at(times, from_left=True) + signal.at(times)) / 2
 
     def _value(self, piece: Piece, n: Any, shift: int, name: str) -> Any:
         return self.at_point(piece, n, shift)(self.symbols[name])

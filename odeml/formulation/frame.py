@@ -102,6 +102,14 @@ class Frame(ABC):
         """Return a column with the step of each experiment."""
         return np.array([[max(map(self.step, pieces))] for pieces in self.pieces_by_experiment])
 
+    def is_at_start(self, piece: Piece) -> bool:
+        return bool(piece.times[0] <= self.task.span(piece.experiment)[0])
+
+    def has_rested(self, piece: Piece, name: str) -> bool:
+        """Say whether a state has no past of its own before a piece, so that its first value stands for that."""
+        has_history = self.model.states[self.model.state_names.index(name)].history is not None
+        return self.is_at_start(piece) and not has_history and name not in self.task.estimated_pasts
+
     def roughness(self, piece: Piece) -> Iterator[Defect]:
         """Return the rows of the smoothness term, on a grid that needs one."""
         return iter(())

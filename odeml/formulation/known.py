@@ -22,14 +22,15 @@ def _bind(frame: Frame, key: tuple[Any, ...], point: int, name: str, value: Any)
 
 
 def _has_given_past(frame: Frame, piece: Piece, state: State) -> bool:
-    return state.history is not None and piece.times[0] <= frame.task.span(piece.experiment)[0]
+    return state.history is not None and frame.is_at_start(piece)
 
 
 def estimated_pasts(frame: Frame) -> Iterator[tuple[Piece, State]]:
     delayed = {delay.symbol.name for delay in frame.model.delays}
     for piece in frame.pieces:
         for state in frame.model.states:
-            if state.name in delayed and not _has_given_past(frame, piece, state):
+            is_known = _has_given_past(frame, piece, state) or frame.has_rested(piece, state.name)
+            if state.name in delayed and not is_known:
                 yield piece, state
 
 

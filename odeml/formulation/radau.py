@@ -1,5 +1,6 @@
 """A model on a Radau mesh. The scheme damps what it cannot resolve, so stiff equations are safe."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -22,6 +23,10 @@ from odeml.problem.task import Task
 
 # From here on each stage has its own template: more to set up, but evenly spaced, so it needs no index arrays.
 MANY_ELEMENTS = 1500
+# In an element that is taken to be this long, no change of a delay moves the place that is read.
+FOREVER = 1e100
+# An input's slope at a sample is a difference over this share of an element.
+SLOPE_REACH = 1e-6
 
 
 def _past_mesh(mesh: Mesh, lags: Array) -> Mesh | None:
@@ -66,7 +71,8 @@ class RadauFrame(Frame):
     @property
     def lag_limits(self) -> tuple[Array, Array]:
         reach = np.array([[parts[0].lengths.mean() / 3] for parts in self.meshes])
-        return (self.lags - reach).clip(0), self.lags + reach
+        least = [0.0 if node.symbol.kind == "state" else -np.inf for node in self.model.delays]
+        return np.maximum(self.lags - reach, least), self.lags + reach
 
     def n_times(self, piece: Piece) -> float:
         # One N for all experiments, so that every sample counts alike.
@@ -137,50 +143,84 @@ class RadauFrame(Frame):
         self.column("sample_fraction", self.pyomo.samples, np.concatenate(fractions))
 
     def _add_delay_tables(self) -> None:
-        """Tabulate, for each point and delay: where the delayed state is interpolated, or the delayed input and its
-        slope."""
-        tables: dict[str, dict[Any, Any]] = {}
+        """Tabulate where each delayed state is interpolated, and each delayed input with its slope.
+
+        There are tables for the points and, since a delayed value may bend within an element, for the samples.
+        """
+        m = self.pyomo
+        m.delays = RangeSet(0, len(self.model.delays) - 1)
+        at_points: dict[str, dict[Any, Any]] = defaultdict(dict)
+        at_samples: dict[str, dict[Any, Any]] = defaultdict(dict)
         for piece in self.pieces:
+            samples = range(piece.first_sample, piece.first_sample + len(piece.rows))
             for d, (node, lag) in enumerate(zip(self.model.delays, self.lags[piece.number])):
-                find = self._delayed_state if node.symbol.kind == "state" else partial(self._delayed_input, node)
-                for name, values in find(piece, lag).items():
-                    tables.setdefault(name, {}).update({(n, d): v for n, v in zip(piece.points, values.tolist())})
-        self.pyomo.delays = RangeSet(0, len(self.model.delays) - 1)
-        for name, entries in tables.items():
-            self.table(name, self.pyomo.points, self.pyomo.delays, values=entries)
+                find = self._delayed_state if node.symbol.kind == "state" else self._delayed_input
+                for name, values in find(piece, node.symbol.name, lag, at_samples=False).items():
+                    at_points[name].update({(n, d): value for n, value in zip(piece.points, values.tolist())})
+                if node in self.model.observed_delays:
+                    for name, values in find(piece, node.symbol.name, lag, at_samples=True).items():
+                        at_samples[name].update({(k, d): value for k, value in zip(samples, values.tolist())})
+        for name, entries in at_points.items():
+            self.table(name, m.points, m.delays, values=entries)
+        for name, entries in at_samples.items():
+            self.table(f"sample_{name}", m.samples, m.delays, values=entries)
 
-    def _delayed_state(self, piece: Piece, lag: float) -> dict[str, Array]:
-        mesh, past, times = self.mesh(piece), self._pasts[piece.first], piece.times - lag
-        assert past is not None
-        now, then = mesh.locate(times)[0], past.locate(times)[0]
-        is_past = times <= mesh.cuts[0] + 1e-7 * mesh.lengths[0]
-        first = np.where(is_past, piece.past_points.start + then * self.n_stages, piece.first + now * self.n_stages)
-        return {
-            "delay_point": first,
-            "delay_distance": piece.times - np.where(is_past, past.cuts[then], mesh.cuts[now]),
-            "delay_length": np.where(
-                is_past, past.lengths[then], np.where(mesh.lengths[now] > 0, mesh.lengths[now], 1.0)
-            ),
-        }
+    def _delayed_state(self, piece: Piece, name: str, lag: float, at_samples: bool) -> dict[str, Array]:
+        """Find the element that each time looks back into: its first point, its start's distance, and its length."""
+        mesh = self.mesh(piece)
+        times = piece.sample_times if at_samples else piece.times
+        elements = mesh.locate(times - lag)[0]
+        points = piece.first + elements * self.n_stages
+        starts = mesh.cuts[elements]
+        lengths = mesh.lengths[elements]
+        # An element of no length is a jump, and is read at its end. One of infinite length is read at its start.
+        starts = np.where(lengths > 0, starts, starts - FOREVER)
+        lengths = np.where(lengths > 0, lengths, FOREVER)
+        # A sample that looks back to the very start sees the present. A point ends its element, so it sees the past.
+        is_past = times - lag < mesh.cuts[0] + (0.0 if at_samples else 1e-7 * mesh.lengths[0])
+        if self.has_rested(piece, name):
+            points[is_past] = self.initial_point(piece)
+            lengths[is_past] = np.inf
+        else:
+            past = self._pasts[piece.first]
+            assert past is not None
+            elements = past.locate(times[is_past] - lag)[0]
+            points[is_past] = piece.past_points.start + elements * self.n_stages
+            starts[is_past] = past.cuts[elements]
+            lengths[is_past] = past.lengths[elements]
+        return {"delay_point": points, "delay_distance": times - starts, "delay_length": lengths}
 
-    def _delayed_input(self, node: Delayed, piece: Piece, lag: float) -> dict[str, Array]:
+    def _delayed_input(self, piece: Piece, name: str, lag: float, at_samples: bool) -> dict[str, Array]:
+        signal = piece.experiment.inputs[name]
+        if at_samples:
+            times = piece.sample_times - lag
+            reach = SLOPE_REACH * self.mesh(piece).lengths.mean()
+            slopes = (signal.at(times + reach) - signal.at(times - reach)) / (2 * reach)
+            return {"delayed_input": signal.at(times), "delayed_slope": np.zeros(len(times)) if signal.hold else slopes}
         # The slope is the mean over the element, so that a jump counts too, in the element that it opens.
-        signal, mesh = piece.experiment.inputs[node.symbol.name], self.mesh(piece)
-        slopes = np.diff(signal.at(mesh.cuts - lag, from_left=True)) / self.element_lengths(piece)
+        slopes = np.diff(signal.at(self.mesh(piece).cuts - lag, from_left=True)) / self.element_lengths(piece)
         return {
             "delayed_input": signal.at(piece.times - lag, from_left=True),
             "delayed_slope": np.append(slopes[0], np.repeat(slopes, self.n_stages)),
         }
 
-    def delayed(self, piece: Piece, point: Any, node: Delayed) -> Any:
-        m, d = self.pyomo, self.model.delays.index(node)
+    def _from_delay_tables(self, piece: Piece, prefix: str, index: Any, node: Delayed) -> Any:
+        d = self.model.delays.index(node)
         lag = self.at_time(piece, 0.0)(node.lag)
+
+        def entry(name: str) -> Any:
+            return item(self.pyomo.component(prefix + name), index, d)
+
         if node.symbol.kind == "input":
             moved = lag - float(self.lags[piece.number, d])
-            return item(m.delayed_input, point, d) - item(m.delayed_slope, point, d) * moved
-        first = item(m.delay_point, point, d)
-        basis = self.scheme.basis((item(m.delay_distance, point, d) - lag) / item(m.delay_length, point, d))
-        return SumExpression([weight * item(m.state, first + i, node.symbol.name) for i, weight in enumerate(basis)])
+            return entry("delayed_input") - entry("delayed_slope") * moved
+        first = entry("delay_point")
+        basis = self.scheme.basis((entry("delay_distance") - lag) / entry("delay_length"))
+        terms = [weight * item(self.pyomo.state, first + i, node.symbol.name) for i, weight in enumerate(basis)]
+        return SumExpression(terms)
+
+    def delayed(self, piece: Piece, point: Any, node: Delayed) -> Any:
+        return self._from_delay_tables(piece, "", point, node)
 
     def _polynomial(self, piece: Piece, first: Any, basis: list[Any], node: Symbol | Delayed) -> Any:
         return SumExpression([weight * self.at_point(piece, first, i)(node) for i, weight in enumerate(basis)])
@@ -189,6 +229,8 @@ class RadauFrame(Frame):
         m = self.pyomo
 
         def interpolated(k: Any, node: Symbol | Delayed) -> Any:
+            if isinstance(node, Delayed):
+                return self._from_delay_tables(piece, "sample_", k, node)
             first = self.once(k, "sample point", lambda: item(m.sample_point, k))
             if self._on_cuts[piece.first]:
                 return self.at_point(piece, first)(node)

@@ -86,7 +86,8 @@ class LinearBands:
         self._taken = min(curvature.get("leverage", result.n_parameters) / result.n_data, 0.9)
         self._quantiles = stdtrit(self._freedom, self._shares)[:, None]
         self._quantities = [*result.parameter_values.values(), *result.initial_values.values()]
-        is_one_solution = result.check["agrees"] and result.check["pieces"] == 1 and model.has_stated_past
+        is_one_solution = result.check["agrees"] and result.check["pieces"] == 1
+        is_one_solution = is_one_solution and not self._reading.task.estimated_pasts
         self._from_start, self.notes = is_one_solution and "drift" not in model.features, []
         if not self._from_start:
             self.notes.append(

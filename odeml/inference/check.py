@@ -51,6 +51,8 @@ class _Experiment:
         self.number, self.parameters, self._steady_states = number, parameters, steady_states
         self.system, self.p = system_of(with_drift_as_input(task.model)), parameters[task.slots[number]]
         self.n, self.lags = len(self.system.model.states), self.system.lags(self.p)
+        looked_at = self.system.times_looked_back_to(self.p, self.samples)
+        self.samples = np.union1d(self.samples, looked_at[looked_at > fit.times[0]])
         times, rows = np.unique(fit.times, return_index=True)
         courses = zip(task.model.state_names[self.n :], fit.states[rows].T[self.n :])
         inputs = {**task.experiments[number].inputs, **{name: Signal(times, values) for name, values in courses}}
@@ -105,10 +107,8 @@ class _Experiment:
     def first_time(self, start: float) -> float:
         """Give the time from which a segment can be integrated: where its past was estimated, one delay in."""
         model = self.system.model
-        given = {state.name for state in model.states if state.history is not None and start == self.fit.times[0]}
-        lags = [
-            lag for d, lag in zip(model.delays, self.lags) if d.symbol.kind == "state" and d.symbol.name not in given
-        ]
+        estimated = self.task.estimated_pasts if start == self.fit.times[0] else model.state_names
+        lags = [lag for delay, lag in zip(model.delays, self.lags) if delay.symbol.name in estimated]
         return self._on_grid(start + max(lags, default=0.0))
 
     def _on_grid(self, time: float) -> float:
@@ -159,6 +159,13 @@ class _Experiment:
         return (np.abs(states - piece.states) / self._sizes).max(axis=(0, 2)) / NUDGE
 
 
+def _without_past(path: Path, start: float) -> Path:
+    """Leave out the points before the start, which a fit on a grid has for its delays."""
+    has_past_mesh = len(path.meshes) > 1
+    n_past = len(path.meshes[0].points) if has_past_mesh else int(np.searchsorted(path.times, start))
+    return Path(path.times[n_past:], path.states[n_past:], path.meshes[-1:])
+
+
 def _joined(paths: list[Path], starts: list[float]) -> Path:
     """Take each path from its start until the next one's; the first from as early as it reaches."""
     edges = [-np.inf, *starts[1:], np.inf]
@@ -193,9 +200,10 @@ def solution_of(
     """
     paths, most, steady_states = [], 1, SteadyStates()
     for number, (experiment, path) in enumerate(zip(task.experiments, fit.paths)):
-        runner = _Experiment(task, fit.parameters, number, path, steady_states, marks[number] if marks else ())
+        present = _without_past(path, task.span(experiment)[0])
+        runner = _Experiment(task, fit.parameters, number, present, steady_states, marks[number] if marks else ())
         parts, starts, n_pieces = list[Path](), list[float](), 0
-        for start, end in pairwise([path.times[0], *joins.get(experiment.name, ()), path.times[-1]]):
+        for start, end in pairwise([present.times[0], *joins.get(experiment.name, ()), path.times[-1]]):
             if (first := runner.first_time(start)) > start:
                 parts, starts = [*parts, path], [*starts, start]
             for piece in runner.pieces(first, end) if first < end else ():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from odeml.language.expressions import Apply, Delayed, Expression, Symbol, names_in, varies, walk
+from odeml.language.expressions import Apply, Delayed, Expression, Number, Symbol, names_in, substitution, varies, walk
 from odeml.likelihood import NORMAL
 from odeml.likelihood.distribution import Noise
 from odeml.likelihood.normal import Normal
@@ -155,6 +155,10 @@ class Observable:
         return frozenset(node.name for node in walk(self.expression, *self.arguments) if isinstance(node, Symbol))
 
     @cached_property
+    def delays(self) -> tuple[Delayed, ...]:
+        return tuple(node for node in walk(self.expression, *self.arguments) if isinstance(node, Delayed))
+
+    @cached_property
     def noise_follows_states(self) -> bool:
         return varies(*self.arguments)
 
@@ -212,6 +216,15 @@ class Model:
         ]
         return tuple(node for node in walk(*roots) if isinstance(node, Delayed))
 
+    @cached_property
+    def delays_in_equations(self) -> tuple[Delayed, ...]:
+        return tuple(node for node in walk(*(state.equation for state in self.states)) if isinstance(node, Delayed))
+
+    @cached_property
+    def observed_delays(self) -> tuple[Delayed, ...]:
+        """List the delayed values that an observable or its noise holds."""
+        return tuple(dict.fromkeys(node for observable in self.observables for node in observable.delays))
+
     @property
     def has_stated_past(self) -> bool:
         """Say whether every delayed state has a `history`, so that no past is estimated."""
@@ -245,6 +258,13 @@ class Model:
         return names_in("input", *(state.equation for state in self.states), *self.event_expressions)
 
     @cached_property
+    def undelayed_driving_inputs(self) -> list[str]:
+        """Name the inputs that the equations or the events read at the present time."""
+        without_delays = substitution(dict.fromkeys(self.delays, Number(0.0)))
+        roots = (*(state.equation for state in self.states), *self.event_expressions)
+        return names_in("input", *map(without_delays, roots)) if self.delays else self.driving_inputs
+
+    @cached_property
     def event_times(self) -> list[Expression]:
         """List what says when the timed events and the doses happen."""
         return [e.trigger for e in self.events if e.is_timed] + [e for d in self.doses for e in (d.lag, d.duration)]
@@ -255,7 +275,8 @@ class Model:
         priors = [p for p in self.parameters if p.prior and p.name not in self.noise_parameters]
         has = {
             "delays": self.delays,
-            "memory": any(isinstance(node, Delayed) for node in walk(*(state.equation for state in self.states))),
+            "memory": self.delays_in_equations,
+            "remembered states": any(delay.symbol.kind == "state" for delay in self.delays_in_equations),
             "events": self.events or self.doses,
             "conditions": any(not event.is_timed for event in self.events),
             "steady states": self.steady,

@@ -398,8 +398,9 @@ class Scope:
                 f"to multiply, write {name} * (...)"
             )
         lag = _negated(self._sum(node, shift)) or self.apply(node, "negate", self._sum(node, shift))
-        if isinstance(lag, Number) and lag.value < 0 and not context.in_guess:
-            raise arguments[0].mistake(f"this looks {-lag.value:g} into the future; a delay cannot be negative")
+        if isinstance(lag, Number) and lag.value < 0 and symbol.kind == "state" and not context.in_guess:
+            message = f"this looks {-lag.value:g} into the future; the delay of a state cannot be negative"
+            raise arguments[0].mistake(message)
         return symbol if lag == Number(0) else Delayed(symbol, lag)
 
 

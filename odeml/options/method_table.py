@@ -10,6 +10,8 @@ FEATURES = {
     "delays": "take delays",
     # In the equations, or into a past that no `history` gives; those of observables are the others.
     "memory": "take delays",
+    # The same, but of states alone: a delayed input is known in advance.
+    "remembered states": "take delays",
     "conditions": "take a 'when'",
     "estimated times": "estimate the time of an event or a dose",
     "steady states": "take a steady state",
@@ -41,7 +43,7 @@ class Method:
 METHODS = {
     "penalty": Method("penalty", has_pyomo_model=True),
     "constrained": Method("constrained", lacks=("drift",), has_pyomo_model=True),
-    "shooting": Method("shooting", lacks=("memory", "drift", "maps")),
+    "shooting": Method("shooting", lacks=("remembered states", "drift", "maps")),
     "ukf": Method("filters", lacks=_BEYOND_FILTERS, is_filter=True),
     "ekf": Method("filters", lacks=_BEYOND_FILTERS, is_filter=True),
     "enkf": Method("filters", lacks=_BEYOND_FILTERS, is_filter=True),

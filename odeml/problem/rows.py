@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from odeml.basics.vectorized import Array, numpy_primitives
+from odeml.dynamics.system import system_of
 from odeml.errors import DataError
 from odeml.language.expressions import Delayed, Expression, Symbol, evaluator, names_in
 from odeml.language.model import Model, Observable
@@ -31,9 +32,11 @@ class Reading:
     _leaves: dict[Symbol | Delayed, Array] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def along(cls, task: Task, parameters: Array, paths: Sequence[Path]) -> "Reading":
-        """Read the observables off trajectories."""
-        bare = cls(task, parameters, np.empty(0), paths)
+    def along(
+        cls, task: Task, parameters: Array, paths: Sequence[Path], known: Mapping[Symbol | Delayed, Array] | None = None
+    ) -> "Reading":
+        """Read the observables off trajectories. Some values, such as delayed ones, may be `known` in each row."""
+        bare = cls(task, parameters, np.empty(0), paths, dict(known or {}))
         return replace(bare, fitted=np.column_stack([bare.value(o.expression) for o in task.model.observables]))
 
     def with_noise(self, parameters: Array) -> "Reading":
@@ -41,15 +44,27 @@ class Reading:
         return replace(self, parameters=parameters)
 
     def _in_experiment(self, number: int, node: Symbol | Delayed) -> Array:
-        task, experiment = self.task, self.task.experiments[number]
-        symbol, times = (node.symbol if isinstance(node, Delayed) else node), experiment.times
+        experiment = self.task.experiments[number]
         if isinstance(node, Delayed):
-            times = times - task.lags(self.parameters)[number, task.model.delays.index(node)]
-        if symbol.kind == "state":
-            return self.paths[number].at(times)[:, task.model.state_names.index(symbol.name)]
-        if symbol.kind == "input":
-            return experiment.input_by_row(symbol.name) if symbol is node else experiment.inputs[symbol.name].at(times)
-        return times
+            return self._delayed(number, node)
+        if node.kind == "state":
+            return self.paths[number].at(experiment.times)[:, self.task.model.state_names.index(node.name)]
+        return experiment.input_by_row(node.name) if node.kind == "input" else experiment.times
+
+    def _delayed(self, number: int, node: Delayed) -> Array:
+        task = self.task
+        system = system_of(task.model)
+        experiment = task.experiments[number]
+        p = self.parameters[task.slots[number]]
+        times = experiment.times - system.lags(p)[task.model.delays.index(node)]
+        if node.symbol.kind == "input":
+            return experiment.inputs[node.symbol.name].at(times)
+        k = task.model.state_names.index(node.symbol.name)
+        values = self.paths[number].at(times)[:, k]
+        history = task.model.states[k].history
+        if history is None:
+            return values
+        return np.where(times < task.span(experiment)[0], system.value(history, p, experiment.inputs, times), values)
 
     @np.errstate(all="ignore")
     def value(self, expression: Expression) -> Array:

@@ -12,10 +12,11 @@ from odeml.data.dataset import Dataset, Experiment
 from odeml.data.dosing import Dosing
 from odeml.data.reading import read_dataset
 from odeml.data.timed import Wanted
-from odeml.errors import DataError, ModelError, OptionError
+from odeml.dynamics.system import require_possible_delay
+from odeml.errors import DataError, ModelError, NumericalError, OptionError
 from odeml.language import configure
-from odeml.language.expressions import Delayed, Expression, Symbol, evaluator, names_in, walk
-from odeml.language.model import Model, Observable
+from odeml.language.expressions import Expression, Symbol, evaluator, names_in
+from odeml.language.model import Model, Observable, bounds_of
 from odeml.language.rewriting import tracking, with_unstated_noise, without_known_values
 from odeml.language.switches import smooth_form
 from odeml.likelihood.normal import Normal
@@ -23,6 +24,10 @@ from odeml.likelihood.prior import Prior
 from odeml.options.fitting import FitOptions
 from odeml.options.names import elements
 from odeml.problem.unknowns import Unknown, levels_by_row, unknowns_of
+
+# An observable that looks back past the start by less than this share of its delay does so only by rounding, as with
+# a week written as 1/52 beside times in decimal years.
+ROUNDED_DELAY = 1e-3
 
 
 def _is_named(name: str, keys: Iterable[str]) -> bool:
@@ -99,6 +104,10 @@ class Task:
             name = model.states[0].name
             raise ModelError(f"{model.filename}: nothing is observed; add a line such as `observe {name}`")
         task = cls.of(model, read_dataset(data, wanted_columns(model), options.tables, options.group), options)
+        try:
+            task.lags(task.starts)
+        except NumericalError as error:
+            raise OptionError(f"at the start of the fit {error}; bound its parameter from below") from None
         if "memory" in task.features and task.needs_phases:
             raise ModelError(
                 f"{model.filename}: with events, doses, steady states or algebraic equations, only observables can "
@@ -190,31 +199,65 @@ class Task:
         )
         searched = {unknown.parameter.name for unknown, free in zip(self.unknowns, self.is_searched) if free}
         margins = [switch.margin for switch in smooth_form(self.model).in_equations]
+        looks_before_the_start = bool(self._seen_before_the_start([self.starts]))
         has = {
             "censoring": self.dataset.is_censored,
             "row values": by_row,
             "steady states": any(experiment.rest_time is not None for experiment in self.experiments),
             "estimated times": not searched.isdisjoint(names_in("parameter", *self.model.event_times)),
             "moving switches": bool(names_in("state", *margins) or searched & set(names_in("parameter", *margins))),
-            "memory": self._looks_into_an_unknown_past,
+            "memory": looks_before_the_start,
+            "remembered states": looks_before_the_start,
         }
         return self.model.features | {name for name, present in has.items() if present}
 
-    @property
-    def _looks_into_an_unknown_past(self) -> bool:
-        """Say whether an observable looks back to before the start, at a state that has no history."""
-        given = {state.name for state in self.model.states if state.history is not None}
-        open_ = [k for k, d in enumerate(self.model.delays) if d.symbol.kind == "state" and d.symbol.name not in given]
-        for experiment, lags in (
-            zip(self.experiments, self.lags(self.starts)) if open_ and not self.model.steady else ()
-        ):
-            looking = [
-                o.column for o in self.model.observables if any(isinstance(n, Delayed) for n in walk(o.expression))
-            ]
-            first = min((t for column in looking for t in experiment.samples(column)[0][:1]), default=np.inf)
-            if first - lags[open_].max() < self.span(experiment)[0]:
-                return True
-        return False
+    def _seen_before_the_start(self, trials: list[Array]) -> set[str]:
+        """Name the states with no history that are observed before the start, at any of these values of the unknowns.
+
+        The past of a steady start is that steady state.
+        """
+        model = self.model
+        given = {state.name for state in model.states if state.history is not None or model.steady}
+        looks = [
+            (observable.column, delay)
+            for observable in model.observables
+            for delay in observable.delays
+            if delay.symbol.kind == "state" and delay.symbol.name not in given
+        ]
+        if not looks:
+            return set()
+        longest = np.max([self._unchecked_lags(parameters) for parameters in trials], axis=0)
+        found = set()
+        for experiment, lags in zip(self.experiments, longest):
+            for column, delay in looks:
+                room = np.min(experiment.samples(column)[0], initial=np.inf) - self.span(experiment)[0]
+                if not lags[model.delays.index(delay)] * (1 - ROUNDED_DELAY) <= room:
+                    found.add(delay.symbol.name)
+        return found
+
+    def _extreme_delays(self) -> list[Array]:
+        """List values of the unknowns that put the parameters of the delays on each corner of their bounds."""
+        owners = np.array([unknown.parameter.name for unknown in self.unknowns])
+        bounds = np.reshape(bounds_of(unknown.parameter for unknown in self.unknowns), (-1, 2))
+        corners = [self.starts]
+        for name in dict.fromkeys(owners[self.is_delay].tolist()):
+            moved = self.is_delay & (owners == name)
+            corners = [np.where(moved, side, corner) for corner in corners for side in bounds.T]
+        return corners
+
+    @cached_property
+    def estimated_pasts(self) -> frozenset[str]:
+        """Name the states whose course before the start has to be estimated.
+
+        They have no `history`, and an equation delays them or an observable may look at them before the start. Any
+        other state with no history is taken to have rested at its first value.
+        """
+        model = self.model
+        if model.has_stated_past or self.needs_phases:
+            return frozenset()
+        delayed = {delay.symbol.name for delay in model.delays_in_equations}
+        found = {state.name for state in model.states if state.name in delayed and state.history is None}
+        return frozenset(found | self._seen_before_the_start(self._extreme_delays()))
 
     @property
     def needs_phases(self) -> bool:
@@ -252,16 +295,20 @@ class Task:
         names = names_in("parameter", *(delay.lag for delay in self.model.delays))
         return self.is_searched & np.array([u.parameter.name in names for u in self.unknowns], bool)
 
-    def lags(self, parameters: Array) -> Array:
-        """Return the length of each of the model's delays (axis 1) in each experiment."""
+    def _unchecked_lags(self, parameters: Array) -> Array:
         lags = np.empty((len(self.experiments), len(self.model.delays)))
         for e, slots in enumerate(self.slots if lags.size else ()):
             values = dict(zip(self.model.parameter_names, parameters[slots]))
             evaluate = evaluator(lambda symbol, values=values: values[symbol.name], numpy_primitives)  # type: ignore[misc]
             with np.errstate(all="ignore"):
                 lags[e] = [evaluate(delay.lag) for delay in self.model.delays]
-        if not ((lags >= 0) & np.isfinite(lags)).all():
-            raise OptionError(f"a delay is {lags.min():g}, but cannot be negative; bound its parameter from below")
+        return lags
+
+    def lags(self, parameters: Array) -> Array:
+        """Return the length of each of the model's delays (axis 1) in each experiment. Raises NumericalError."""
+        lags = self._unchecked_lags(parameters)
+        for delay, lengths in zip(self.model.delays, lags.T):
+            require_possible_delay(delay, lengths)
         return lags
 
     def span(self, experiment: Experiment) -> tuple[float, float]:

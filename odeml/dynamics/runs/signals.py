@@ -19,19 +19,26 @@ class Signals:
     ) -> None:
         model, inputs, start = system.model, experiment.inputs, float(times[0])
         self._stepper, self._end, self._lags = stepper, float(times[-1]), list[float]()
-        corners = [inputs[name].corners for name in model.driving_inputs if inputs[name].level is None]
+        corners = [inputs[name].corners for name in model.undelayed_driving_inputs if inputs[name].level is None]
         given = [inputs[signal.name] for signal in model.inputs]
         stepper.base[stepper.w.first_signal : stepper.w.time_slot] = [signal.values[0] for signal in given]
-        self._inputs = [(k, own, 0.0) for k, own in enumerate(given, stepper.w.first_signal) if own.level is None]
+        only_delayed = set(model.driving_inputs).difference(model.undelayed_driving_inputs)
+        self._inputs = [
+            (k, own, 0.0)
+            for k, (signal, own) in enumerate(zip(model.inputs, given), stepper.w.first_signal)
+            if own.level is None and signal.name not in only_delayed
+        ]
         if "memory" in model.features:
             lags, states = stepper.share("lags", np.array(system.lags(p))), np.full(len(model.delays), -1, np.int64)
             stepper.w.n_delays = len(stepper.share("delayed", states))
-            for d, (symbol, lag) in enumerate(zip((delay.symbol for delay in model.delays), lags.tolist())):
-                if symbol.kind == "state":
-                    states[d] = model.state_names.index(symbol.name)
+            for delay in model.delays_in_equations:
+                d = model.delays.index(delay)
+                name = delay.symbol.name
+                if delay.symbol.kind == "state":
+                    states[d] = model.state_names.index(name)
                 else:
-                    self._inputs.append((stepper.w.time_slot + 1 + d, inputs[symbol.name], lag))
-                    corners.append(inputs[symbol.name].corners + lag)
+                    self._inputs.append((stepper.w.time_slot + 1 + d, inputs[name], float(lags[d])))
+                    corners.append(inputs[name].corners + lags[d])
             self._lags = np.unique(lags[(states >= 0) & (lags > 0)]).tolist()
         if self._lags:
             # With steps no longer than the delay, a delayed state is always one that is already known.

@@ -9,9 +9,18 @@ from odeml.basics.vectorized import Array
 from odeml.estimators.penalty.cost import penalty_frame
 from odeml.estimators.penalty.fit import PenaltyFit
 from odeml.estimators.run import Run
+from odeml.language.expressions import names_in
 from odeml.options.fitting import CostSettings
 from odeml.problem.start import Start
 from odeml.problem.task import Task
+
+
+def _limits(task: Task) -> tuple[Array, Array]:
+    """Give the bounds of the unknowns. What sets the delay of a state stays at zero or above."""
+    of_states = names_in("parameter", *(delay.lag for delay in task.model.delays if delay.symbol.kind == "state"))
+    parameters = [unknown.parameter for unknown in task.unknowns]
+    lower = [max(own.lower, 0.0) if own.name in of_states else own.lower for own in parameters]
+    return np.array(lower), np.array([own.upper for own in parameters])
 
 
 def settle_delays(
@@ -37,11 +46,6 @@ def settle_delays(
         pressing = task.is_delay * (1.0 * (found.parameters >= high - slack) - (found.parameters <= low + slack))
         if pressing.any():
             moved = found.parameters + 1e4 * slack * pressing
-            limits = np.array(
-                [
-                    [max(u.parameter.lower, 0) if d else -np.inf, u.parameter.upper]
-                    for u, d in zip(task.unknowns, task.is_delay)
-                ]
-            )
-            waiting.append(replace(found, parameters=np.where(pressing, moved.clip(*limits.T), found.parameters)))
+            moved = np.where(pressing, moved.clip(*_limits(task)), found.parameters)
+            waiting.append(replace(found, parameters=moved))
     return min(tried.values(), key=lambda pair: pair[0])[1]

@@ -1,83 +1,120 @@
-"""The delayed values that observables hold, read off whichever interval they fall in."""
+"""The delayed values that observables hold, read off whichever leg they fall in."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
 from odeml.basics.vectorized import Array
+from odeml.dynamics.runs.differences import step_of_delay
 from odeml.dynamics.system import system_of
-from odeml.language.expressions import names_in
-from odeml.problem.intervals import Interval
+from odeml.estimators.shooting.samples import Course, DelayedValues, Leg
+from odeml.language.expressions import Delayed, names_in
 from odeml.problem.task import Task
 
 # Slopes by an estimated delay, or by a parameter of a history, are differences over this share of it.
 NUDGE = 1e-7
-
-
-@dataclass
-class DelayedValues:
-    """In each row of the data: the `values`, and their `slopes` by the `columns` of the unknowns."""
-
-    values: Array
-    slopes: Array
-    columns: Array
+# The source of a value that no leg gives: one of an input, or of a history.
+NO_LEG = -1
 
 
 class Lookback:
-    """For one evaluation: `plan` it, let each interval be integrated to `times_in` it, `take` that, get `delayed`."""
+    """Serves one evaluation: integrate each leg to the `times_in` it, and then `read` the courses.
 
-    def __init__(self, task: Task, intervals: list[Interval]) -> None:
-        self._task, self._system, self._intervals = task, system_of(task.model), intervals
+    Its arrays go by delay, variant and row. Variant 0 is at the unknowns; each other has one parameter nudged.
+    """
+
+    def __init__(self, task: Task, legs: Sequence[Leg], unknowns: Array, with_slopes: bool) -> None:
         model = task.model
-        moving = names_in("parameter", *(d.lag for d in model.delays), *(s.history for s in model.states if s.history))
-        self._nudged = [model.parameter_names.index(name) for name in moving]
-        self._rows = task.dataset.by_experiment(np.arange(len(task.dataset.times)))
-        self._nodes = [
-            [node for node, i in enumerate(intervals) if i.number == number and not i.prepares]
-            for number in range(len(task.experiments) if model.delays else 0)
-        ]
+        self._task = task
+        self._legs = legs
+        self._nudged = self._moving_parameters() if with_slopes else []
+        shape = len(model.observed_delays), 1 + len(self._nudged), len(task.row_slots)
+        self._times = np.zeros(shape)
+        self._values = np.zeros(shape)
+        self._sources = np.full(shape, NO_LEG)
+        self._steps = np.zeros((len(self._nudged), shape[2]))
+        own_legs: list[list[int]] = [[] for _ in task.experiments]
+        for k, leg in enumerate(legs):
+            if not leg.prepares:
+                own_legs[leg.number].append(k)
+        self._rows = [slice(legs[own[0]].rows.start, legs[own[-1]].rows.stop) for own in own_legs]
+        for number, experiment in enumerate(task.experiments):
+            p = unknowns[task.slots[number]]
+            self._plan(number, own_legs[number], 0, p)
+            for j, k in enumerate(self._nudged):
+                step = step_of_delay(model, p, k, NUDGE * (abs(p[k]) or 1.0), float(np.ptp(task.span(experiment))))
+                moved = p.copy()
+                moved[k] += step
+                self._steps[j, self._rows[number]] = step
+                self._plan(number, own_legs[number], 1 + j, moved)
 
-    def plan(self, parameters: Array) -> None:
-        """Work out the times looked back to, by delay, row and variant: the parameters, then each nudged in turn."""
-        task, model, system = self._task, self._task.model, self._system
-        shape = len(model.delays), len(task.dataset.times), 1 + len(self._nudged)
-        self._times, self._values, self._owners = np.zeros(shape), np.zeros(shape), np.full(shape, -1)
-        width = len(model.states) + len(model.parameters)
-        self._slopes, self._columns = np.zeros((*shape[:2], width)), np.zeros((*shape[:2], width), int)
-        self._steps = NUDGE * np.where(parameters != 0, np.abs(parameters), 1.0)
-        for experiment, slots, rows, nodes in zip(task.experiments, task.slots, self._rows, self._nodes):
-            starts, p = [self._intervals[node].start for node in nodes], parameters[slots]
-            self._columns[:, rows, len(model.states) :] = len(self._intervals) * len(model.states) + slots
-            for variant, moved in enumerate([p, *(p + np.diag(self._steps[slots])[k] for k in self._nudged)]):
-                for d, (delay, lag) in enumerate(zip(model.delays, system.lags(moved))):
-                    times, name = experiment.times - lag, delay.symbol.name
-                    self._times[d, rows, variant] = times.clip(starts[0])
-                    if delay.symbol.kind == "input":
-                        self._values[d, rows, variant] = experiment.inputs[name].at(times)
-                        continue
-                    owners = np.take(nodes, (np.searchsorted(starts, times, side="right") - 1).clip(0))
-                    if history := model.states[model.state_names.index(name)].history:
-                        self._values[d, rows, variant] = system.value(history, moved, experiment.inputs, times)
-                        owners[times < starts[0]] = -1
-                    self._owners[d, rows, variant] = owners
+    def _moving_parameters(self) -> list[int]:
+        """Number the free parameters that set a delay or a history."""
+        task = self._task
+        lags = [delay.lag for delay in task.model.observed_delays]
+        histories = [state.history for state in task.model.states if state.history]
+        numbers = [task.model.parameter_names.index(name) for name in names_in("parameter", *lags, *histories)]
+        return [k for k in numbers if task.is_free[task.slots[:, k]].any()]
 
-    def times_in(self, node: int) -> Array:
-        return self._times[self._owners == node]
-
-    def take(self, node: int, times: Array, states: Array, columns: Array) -> None:
+    def _plan(self, number: int, own_legs: list[int], variant: int, p: Array) -> None:
+        """Find the times that one experiment looks back to and their legs, and fill in what needs no integration."""
         model = self._task.model
-        for d, delay in enumerate(model.delays):
-            if (own := self._owners[d] == node).any():
-                found = states[np.searchsorted(times, self._times[d]).clip(max=len(times) - 1)]
-                found = found[..., model.state_names.index(delay.symbol.name)]
-                self._values[d][own] = found[own][:, 0]
-                self._slopes[d, own[:, 0]], self._columns[d, own[:, 0]] = found[own[:, 0], 0, 1:], columns
+        system = system_of(model)
+        experiment = self._task.experiments[number]
+        rows = self._rows[number]
+        starts = [self._legs[k].start for k in own_legs]
+        lags = dict(zip(model.delays, system.lags(p)))
+        for d, delay in enumerate(model.observed_delays):
+            times = experiment.times - lags[delay]
+            self._times[d, variant, rows] = times
+            if delay.symbol.kind == "input":
+                signal = experiment.inputs[delay.symbol.name]
+                # A held input has no slope, even if a nudge crosses a jump.
+                self._values[d, variant, rows] = signal.at(self._times[d, 0, rows] if signal.hold else times)
+                continue
+            sources = np.take(own_legs, (np.searchsorted(starts, times, side="right") - 1).clip(0))
+            history = model.states[model.state_names.index(delay.symbol.name)].history
+            if history is not None:
+                self._values[d, variant, rows] = system.value(history, p, experiment.inputs, times)
+                sources[times < starts[0]] = NO_LEG
+            self._sources[d, variant, rows] = sources
 
-    def delayed(self, units: Array) -> list[DelayedValues]:
-        """Give each delayed value. The parameters change by `units` for a unit of the unknowns."""
-        n = len(self._task.model.states)
-        first = len(self._intervals) * n
-        for variant, k in enumerate(self._nudged if self._nodes else (), 1):
-            slots, change = self._columns[:, :, n + k] - first, self._values[:, :, variant] - self._values[:, :, 0]
-            self._slopes[:, :, n + k] += change / self._steps[slots] * units[slots]
-        return [DelayedValues(*parts) for parts in zip(self._values[:, :, 0], self._slopes, self._columns)]
+    def times_in(self, k: int) -> Array:
+        rows = self._rows[self._legs[k].number]
+        return self._times[:, :, rows][self._sources[:, :, rows] == k]
+
+    def read(self, courses: Sequence[Course], places: Array) -> dict[Delayed, DelayedValues]:
+        """Give each delayed value. `places` has the column of each of the task's unknowns."""
+        nudged_columns = places[self._task.row_slots[:, self._nudged]]
+        found = {}
+        for d, delay in enumerate(self._task.model.observed_delays):
+            slopes, columns = self._read_legs(d, courses)
+            values = self._values[d]
+            by_nudged = ((values[1:] - values[0]) / self._steps).T
+            found[delay] = DelayedValues(
+                values[0], np.hstack([slopes, by_nudged]), np.hstack([columns, nudged_columns])
+            )
+        return found
+
+    def _read_legs(self, d: int, courses: Sequence[Course]) -> tuple[Array, Array]:
+        """Fill in the values of one delay that the legs give, and return their slopes and the columns of those."""
+        model = self._task.model
+        symbol = model.observed_delays[d].symbol
+        width = max(course.y.shape[2] for course in courses) - 1 if symbol.kind == "state" else 0
+        slopes = np.zeros((self._times.shape[2], width))
+        columns = np.zeros(slopes.shape, int)
+        if symbol.kind == "input":
+            return slopes, columns
+        state = model.state_names.index(symbol.name)
+        for k, (leg, course) in enumerate(zip(self._legs, courses)):
+            variants, rows = np.nonzero(self._sources[d, :, self._rows[leg.number]] == k)
+            rows = rows + self._rows[leg.number].start
+            times = self._times[d, variants, rows]
+            y = course.y[np.searchsorted(course.times, times), state]
+            # A state with no history has rested at its first value.
+            y[times < leg.start] = course.first[state]
+            self._values[d, variants, rows] = y[:, 0]
+            n_slopes = y.shape[1] - 1
+            slopes[rows[variants == 0], :n_slopes] = y[variants == 0, 1:]
+            columns[rows[variants == 0], :n_slopes] = leg.columns[:n_slopes]
+        return slopes, columns

@@ -21,14 +21,14 @@ from odeml.estimators.noise import (
 )
 from odeml.estimators.readout import fixed_marks, jump_record, on_bounds
 from odeml.estimators.run import Run
-from odeml.estimators.shooting.measurements import Samples
 from odeml.estimators.shooting.problem import ShootingProblem
+from odeml.estimators.shooting.samples import Samples
 from odeml.inference.uncertainty import Weighting, scaled_uncertainty
 from odeml.problem.grids import sample_grids
 from odeml.problem.rows import Reading
 from odeml.problem.scales import scales_of
 from odeml.problem.solution import Solution, Track, Uncertainty
-from odeml.problem.start import Path, Start
+from odeml.problem.start import Start
 from odeml.problem.task import Task
 from odeml.solvers.gauss_newton import GaussNewton
 from odeml.solvers.monitor import Outcome
@@ -45,8 +45,7 @@ class Shooting(ShootingProblem):
         super().__init__(task, start, accuracy)
         self.run, self.taken, self.always_held = run, dict[str, float](), self.held
         self.adjustable, self.needs_unit_variance = adjustable_columns(task), needs_unit_variance(task)
-        self.constrains_noise = self._is_reached = False
-        self._latest: tuple[Array, Samples] | None = None
+        self.constrains_noise = False
         firsts = {
             interval.number: node
             for node, interval in reversed(list(enumerate(self.intervals)))
@@ -55,27 +54,15 @@ class Shooting(ShootingProblem):
         initial = [self.columns(firsts[number])[: self.n_states] for number in sorted(firsts)]
         self.reported = np.concatenate([np.arange(self.n_nodal, len(self.first)), *initial])
 
-    @property
-    def needs_slopes(self) -> bool:
-        # Once the time is up there will be no error bars, and slopes cost many times what the states do.
-        return not (self._is_reached and self.run.monitor.stop_reason())
-
-    def parameters(self, x: Array) -> Array:
-        return self.to_natural(x)[self.n_nodal :]
+    def _samples_or_failure(self, x: Array, with_slopes: bool, grids: list[Array] | None = None) -> Samples:
+        try:
+            return self.samples(x, with_slopes, grids)
+        except NumericalError as error:
+            self.failed = error
+            raise self._failure() from None
 
     def reading(self, x: Array) -> Reading:
-        signal = np.append(x[: self.n_nodal], x[self.n_nodal :][~self.task.is_noise])
-        if self._latest is None or not np.array_equal(self._latest[0], signal):
-            if self.evaluate(x) is None and self.failed:
-                raise self._failure()
-            self._latest = signal, self.samples
-        samples = replace(self._latest[1], parameters=self.parameters(x))
-        paths = map(Path, (e.times for e in self.task.experiments), self.task.dataset.by_experiment(samples.states))
-        delayed: dict[Any, Array] = {node: own.values for node, own in zip(self.task.model.delays, samples.delayed)}
-        return Reading(self.task, samples.parameters, self.measurements.fitted(samples), list(paths), delayed)
-
-    def cost(self, x: Array) -> float:
-        return at.cost * self.unit**2 if (at := self.evaluate(x)) else np.inf
+        return self._samples_or_failure(x, with_slopes=False).reading(self.task, self.parameters(x))
 
     def give(self, x: Array) -> dict[str, float]:
         return {}
@@ -117,13 +104,13 @@ class Shooting(ShootingProblem):
         """Give the uncertainty, and a function for rows of a root of the covariance of x."""
         if self.run.monitor.stop_reason() or (at := self.evaluate(x, for_errors=True)) is None:
             return None
-        rows, ones = self.measurements.data_rows, np.ones(len(held))
+        rows, ones = self.data_rows, np.ones(len(held))
         found = constrained_covariance(
             at.jacobian * self.unit, at.constraint_jacobian, self.n_nodal, held, ones, self.reported, rows.all_locations
         )
         if found is None:
             return None
-        weighting = Weighting(np.ones(len(self._times)), self.levels.weights, self.levels.unit_variance, {})
+        weighting = Weighting(np.ones(len(self.task.row_slots)), self.levels.weights, self.levels.unit_variance, {})
         uncertainty, bands = scaled_uncertainty(self.reading(x), found, self.reported, rows, weighting)
         units, n = np.where(self.is_log, 1.0, self.scale)[self.reported], len(self.task.unknowns)
         uncertainty.covariance *= np.outer(units, units)
@@ -134,40 +121,39 @@ class Shooting(ShootingProblem):
         root, undetermined = found.low_rank @ bands.root, found.undetermined
         return uncertainty, lambda rows: np.where(undetermined[rows, None], np.nan, root[rows])
 
-    def _course(self, natural: Array, node: int, grid: Array) -> tuple[Array, Array]:
-        """Follow an interval through the grid's times. The time of a jump comes twice: before it, and after."""
-        interval = self.intervals[node]
-        times = np.union1d(grid[(grid > interval.start) & (grid < interval.end)], [interval.start, interval.end])
-        states, jumps = self.follow(natural, node, times)
-        befores = {time: before for time, before, _ in reversed(jumps)}
-        afters = {time: after for time, _, after in jumps} | dict(zip(times.tolist(), states))
-        rows = sorted([*((time, 0) for time in befores), *((time, 1) for time in afters)])
-        return np.array([time for time, _ in rows]), np.array([(befores, afters)[side][time] for time, side in rows])
+    def _on_grids(self, x: Array, with_slopes: bool) -> Samples:
+        """Integrate through the times that the tracks show."""
+        grids = sample_grids(self.task, scales_of(self.task).fast_time / 8)
+        return self._samples_or_failure(x, with_slopes, grids)
 
     def tracks(
         self, x: Array, low_rank: Callable[[Array], Array] | None = None
     ) -> tuple[list[Track], list[dict[str, object]]]:
         """Give the tracks, and the jumps between segments."""
-        task, natural, system, tracks, jumps = self.task, self.to_natural(x), self.system, [], []
-        reading, grids = self.reading(x), sample_grids(task, scales_of(task).fast_time / 8)
-        for number, (experiment, fitted) in enumerate(
-            zip(task.experiments, task.dataset.by_experiment(reading.fitted))
-        ):
-            p, parts = reading.parameters[task.slots[number]], []
-            grid = np.concatenate([grids[number], *(experiment.times - lag for lag in system.lags(p))])
+        task = self.task
+        natural = self.to_natural(x)
+        units = self.units(x)
+        courses = self._on_grids(x, with_slopes=low_rank is not None).courses
+        reading = self.reading(x)
+        tracks = []
+        jumps = []
+        for number, fitted in enumerate(task.dataset.by_experiment(reading.fitted)):
+            parts = []
             nodes = [node for node, i in enumerate(self.intervals) if i.number == number and not i.prepares]
             for node, following in zip(nodes, [*nodes[1:], None]):
-                times, states = self._course(natural, node, grid)
-                errors = np.full_like(states[:, 0], np.nan)
-                if low_rank is not None and self.needs_slopes:
-                    errors = np.linalg.norm(states[:, 1:].mT @ low_rank(self.columns(node)), axis=2)
+                times, y = courses[node].with_jumps()
+                errors = np.full(y.shape[:2], np.nan)
+                if low_rank is not None:
+                    columns = self.columns(node)
+                    errors = np.linalg.norm((y[:, :, 1:] * units[columns]) @ low_rank(columns), axis=2)
                 kept = slice(None if following is None else -1)
-                parts.append((times[kept], states[kept, 0], errors[kept]))
+                parts.append((times[kept], y[kept, :, 0], errors[kept]))
                 if following is not None and not self.intervals[node].joined:
                     after = natural[self.columns(following)[: self.n_states]]
-                    jumps.append(jump_record(task, number, times[-1], states[-1, 0], after))
+                    jumps.append(jump_record(task, number, times[-1], y[-1, :, 0], after))
             times, states, errors = map(np.concatenate, zip(*parts))
-            tracks.append(Track(times, states, self._signals(number, p, times, states), fitted, errors))
+            signals = self._signals(number, reading.parameters[task.slots[number]], times, states)
+            tracks.append(Track(times, states, signals, fitted, errors))
         return tracks, jumps
 
     def _signals(self, number: int, p: Array, times: Array, states: Array) -> Array:
@@ -190,22 +176,24 @@ class Shooting(ShootingProblem):
             self.held = self.always_held | np.append(np.zeros(self.n_nodal, bool), held)
             return self.minimise(x, OPENING_WEIGHTS[-1 if warm else 0 :] if is_first else [])
 
+        outcome = replace(reached, x=self.first) if reached else minimise_with_noise(self, self.first, minimise, warm)
+        x = outcome.x
+        self.held = self.always_held
+        # One integration serves all that follows. Once the time is up there will be no error bars, and so no slopes.
+        self._on_grids(x, with_slopes=not self.run.monitor.stop_reason())
         if reached:
-            self._is_reached = True
-            x = with_weights_estimated(self, self.first) if self.adjustable or self.needs_unit_variance else self.first
+            if self.adjustable or self.needs_unit_variance:
+                x = with_weights_estimated(self, x)
             outcome = replace(reached, x=x, cost=self.cost(x))
-        else:
-            outcome = minimise_with_noise(self, self.first, minimise, warm)
-        x, self.held = outcome.x, self.always_held
         on_bound = self._on_bound(x)
         uncertainty, low_rank = self._uncertainty(x, self._held_for_errors(x)) or (None, None)
         if uncertainty and on_bound.any() and (released := self._uncertainty(x, self.held)):
             uncertainty.released = released[0]
         tracks, jumps = self.tracks(x, low_rank)
-        terms = dict.fromkeys(COST_TERMS, 0.0) | {"data": outcome.cost}
+        prior_cost = self.prior_cost(x)
+        terms = dict.fromkeys(COST_TERMS, 0.0) | {"data": outcome.cost - prior_cost}
         if task.priors:
-            self.evaluate(x)
-            terms |= {"data": outcome.cost - self.measurements.prior_cost, "prior": self.measurements.prior_cost}
+            terms["prior"] = prior_cost
         settings = {
             "segments": task.options.cuts.segments,
             "nodes": task.options.cuts.nodes,

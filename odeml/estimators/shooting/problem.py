@@ -1,24 +1,27 @@
 """Multiple shooting as a least-squares problem: the unknowns are the states at the nodes, and the parameters."""
 
-from collections.abc import Callable
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from odeml.basics.vectorized import Array
-from odeml.dynamics.runs.differences import Differences
-from odeml.dynamics.runs.integration import Accuracy, Integration, SteadyStates
+from odeml.dynamics.runs.integration import Accuracy
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.estimators.noise import NoiseLevels
-from odeml.estimators.shooting.delays import Lookback
-from odeml.estimators.shooting.measurements import Measurements, Samples
+from odeml.estimators.shooting.legs import Legs
+from odeml.estimators.shooting.samples import Leg, Samples
+from odeml.estimators.shooting.terms import MeasurementTerms, PriorTerms, Terms, rows_by_side
+from odeml.inference.uncertainty import DataRows
 from odeml.language.model import bounds_of
 from odeml.options.names import weights_by_name
 from odeml.problem.floor import signal_size
 from odeml.problem.intervals import intervals_of
+from odeml.problem.noise_parts import noise_parts
 from odeml.problem.rows import stated_sizes
 from odeml.problem.scales import scales_of
 from odeml.problem.start import Start
@@ -31,7 +34,10 @@ PER_INTERVAL, PER_STEP, PER_ENTRY = 1.5e-3, 5e-6, 4e-7
 
 
 class ShootingProblem:
-    """Everything is in units that make it of order one: x is the unknowns over `scale`, or their logarithms."""
+    """Everything is in units that make it of order one: x is the unknowns over `scale`, or their logarithms.
+
+    After `evaluate`, `data_rows` says where the rows of the Jacobian belong.
+    """
 
     def __init__(self, task: Task, start: Start, accuracy: Accuracy) -> None:
         self.task, self.system, model = task, system_of(task.model), task.model
@@ -52,15 +58,22 @@ class ShootingProblem:
         self.held = np.append(np.zeros(self.n_nodal, bool), ~task.is_free)
         self.first = self.to_internal(np.append(nodal, start.parameters))
         self.effort = 0.0  # in rough seconds, as a Run counts it
-        self._accuracy, self._lookback = accuracy, Lookback(task, self.intervals)
+        self._accuracy = accuracy
         self._bind_known_values(start.parameters)
         self.first = np.where(self.held, self.first, self.first.clip(self.lower, self.upper))
-        self._times, self.measurements = task.dataset.times, Measurements(task)
+        places = self.n_nodal + np.arange(len(task.unknowns))
+        self._integrator = Legs(task, [self._leg(node) for node in range(len(nodal))], places, self._count_steps)
+        self._measurements = [
+            (part.name, MeasurementTerms(task, part.observable, side, rows, places, for_shots=False))
+            for part in noise_parts(task)
+            for side, rows in rows_by_side(task, part.observable, part.rows).items()
+        ]
+        self._priors = PriorTerms(task, places)
         weights = weights_by_name("data_weight", task.options.cost.data_weight, dict.fromkeys(model.columns, 1.0))
         self.levels = NoiseLevels(start.parameters, weights, task.unit_variance or 1.0)
         self.failed: NumericalError | None = None
-        self._steady_states: SteadyStates = {}
-        self._sampled_at: Array | None = None
+        # The last integration: the values that shaped it, its samples, and whether its courses hold the grids.
+        self._latest: tuple[Array, Samples, bool] | None = None
         self.set_unit()
 
     def set_unit(self) -> None:
@@ -118,88 +131,142 @@ class ShootingProblem:
         slots = self.task.slots[self.intervals[node].number]
         return np.append(node * self.n_states + np.arange(self.n_states), self.n_nodal + slots)
 
-    @property
-    def needs_slopes(self) -> bool:
-        return True
-
-    def follow(self, natural: Array, node: int, times: Array) -> tuple[Array, list[tuple[float, Array, Array]]]:
-        """Integrate an interval to `times`, which span it, and list its jumps as (time, before, after).
-
-        Axis 1 has the states, then their slopes by `columns(node)`. Raises NumericalError.
-        """
-        interval, columns, n = self.intervals[node], self.columns(node), self.n_states
-        experiment, p = self.task.experiments[interval.number], natural[columns[n:]]
-        units = np.where(self.is_log[columns], natural[columns], self.scale[columns])
-        first = np.column_stack([natural[columns[:n]], np.eye(n, len(columns))])
-        integration: Any
-        if not self.needs_slopes:
-            integration = Integration(self.task.model, p, experiment, first[:, :1], self._accuracy)
-        elif "memory" in self.task.model.features:
-            integration = Differences(self.task.model, p, experiment, first, self._accuracy, units, np.arange(len(p)))
-        else:
-            integration = Integration(self.task.model, p, experiment, first, self._accuracy, units)
-        integration.steady_states = self._steady_states
-        is_first = interval.prepares and interval.start == self.task.span(experiment)[0]
-        is_last = interval.end == self.task.span(experiment)[1] and not interval.joined
-        try:
-            found, units = integration.run(times, resumed=not is_first, closed=is_last), np.append(1.0, units)
-            # Slopes that were left out become zeros.
-            units = units * (np.arange(len(units)) < found.shape[2])
-        finally:
-            self.effort += PER_INTERVAL + integration.n_steps * (PER_STEP + PER_ENTRY * first.size)
-        return (found * units).mT, [(time, (a * units).T, (b * units).T) for time, a, b in integration.jumps]
-
-    def _sample(self, x: Array) -> None:
-        """Integrate all intervals, for the `samples` and the gaps between the intervals. Raises NumericalError."""
-        natural, n, self._steady_states = self.to_natural(x), self.n_states, {}
-        n_columns = n + len(self.task.model.parameters)
-        at_rows, places = np.empty((len(self._times), 1 + n_columns, n)), np.empty((len(self._times), n_columns), int)
-        gaps: list[tuple[Array, Array, Array]] = []
-        units = np.where(self.is_log, natural, self.scale)[self.n_nodal :]
-        self._lookback.plan(natural[self.n_nodal :])
-        for node, interval in enumerate(self.intervals):
-            rows = slice(interval.rows.start, interval.rows.stop)
-            times = np.unique([interval.start, *self._times[rows], *self._lookback.times_in(node), interval.end])
-            states = self.follow(natural, node, times)[0]
-            at_rows[rows], places[rows] = states[np.searchsorted(times, self._times[rows])], self.columns(node)
-            self._lookback.take(node, times, states, self.columns(node))
-            for k in range(n * interval.joined):
-                end, following = states[-1, :, k] / self.sizes[k], (node + 1) * n + k
-                gaps.append((end[0] - x[following], np.append(self.columns(node), following), np.append(end[1:], -1.0)))
-        for at, node, formula in self._formulas:
-            value, columns = (
-                self._known(formula, node, natural[self.n_nodal :]) / self.scale[at],
-                self.columns(node)[n:],
-            )
-            own = np.where(self.is_log[columns], natural[columns], self.scale[columns])
-            gaps.append((value[0] - x[at], np.append(columns, at), np.append(value[1:] * own, -1.0)))
-        delayed = self._lookback.delayed(units)
-        self.samples = Samples(
-            at_rows[:, 0], at_rows[:, 1:], places, natural[self.n_nodal :], units, self.n_nodal, delayed
+    def _leg(self, node: int) -> Leg:
+        interval = self.intervals[node]
+        start, end = self.task.span(self.task.experiments[interval.number])
+        return Leg(
+            interval.number,
+            interval.start,
+            interval.end,
+            slice(interval.rows.start, interval.rows.stop),
+            self.columns(node),
+            resumed=not (interval.prepares and interval.start == start),
+            closed=interval.end == end and not interval.joined,
+            prepares=interval.prepares,
         )
-        self._gaps, self._sampled_at = gaps, x.copy()
+
+    def _count_steps(self, n_steps: int, n_entries: int) -> None:
+        self.effort += PER_INTERVAL + n_steps * (PER_STEP + PER_ENTRY * n_entries)
+
+    def parameters(self, x: Array) -> Array:
+        return self.to_natural(x)[self.n_nodal :]
+
+    def units(self, x: Array) -> Array:
+        """Give how much each unknown changes for a unit of x."""
+        return np.where(self.is_log, self.to_natural(x), self.scale)
+
+    @np.errstate(all="ignore")
+    def samples(self, x: Array, with_slopes: bool, grids: list[Array] | None = None) -> Samples:
+        """Integrate all intervals, through the `grids` too, unless the last integration will do.
+
+        Raises NumericalError.
+        """
+        shaping = np.append(x[: self.n_nodal], x[self.n_nodal :][~self.task.is_noise])
+        if self._latest:
+            last_shaping, samples, had_grids = self._latest
+            has_enough = (samples.columns is not None or not with_slopes) and (had_grids or grids is None)
+            if has_enough and np.array_equal(last_shaping, shaping):
+                return samples
+        natural = self.to_natural(x)
+        slopes = np.eye(self.n_states, self.n_states + len(self.task.model.parameters))
+        firsts = (np.column_stack([node, slopes]) for node in natural[: self.n_nodal].reshape(-1, self.n_states))
+        units = self.units(x) if with_slopes else None
+        samples = self._integrator.integrate(natural[self.n_nodal :], firsts, self._accuracy, units, grids)
+        self._latest = shaping, samples, grids is not None
+        return samples
+
+    def _data_terms(self, x: Array, with_slopes: bool, for_errors: bool = False) -> Iterator[tuple[str, float, Terms]]:
+        """Yield the terms of the measurements, each after the name of its noise's part and its weight."""
+        samples = self.samples(x, with_slopes)
+        parameters = self.parameters(x)
+        for name, measurements in self._measurements:
+            weight = self.levels.weights[measurements.observable.column]
+            measurements.set_noise(np.divide(self.levels.unit_variance, weight), for_errors)
+            yield name, weight, measurements.evaluate(samples, parameters, with_slopes)
+
+    @np.errstate(all="ignore")
+    def prior_cost(self, x: Array) -> float:
+        return self.levels.unit_variance * sum(terms.cost for terms in self._priors.evaluate(self.parameters(x)))
+
+    @np.errstate(all="ignore")
+    def cost(self, x: Array) -> float:
+        """Give the cost of the data and the priors in their own units; inf if there is none."""
+        try:
+            cost = sum(weight * terms.cost for _, weight, terms in self._data_terms(x, with_slopes=False))
+        except NumericalError:
+            return np.inf
+        cost += self.prior_cost(x)
+        return cost if np.isfinite(cost) else np.inf
+
+    def _gaps(self, x: Array) -> Iterator[Terms]:
+        """Yield how far each interval ends from the next node, and each node from the formula that it is known by."""
+        n = self.n_states
+        natural = self.to_natural(x)
+
+        def gaps(y: Array, columns: Array, targets: Array) -> Terms:
+            sizes = self.scale[targets]
+            slopes = np.column_stack([y[:, 1:], -np.ones(len(y))]) / sizes[:, None]
+            columns = np.column_stack([np.tile(columns, (len(y), 1)), targets])
+            return Terms(True, y[:, 0] / sizes - x[targets], slopes[:, None], columns)
+
+        for node, course in enumerate(self.samples(x, with_slopes=True).courses):
+            if self.intervals[node].joined:
+                yield gaps(course.y[-1], self.columns(node), (node + 1) * n + np.arange(n))
+        for at, node, formula in self._formulas:
+            yield gaps(
+                self._known(formula, node, natural[self.n_nodal :])[None], self.columns(node)[n:], np.array([at])
+            )
 
     @np.errstate(all="ignore")
     def evaluate(self, x: Array, for_errors: bool = False) -> Evaluation | None:
         try:
-            if self._sampled_at is None or not np.array_equal(x, self._sampled_at):
-                self._sample(x)
+            weighted = list(self._data_terms(x, with_slopes=True, for_errors=for_errors))
         except NumericalError as error:
             self.failed = error
             return None
-        gaps = self._gaps
-        residuals, jacobian, scored, gradient = self.measurements.evaluate(
-            self.samples, self.levels, self.unit**-2, for_errors
-        )
-        values = np.array([gap[0] for gap in gaps])
-        if not np.isfinite(residuals.sum() + scored.sum() + values.sum()):
+        priors = self._priors.evaluate(self.parameters(x), for_errors)
+        weighted += [("", self.levels.unit_variance, terms) for terms in priors]
+        units = self.units(x)
+        residuals = []
+        blocks = []
+        scored = [np.empty(0)]
+        gradient = np.zeros(len(x))
+        for _, weight, terms in weighted:
+            root = np.sqrt(weight) / self.unit
+            terms = replace(terms, slopes=terms.slopes * units[terms.columns][:, None])
+            blocks.append(root * terms.sparse_roots(len(x)))
+            residuals.append(root * terms.values if terms.is_square else np.zeros(blocks[-1].shape[0]))
+            if not terms.is_square:
+                scored.append(root**2 * terms.values)
+                gradient += 2 * root**2 * terms.half_gradient(len(x))
+        jacobian = sparse.vstack(blocks, format="csc")
+        jacobian.sum_duplicates()
+        self.data_rows = self._data_rows(weighted)
+        constraints, normals = _stacked(list(self._gaps(x)), units)
+        found = Evaluation(np.concatenate(residuals), constraints, jacobian, normals, np.concatenate(scored), gradient)
+        if not np.isfinite(found.residuals.sum() + found.scored.sum() + constraints.sum()):
             self.failed = None
             return None
-        normals = _rows([gap[1] for gap in gaps], [gap[2] for gap in gaps], len(x))
-        return Evaluation(residuals, values, jacobian, normals, scored, gradient)
+        return found
+
+    def _data_rows(self, weighted: list[tuple[str, float, Terms]]) -> DataRows:
+        """Number the Jacobian's rows. The first kind of root is on a value's location, and the rest on its shape."""
+        location: dict[str, list[int]] = defaultdict(list)
+        shape: dict[str, list[int]] = defaultdict(list)
+        first = 0
+        for name, _, terms in weighted:
+            n_terms, n_kinds, _ = terms.roots.shape
+            location[name] += range(first, first + n_terms)
+            shape[name] += range(first + n_terms, first + n_kinds * n_terms)
+            first += n_kinds * n_terms
+        names = [part.name for part in noise_parts(self.task)]
+        return DataRows(*({name: np.array(rows[name], int) for name in names} for rows in (location, shape)))
 
 
-def _rows(columns: list[Array], entries: list[Array], n: int) -> sparse.csc_array:
-    starts = np.cumsum([0, *map(len, columns)])
-    parts = np.concatenate([[], *entries]), np.concatenate([np.empty(0, int), *columns]), starts
-    return sparse.csr_array(parts, shape=(len(columns), n)).tocsc()
+def _stacked(gaps: list[Terms], units: Array) -> tuple[Array, sparse.csc_array]:
+    """Give the values of the constraints, and their Jacobian by x."""
+    values = np.concatenate([[], *(own.values for own in gaps)])
+    slopes = np.concatenate([[], *(own.slopes.ravel() for own in gaps)])
+    columns = np.concatenate([np.empty(0, int), *(own.columns.ravel() for own in gaps)])
+    starts = np.cumsum([0, *(len(row) for own in gaps for row in own.columns)])
+    return values, sparse.csr_array((slopes * units[columns], columns, starts), (len(values), len(units))).tocsc()

@@ -3,22 +3,26 @@
 It has few unknowns and little overhead, so a start costs milliseconds. On chaos it is useless.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, lru_cache
 
 import casadi as ca
 import numpy as np
 
 from odeml.basics.vectorized import Array, on_numbers
-from odeml.dynamics.runs.differences import Differences
-from odeml.dynamics.runs.integration import Accuracy, Integration, SteadyStates
+from odeml.dynamics.runs.integration import Accuracy
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
-from odeml.estimators.shooting.terms import ColumnTerms, PriorTerms, column_terms
+from odeml.estimators.shooting.legs import Legs
+from odeml.estimators.shooting.linear import linear_blocks
+from odeml.estimators.shooting.point import Point
+from odeml.estimators.shooting.samples import Leg, Samples
+from odeml.estimators.shooting.terms import MeasurementTerms, PriorTerms, Terms, rows_by_side, shot_term
 from odeml.language.expressions import Number, names_reached
-from odeml.language.model import bounds_of
+from odeml.language.model import Model, Observable, bounds_of
 from odeml.language.rewriting import before_the_start
+from odeml.likelihood.special import NUMPY
 from odeml.problem.floor import LEAST_NOISE, signal_size
 from odeml.problem.noise_parts import mixes_noises
 from odeml.problem.rows import Reading
@@ -26,12 +30,14 @@ from odeml.problem.scales import scales_of
 from odeml.problem.start import Path, Start
 from odeml.problem.task import Task
 
-# The slopes of the states in all rows are held in one array of at most this size.
+# The rows times the states times the free values that are not projected out may come to at most this.
 MOST_SLOPES = 30_000_000
 # A value that is known at a later time is held to this share of its state's size.
 LATER_SLACK = 1e-3
 # Measured seconds: for an experiment or a column, for a step, for each entry of y in a step, and for an input's corner.
 PER_PART, PER_STEP, PER_ENTRY, PER_CORNER = 1.2e-4, 3e-6, 1.5e-7, 3e-5
+# Measured seconds for the slopes of one measurement.
+PER_ROW = 4e-7
 
 
 def free_first_states(task: Task) -> list[tuple[int, int]]:
@@ -53,109 +59,168 @@ def can_shoot_singly(task: Task) -> bool:
 
     A value that is known at a later time is met only nearly, which will do for the method `penalty`.
     """
-    model, n_free = task.model, task.is_free.sum() + len(free_first_states(task))
-    has_later_values = any(model.states[k].known for _, k in free_first_states(task))
-    delayed = {delay.symbol.name for delay in model.delays}
-    return (
-        task.features.isdisjoint(("drift", "maps"))
-        and not system_of(model).observes_delays
-        and model.has_stated_past
-        # Slopes by differences are slow, and needed only for a jump from the past, which no grid can move.
-        and (not model.delays or any(s.known and s.known.value != s.history for s in model.states if s.name in delayed))
-        and task.options.cuts.segments == 1
-        and not (has_later_values and (task.needs_phases or task.options.method != "penalty"))
-        and len(task.row_slots) * len(model.states) * n_free <= MOST_SLOPES
-    )
+    if not task.features.isdisjoint(("drift", "maps")) or task.estimated_pasts or task.options.cuts.segments > 1:
+        return False
+    firsts = free_first_states(task)
+    has_later_values = any(task.model.states[k].known for _, k in firsts)
+    if has_later_values and (task.needs_phases or task.options.method != "penalty"):
+        return False
+    n_moved = task.is_free.sum() + len(firsts) - sum(block.size for block in linear_blocks(task))
+    return bool(len(task.row_slots) * len(task.model.states) * n_moved <= MOST_SLOPES)
+
+
+@lru_cache(maxsize=8)
+def _known_values(model: Model) -> tuple[ca.SX, ca.SX]:
+    """Give the symbols p, u and t, and a row for each state: its known value, then that one's slopes by p."""
+    system = system_of(model)
+    known = system.symbolic([state.known.value if state.known else Number(0.0) for state in model.states])
+    slopes = ca.jacobian(known, system.p, {"allow_reverse": False})
+    return ca.vertcat(system.p, system.u, system.t), ca.horzcat(known, slopes)
+
+
+@lru_cache(maxsize=256)
+def _shaping(model: Model, picked: tuple[tuple[str, float], ...]) -> Array:
+    """Mark the parameters that the states depend on, where `pick` has these values of its inputs."""
+    earlier = before_the_start(model).dynamic_expressions if model.steady else ()
+    reached = names_reached("parameter", model.dynamic_expressions + earlier, dict(picked))
+    return np.array([name in reached for name in model.parameter_names], bool)
 
 
 @dataclass(frozen=True)
-class Point:
-    """-2 log posterior but for a constant, with half its `gradient` and half its `curvature` by the free values."""
+class _Part:
+    """The `rows` of one column that lie on one `side` of their values."""
 
-    cost: float
-    gradient: Array
-    curvature: Array
+    observable: Observable
+    side: int
+    rows: Array
 
 
 @dataclass(frozen=True)
-class _Run:
-    """One experiment: its `rows` of the dataset are at the places `sampled` among the `times`.
+class _Beginning:
+    """An experiment's `unknown` first states, and its inputs and time at the start, which are `given`."""
 
-    Its `unknown` first states and its `varied` parameters are the free values numbered `columns`.
-    """
-
-    rows: slice
-    times: Array
-    sampled: Array
-    inputs: Array
     unknown: Array
-    varied: Array
-    columns: Array
+    given: Array
 
 
 class SingleShooting:
     """The free values are the unknowns numbered `free`, and then the `firsts`.
 
-    A column that states no noise counts by its weight, with the variance that suits its residuals best.
+    A column that states no noise counts by its weight, with the variance that suits its residuals best. Nothing is
+    compiled, and no slopes are held, until an evaluation needs them.
     """
 
     def __init__(self, task: Task, weights: Mapping[str, float]) -> None:
-        self.task, self.free, self.firsts = task, np.flatnonzero(task.is_free), free_first_states(task)
-        self.n, self.effort = len(self.free) + len(self.firsts), 0.0
-        self.later = [
-            (e, k, known.time)
-            for e, k in self.firsts
-            if (known := task.model.states[k].known) and known.time is not None
-        ]
-        self._misses = np.zeros((len(self.later), 1 + self.n))  # of those values, with their slopes
+        self.task = task
+        self.weights = weights
+        self.free = np.flatnonzero(task.is_free)
+        self.firsts = free_first_states(task)
+        self.n = len(self.free) + len(self.firsts)
+        known = [state.known for state in task.model.states]
+        self.later = [(e, k, own.time) for e, k in self.firsts if (own := known[k]) and own.time is not None]
+        self.effort = 0.0
         self.most_steps = 0  # of any experiment, in the last evaluation
-        self.weights, self._held, system = weights, task.starts, system_of(task.model)
+        # If it is set, passing a state's bound by this share of its size, in one row, costs 1.
+        self.bound_slack: float | None = None
+        self._held = task.starts
         # What is not free has its slopes put in a spare column.
         self._places = np.full(len(task.unknowns), self.n)
         self._places[self.free] = np.arange(len(self.free))
-        known = system.symbolic([state.known.value if state.known else Number(0.0) for state in task.model.states])
-        slopes = ca.jacobian(known, system.p, {"allow_reverse": False})
-        self._known = on_numbers(ca.vertcat(system.p, system.u, system.t), ca.horzcat(known, slopes))
-        self._reached: dict[tuple[float, ...], Array] = {}
-        ends = np.cumsum([0, *(len(experiment.times) for experiment in task.experiments)]).tolist()
-        self._runs = [self._plan(e, slice(*ends[e : e + 2])) for e in range(len(task.experiments))]
+        self._plan_legs()
         # Free values that shape no state, such as scales and noises, can be changed without integrating again.
-        self.shapes = np.isin(np.arange(self.n), np.concatenate([run.columns for run in self._runs]))
-        self._groups: dict[object, list[ColumnTerms]] = {}
-        for terms in column_terms(task):
-            own = terms.observable
-            self._groups.setdefault(None if own.states_noise else own.column * mixes_noises(task), []).append(terms)
+        self.shapes = self._mark_shaping()
+        self._parts = [
+            _Part(observable, side, rows)
+            for observable in task.model.observables
+            for side, rows in rows_by_side(task, observable, ~np.isnan(task.dataset.column(observable.column))).items()
+        ]
         self._effort_of_inputs = effort_of_inputs(task)
-        self._priors = PriorTerms(task) if task.priors else None
-        self.states = np.zeros((ends[-1], len(task.model.states)))
-        self._slopes = np.zeros((*self.states.shape, self.n + 1))
         self._state_bounds = np.array(bounds_of(task.model.states)).T
-        # If it is set, passing a state's bound by this share of its size, in one row, costs 1.
-        self.bound_slack: float | None = None
+        self._samples = Samples(np.zeros((len(task.row_slots), len(known))), np.empty(0), None, {}, [])
+        self._later_misses: list[Terms] = []
 
-    def _shaping(self, number: int) -> Array:
-        """Mark the parameters that the states depend on in one experiment, where `pick` may leave many out."""
-        model, inputs = self.task.model, self.task.experiments[number].inputs
-        names = [signal.name for signal in model.inputs if signal.n_choices and signal.name not in model.read_by_row]
-        picked = {name: inputs[name].values[0] for name in names if np.ptp(inputs[name].values) == 0}
-        if (key := tuple(picked.get(name, 0.0) for name in names)) not in self._reached:
-            earlier = before_the_start(model).dynamic_expressions if model.steady else ()
-            reached = names_reached("parameter", model.dynamic_expressions + earlier, picked)
-            self._reached[key] = np.array([name in reached for name in model.parameter_names], bool)
-        return self._reached[key]
+    def _plan_legs(self) -> None:
+        task = self.task
+        model = task.model
+        choices = [signal.name for signal in model.inputs if signal.n_choices and signal.name not in model.read_by_row]
+        owners, states = np.array(self.firsts, int).reshape(-1, 2).T
+        self._legs: list[Leg] = []
+        self._beginnings: list[_Beginning] = []
+        first_row = 0
+        for number, (experiment, slots) in enumerate(zip(task.experiments, task.slots)):
+            levels = {name: experiment.inputs[name].level for name in choices}
+            picked = tuple((name, level) for name, level in levels.items() if level is not None)
+            varied = np.flatnonzero(_shaping(model, picked) & task.is_free[slots])
+            own = np.flatnonzero(owners == number)
+            columns = np.append(len(self.free) + own, self._places[slots[varied]])
+            start, end = task.span(experiment)
+            rows = slice(first_row, first_row + len(experiment.times))
+            self._legs.append(Leg(number, start, end, rows, columns, varied))
+            self._beginnings.append(_Beginning(states[own], self._given_at(number, start)))
+            first_row = rows.stop
 
-    def _plan(self, number: int, rows: slice) -> _Run:
-        task, experiment = self.task, self.task.experiments[number]
-        times, slots = (
-            np.union1d(experiment.times, [*task.span(experiment), *task.model.stated_times]),
-            task.slots[number],
-        )
-        own = [(place, k) for place, (e, k) in enumerate(self.firsts, len(self.free)) if e == number]
-        places, unknown = np.array(own, int).reshape(-1, 2).T
-        varied = np.flatnonzero(self._shaping(number) & task.is_free[slots])
-        inputs = np.append(system_of(task.model).inputs_at(experiment.inputs, times[0]), times[0])
-        columns = np.append(places, self._places[slots[varied]])
-        return _Run(rows, times, np.searchsorted(times, experiment.times), inputs, unknown, varied, columns)
+    def _mark_shaping(self) -> Array:
+        """Mark the free values that the states, or the times at which the observables read them, depend on."""
+        task = self.task
+        shapes = np.zeros(self.n + 1, bool)
+        shapes[np.concatenate([leg.columns for leg in self._legs])] = True
+        if task.model.observed_delays:
+            shapes[self._places[task.is_delay]] = True
+        return shapes[:-1]
+
+    def _given_at(self, number: int, time: float) -> Array:
+        return np.append(system_of(self.task.model).inputs_at(self.task.experiments[number].inputs, time), time)
+
+    @cached_property
+    def linear_blocks(self) -> list[Array]:
+        """Number the free values that the observables are linear in, in blocks that share no measurement."""
+        return [self._places[block] for block in linear_blocks(self.task)]
+
+    @cached_property
+    def _integrator(self) -> Legs:
+        return Legs(self.task, self._legs, self._places, self._count_steps)
+
+    @cached_property
+    def _known(self) -> Callable[[Array], Array]:
+        return on_numbers(*_known_values(self.task.model))
+
+    @cached_property
+    def _measurements(self) -> list[MeasurementTerms]:
+        return [
+            MeasurementTerms(self.task, part.observable, part.side, part.rows, self._places, for_shots=True)
+            for part in self._parts
+        ]
+
+    @cached_property
+    def _priors(self) -> PriorTerms:
+        return PriorTerms(self.task, self._places)
+
+    @cached_property
+    def _sharing_a_variance(self) -> list[list[int]]:
+        """Group the parts that state no noise. They share one variance, unless other columns state theirs."""
+        groups: dict[str, list[int]] = {}
+        for k, part in enumerate(self._parts):
+            if not part.observable.states_noise:
+                groups.setdefault(part.observable.column if mixes_noises(self.task) else "", []).append(k)
+        return list(groups.values())
+
+    @cached_property
+    def _least_squares(self) -> list[float]:
+        """Give for each part the sum of squares below which its data count as exact."""
+        dataset = self.task.dataset
+        return [len(part.rows) * (LEAST_NOISE * signal_size(dataset, part.observable)) ** 2 for part in self._parts]
+
+    def _count_steps(self, n_steps: int, n_entries: int) -> None:
+        self.effort += PER_PART + n_steps * (PER_STEP + PER_ENTRY * n_entries)
+
+    @property
+    def states(self) -> Array:
+        """Give the states in each row of the data, after the last integration."""
+        return self._samples.states
+
+    def overshoots(self) -> Array:
+        """Give how far each state is beyond its bounds in each row, after the last integration."""
+        return self.states - self.states.clip(*self._state_bounds)
 
     def unknowns(self, values: Array) -> Array:
         """Give all of the task's unknowns, with the free ones at these values."""
@@ -164,129 +229,116 @@ class SingleShooting:
         return found
 
     def values_of(self, start: Start) -> Array:
-        firsts = (start.paths[e].before(self._runs[e].times[0])[k] for e, k in self.firsts)
-        return np.append(start.parameters[self.free], list(firsts))
+        firsts = [start.paths[e].before(self._legs[e].start)[k] for e, k in self.firsts]
+        return np.append(start.parameters[self.free], firsts)
 
     def reading(self, values: Array) -> Reading:
         """Read the observables off the states of the last integration."""
-        paths = [Path(e.times, self.states[run.rows].copy()) for e, run in zip(self.task.experiments, self._runs)]
-        return Reading.along(self.task, self.unknowns(values), paths)
+        return self._samples.reading(self.task, self.unknowns(values))
 
     def as_start(self, values: Array, grids: list[Array], accuracy: Accuracy) -> Start:
-        """Give the solution on these grids. The time of a jump comes twice."""
-        task, unknowns, paths = self.task, self.unknowns(values), []
-        for number, (experiment, grid) in enumerate(zip(task.experiments, grids)):
-            first = self.first_states(number, values)[:, :1]
-            integration = Integration(task.model, unknowns[task.slots[number]], experiment, first, accuracy)
-            states = integration.run(grid)[:, :, 0]
-            rows = [(time, y[:, 0]) for time, *sides in integration.jumps for y in sides] + list(zip(grid, states))
-            times, states = map(np.array, zip(*sorted(rows, key=lambda row: row[0])))
-            paths.append(Path(times, states))
-        return Start(unknowns, paths)
+        """Give the solution on these grids, at the samples and where those look back to. A jump's time comes twice."""
+        unknowns = self.unknowns(values)
+        samples = self._integrator.integrate(unknowns, self._first_states(values, unknowns), accuracy, grids=grids)
+        courses = (course.with_jumps() for course in samples.courses)
+        return Start(unknowns, [Path(times, y[:, :, 0]) for times, y in courses])
 
-    def first_states(self, number: int, values: Array) -> Array:
-        """Give an experiment's first states, and beside them their slopes by its columns."""
-        run = self._runs[number]
-        known = self._known(np.concatenate([self.unknowns(values)[self.task.slots[number]], run.inputs]))
-        first, n = np.zeros((len(known), 1 + len(run.columns))), len(run.unknown)
-        first[:, 0], first[:, 1 + n :] = known[:, 0], known[:, 1 + run.varied]
-        first[run.unknown, 0], first[run.unknown, 1 + np.arange(n)] = values[run.columns[:n]], 1.0
-        return first
+    def _stated(self, leg: Leg, unknowns: Array, given: Array) -> Array:
+        """Give each state's known value, and beside it its slopes by a leg's columns."""
+        assert leg.varied is not None
+        known = self._known(np.concatenate([unknowns[self.task.slots[leg.number]], given]))
+        found = np.zeros((len(known), 1 + len(leg.columns)))
+        found[:, 0] = known[:, 0]
+        found[:, found.shape[1] - len(leg.varied) :] = known[:, 1 + leg.varied]
+        return found
 
-    def _integrate(self, values: Array, units: Array | None, accuracy: Accuracy) -> None:
-        task, unknowns, steady_states = self.task, self.unknowns(values), SteadyStates()
-        for number, (run, experiment) in enumerate(zip(self._runs, task.experiments)):
-            first = self.first_states(number, values)[:, : 1 if units is None else None]
-            if not np.isfinite(first).all():
+    def _first_states(self, values: Array, unknowns: Array, with_slopes: bool = False) -> Iterator[Array]:
+        """Yield each experiment's first states, and beside them their slopes by its columns."""
+        for leg, beginning in zip(self._legs, self._beginnings):
+            first = self._stated(leg, unknowns, beginning.given)
+            n_unknown = len(beginning.unknown)
+            if n_unknown:
+                first[beginning.unknown, 1:] = np.eye(n_unknown, len(leg.columns))
+                first[beginning.unknown, 0] = values[leg.columns[:n_unknown]]
+            if not np.isfinite(first if with_slopes else first[:, 0]).all():
                 raise NumericalError("a first value is NaN or overflows")
-            own, p = None if units is None else units[run.columns], unknowns[task.slots[number]]
-            if own is not None and task.model.delays:
-                integration: Any = Differences(task.model, p, experiment, first, accuracy, own, run.varied)
-            else:
-                integration = Integration(task.model, p, experiment, first, accuracy, own, varied=run.varied)
-                integration.steady_states = steady_states
-            try:
-                found = (course := integration.run(run.times))[run.sampled]
-            finally:
-                self.effort += PER_PART + integration.n_steps * (PER_STEP + PER_ENTRY * first.size)
-            self.most_steps = max(self.most_steps * (number > 0), integration.n_steps)
-            self._note_misses(number, p, course)
-            self.states[run.rows] = found[:, :, 0]
-            if units is not None:
-                self._slopes[run.rows, :, run.columns] = found[:, :, 1:]
+            yield first
 
-    def _note_misses(self, number: int, p: Array, course: Array) -> None:
-        run, inputs = self._runs[number], self.task.experiments[number].inputs
-        for miss, (e, k, time) in zip(self._misses, self.later):
-            if e == number:
-                known = self._known(np.concatenate([p, system_of(self.task.model).inputs_at(inputs, time), [time]]))[k]
-                wanted = np.concatenate([known[:1], np.zeros(len(run.unknown)), known[1 + run.varied]])[
-                    : course.shape[2]
-                ]
-                gap = course[np.searchsorted(run.times, time), k] - wanted
-                miss[np.append(0, 1 + run.columns)[: len(gap)]] = gap / (LATER_SLACK * scales_of(self.task).sizes[k])
+    def _later_miss(self, unknowns: Array, number: int, k: int, time: float) -> Terms:
+        """Give the term for how far state k is from the value that it is known to have at a later time."""
+        leg = self._legs[number]
+        course = self._samples.courses[number]
+        found = course.y[np.searchsorted(course.times, time), k]
+        wanted = self._stated(leg, unknowns, self._given_at(number, time))[k, : len(found)]
+        miss = (found - wanted) / (LATER_SLACK * scales_of(self.task).sizes[k])
+        return Terms(True, miss[:1], miss[None, None, 1:], leg.columns[None, : len(miss) - 1])
 
-    def _sum(self, group: list[ColumnTerms], unknowns: Array, with_slopes: bool) -> tuple[float, Array, Array]:
-        cost, gradient, curvature = 0.0, np.zeros(self.n + 1), np.zeros((self.n + 1,) * 2)
-        for terms in group:
-            (own, slopes), weight = terms.evaluate(self.states, unknowns), self.weights[terms.observable.column]
-            cost, n = cost + weight * own, len(terms.states)
-            self.effort += PER_PART * with_slopes
-            if with_slopes:
-                slopes = np.where(np.isfinite(slopes), slopes, 0.0)
-                rows = slopes[:, :, :n] @ self._slopes[terms.rows[:, None], terms.states]
-                rows[np.arange(len(rows))[:, None], :, self._places[terms.unknowns]] += slopes[:, :, n:].mT
-                roots = rows[:, 1:].reshape(-1, self.n + 1)
-                gradient, curvature = gradient + weight * rows[:, 0].sum(axis=0), curvature + weight * roots.T @ roots
-        return cost, gradient, curvature
+    def _bound_misses(self, slack: float) -> Terms:
+        """Give the terms for how far the states are beyond their bounds."""
+        samples = self._samples
+        beyond = self.overshoots()
+        rows, k = np.nonzero(beyond)
+        bounds = np.abs(samples.states[rows, k] - beyond[rows, k])
+        sizes = slack * np.where(bounds > 0, bounds, scales_of(self.task).sizes[k])
+        slopes = samples.slopes[rows, k] / sizes[:, None]
+        columns = np.empty(slopes.shape, int) if samples.columns is None else samples.columns[rows]
+        return Terms(True, beyond[rows, k] / sizes, slopes[:, None], columns)
 
-    def overshoots(self) -> Array:
-        """Give how far each state is beyond its bounds in each row, after the last integration."""
-        return self.states - self.states.clip(*self._state_bounds)
+    def _weighed(self, costs: Sequence[float]) -> tuple[float, list[float]]:
+        """Give the cost of the data from those of its parts, and its slope by each of those."""
+        factors = [self.weights[part.observable.column] for part in self._parts]
+        total = sum(f * cost for f, cost, part in zip(factors, costs, self._parts) if part.observable.states_noise)
+        for group in self._sharing_a_variance:
+            n = sum(len(self._parts[k].rows) for k in group)
+            variance = np.float64(sum(factors[k] * (costs[k] + self._least_squares[k]) for k in group)) / n
+            total += n * np.log(variance)
+            for k in group:
+                factors[k] /= variance
+        return float(total), factors
 
-    def _bound_misses(self, slack: float) -> Array:
-        rows, k = np.nonzero(beyond := self.overshoots())
-        sizes = np.abs(self.states[rows, k] - beyond[rows, k])
-        sizes = slack * np.where(sizes > 0, sizes, scales_of(self.task).sizes[k])
-        return np.column_stack([beyond[rows, k], self._slopes[rows, k, :-1]]) / sizes[:, None]
-
-    def _least_squares(self, group: list[ColumnTerms]) -> float:
-        """Give the sum of squares below which data count as exact."""
-        sizes = ((t, LEAST_NOISE * signal_size(self.task.dataset, t.observable)) for t in group)
-        return sum(len(terms.rows) * self.weights[terms.observable.column] * size**2 for terms, size in sizes)
+    @np.errstate(all="ignore")
+    def cost_of(self, reading: Reading) -> float:
+        """Give the cost of any fit, without the terms for later values and bounds; inf if it has none."""
+        costs = []
+        try:
+            for part in self._parts:
+                measured = self.task.dataset.column(part.observable.column)[part.rows]
+                arguments = [argument[part.rows] for argument in reading.arguments(part.observable)]
+                term = shot_term(NUMPY, part.observable, measured, part.side, arguments)
+                costs.append(float(np.sum(term.residual**2 if term.cost is None else term.cost)))
+        except NumericalError:
+            return np.inf
+        cost = self._weighed(costs)[0] + sum(terms.cost for terms in self._priors.evaluate(reading.parameters))
+        return cost if np.isfinite(cost) else np.inf
 
     @np.errstate(all="ignore")
     def evaluate(self, values: Array, accuracy: Accuracy, units: Array | None = None) -> Point:
         """Work out the cost and, given typical sizes of the values as `units`, its slopes. Raises NumericalError."""
         self.effort += self._effort_of_inputs
-        self._integrate(values, units, accuracy)
-        return self.reweighed(values, units is not None)
+        unknowns = self.unknowns(values)
+        firsts = self._first_states(values, unknowns, with_slopes=units is not None)
+        self._samples = self._integrator.integrate(unknowns, firsts, accuracy, units)
+        self.most_steps = max(course.n_steps for course in self._samples.courses)
+        self._later_misses = [self._later_miss(unknowns, *later) for later in self.later]
+        return self._point(unknowns, with_slopes=units is not None)
 
     @np.errstate(all="ignore")
     def reweighed(self, values: Array, with_slopes: bool) -> Point:
         """Evaluate on the states of the last integration, at values that differ only in what does not shape those."""
-        unknowns, cost = self.unknowns(values), 0.0
-        gradient, curvature = np.zeros(self.n + 1), np.zeros((self.n + 1,) * 2)
-        for key, group in self._groups.items():
-            own, slopes, bends = self._sum(group, unknowns, with_slopes)
-            factor = 1.0
-            if key is not None:
-                n, squares = sum(len(terms.rows) for terms in group), own + self._least_squares(group)
-                own, factor = n * np.log(squares / n), n / squares
-            cost, gradient, curvature = cost + own, gradient + factor * slopes, curvature + factor * bends
-        if self.later or self.bound_slack:
-            misses = (
-                np.vstack([self._misses, self._bound_misses(self.bound_slack)]) if self.bound_slack else self._misses
-            )
-            products = misses.T @ misses
-            cost += products[0, 0]
-            gradient[:-1] += products[0, 1:]
-            curvature[:-1, :-1] += products[1:, 1:]
-        if self._priors:
-            (costs, slopes, bends), places = self._priors.evaluate(unknowns), self._places[self._priors.unknowns]
-            cost += costs.sum()
-            gradient[places] += slopes
-            curvature[places, places] += bends
-        if not np.isfinite(cost + gradient[:-1].sum() + curvature[:-1, :-1].sum()):
+        return self._point(self.unknowns(values), with_slopes)
+
+    def _point(self, unknowns: Array, with_slopes: bool) -> Point:
+        measured = [terms.evaluate(self._samples, unknowns, with_slopes) for terms in self._measurements]
+        cost, factors = self._weighed([terms.cost for terms in measured])
+        others = self._priors.evaluate(unknowns) + self._later_misses
+        if self.bound_slack:
+            others.append(self._bound_misses(self.bound_slack))
+        cost += sum(terms.cost for terms in others)
+        if with_slopes:
+            self.effort += sum(PER_PART + PER_ROW * len(part.rows) for part in self._parts)
+            point = Point.with_slopes(cost, [*zip(factors, measured), *((1.0, terms) for terms in others)], self.n)
+        else:
+            point = Point(cost, np.zeros(self.n))
+        if not point.is_finite:
             raise NumericalError("an observable or its noise is NaN, or cannot give the data")
-        return Point(float(cost), gradient[:-1], curvature[:-1, :-1])
+        return point

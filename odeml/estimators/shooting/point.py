@@ -1,0 +1,60 @@
+"""A cost with its gradient and Fisher's curvature, added up from its terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from odeml.basics.vectorized import Array
+from odeml.estimators.shooting.terms import Terms
+
+# The curvature is kept sparse from so many values on, if a term depends on less than this share of them.
+LEAST_SPARSE, SPARSE_SHARE = 100, 1 / 8
+
+
+@dataclass(frozen=True)
+class Point:
+    """-2 log posterior but for a constant, with half its `gradient` and half its `curvature` by the free values.
+
+    The curvature is held as a `matrix` that may be sparse, or is None if no slopes were asked for.
+    """
+
+    cost: float
+    gradient: Array
+    matrix: Any = None
+
+    @classmethod
+    def with_slopes(cls, cost: float, weighted: Sequence[tuple[float, Terms]], n: int) -> "Point":
+        """Add up the slopes of terms, each with its weight. Column n is for what is not free, and is dropped."""
+        gradient = np.zeros(n + 1)
+        for weight, terms in weighted:
+            gradient += weight * terms.half_gradient(n + 1)
+        if n >= LEAST_SPARSE and all(terms.columns.shape[1] < SPARSE_SHARE * n for _, terms in weighted):
+            roots = sparse.vstack([weight**0.5 * terms.sparse_roots(n + 1) for weight, terms in weighted], "csr")
+            return cls(cost, gradient[:n], sparse.csr_array(roots.T @ roots)[:n, :n])
+        roots = np.concatenate([weight**0.5 * terms.dense_roots(n + 1) for weight, terms in weighted])
+        return cls(cost, gradient[:n], (roots.T @ roots)[:n, :n])
+
+    @property
+    def is_finite(self) -> bool:
+        total = self.cost if self.matrix is None else self.cost + self.gradient.sum() + self.matrix.diagonal().sum()
+        return bool(np.isfinite(total))
+
+    @cached_property
+    def curvature(self) -> Array:
+        if self.matrix is None:
+            return np.zeros((len(self.gradient),) * 2)
+        return self.matrix.toarray() if sparse.issparse(self.matrix) else self.matrix
+
+    def curvature_rows(self, chosen: Array) -> Array:
+        rows = self.matrix[chosen]
+        return rows.toarray() if sparse.issparse(rows) else rows
+
+    def curvature_within(self, blocks: Array) -> Array:
+        """Give the square part of the curvature for each row of `blocks`."""
+        n_blocks, size = blocks.shape
+        entries = self.matrix[np.repeat(blocks.ravel(), size), np.tile(blocks, size).ravel()]
+        return np.asarray(entries).reshape(n_blocks, size, size)
