@@ -60,11 +60,15 @@ class Reading:
         if node.symbol.kind == "input":
             return experiment.inputs[node.symbol.name].at(times)
         k = task.model.state_names.index(node.symbol.name)
-        values = self.paths[number].at(times)[:, k]
+        start = task.span(experiment)[0]
         history = task.model.states[k].history
-        if history is None:
-            return values
-        return np.where(times < task.span(experiment)[0], system.value(history, p, experiment.inputs, times), values)
+        if history is not None:
+            stated = system.value(history, p, experiment.inputs, times)
+            return np.where(times < start, stated, self.paths[number].at(times)[:, k])
+        # A grid has points for the past even of a state that has none. Only an event parts that from the first value.
+        if node.symbol.name not in task.estimated_pasts and not task.needs_phases:
+            times = times.clip(start)
+        return self.paths[number].at(times)[:, k]
 
     @np.errstate(all="ignore")
     def value(self, expression: Expression) -> Array:

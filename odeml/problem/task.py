@@ -15,7 +15,7 @@ from odeml.data.timed import Wanted
 from odeml.dynamics.system import require_possible_delay
 from odeml.errors import DataError, ModelError, NumericalError, OptionError
 from odeml.language import configure
-from odeml.language.expressions import Expression, Symbol, evaluator, names_in
+from odeml.language.expressions import Delayed, Expression, Symbol, evaluator, names_in, walk
 from odeml.language.model import Model, Observable, bounds_of
 from odeml.language.rewriting import tracking, with_unstated_noise, without_known_values
 from odeml.language.switches import smooth_form
@@ -199,7 +199,7 @@ class Task:
         )
         searched = {unknown.parameter.name for unknown, free in zip(self.unknowns, self.is_searched) if free}
         margins = [switch.margin for switch in smooth_form(self.model).in_equations]
-        looks_before_the_start = bool(self._seen_before_the_start([self.starts]))
+        looks_before_the_start = bool(self._seen_before_the_start(within_bounds=False))
         has = {
             "censoring": self.dataset.is_censored,
             "row values": by_row,
@@ -211,37 +211,32 @@ class Task:
         }
         return self.model.features | {name for name, present in has.items() if present}
 
-    def _seen_before_the_start(self, trials: list[Array]) -> set[str]:
-        """Name the states with no history that are observed before the start, at any of these values of the unknowns.
+    def _seen_before_the_start(self, within_bounds: bool) -> set[str]:
+        """Name the states with no history that are observed before the start. That of a steady start is known.
 
-        The past of a steady start is that steady state.
+        An estimated delay is taken at its start, or else at its longest `within_bounds`.
         """
         model = self.model
         given = {state.name for state in model.states if state.history is not None or model.steady}
-        looks = [
-            (observable.column, delay)
-            for observable in model.observables
-            for delay in observable.delays
-            if delay.symbol.kind == "state" and delay.symbol.name not in given
-        ]
-        if not looks:
-            return set()
-        longest = np.max([self._unchecked_lags(parameters) for parameters in trials], axis=0)
         found = set()
-        for experiment, lags in zip(self.experiments, longest):
-            for column, delay in looks:
-                room = np.min(experiment.samples(column)[0], initial=np.inf) - self.span(experiment)[0]
-                if not lags[model.delays.index(delay)] * (1 - ROUNDED_DELAY) <= room:
-                    found.add(delay.symbol.name)
+        for observable in model.observables if model.observed_delays else ():
+            for node in walk(observable.expression):
+                if not isinstance(node, Delayed) or node.symbol.kind != "state" or node.symbol.name in given:
+                    continue
+                trials = self._corners_of(node.lag) if within_bounds else [self.starts]
+                longest = np.max([self._unchecked_lags(trial)[:, model.delays.index(node)] for trial in trials], axis=0)
+                firsts = [np.min(e.samples(observable.column)[0], initial=np.inf) for e in self.experiments]
+                room = np.subtract(firsts, [self.span(experiment)[0] for experiment in self.experiments])
+                if not (longest * (1 - ROUNDED_DELAY) <= room).all():
+                    found.add(node.symbol.name)
         return found
 
-    def _extreme_delays(self) -> list[Array]:
-        """List values of the unknowns that put the parameters of the delays on each corner of their bounds."""
-        owners = np.array([unknown.parameter.name for unknown in self.unknowns])
+    def _corners_of(self, expression: Expression) -> list[Array]:
+        """List values of the unknowns that put an expression's free parameters on each corner of their bounds."""
         bounds = np.reshape(bounds_of(unknown.parameter for unknown in self.unknowns), (-1, 2))
         corners = [self.starts]
-        for name in dict.fromkeys(owners[self.is_delay].tolist()):
-            moved = self.is_delay & (owners == name)
+        for name in names_in("parameter", expression):
+            moved = self.is_searched & [unknown.parameter.name == name for unknown in self.unknowns]
             corners = [np.where(moved, side, corner) for corner in corners for side in bounds.T]
         return corners
 
@@ -257,7 +252,7 @@ class Task:
             return frozenset()
         delayed = {delay.symbol.name for delay in model.delays_in_equations}
         found = {state.name for state in model.states if state.name in delayed and state.history is None}
-        return frozenset(found | self._seen_before_the_start(self._extreme_delays()))
+        return frozenset(found | self._seen_before_the_start(within_bounds=True))
 
     @property
     def needs_phases(self) -> bool:

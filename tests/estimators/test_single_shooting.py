@@ -6,7 +6,9 @@ import pytest
 import odeml
 from odeml.api.fitting import read_task
 from odeml.dynamics.runs.integration import Accuracy
-from odeml.estimators.shooting.single import SingleShooting
+from odeml.estimators.shooting.single import SingleShooting, can_shoot_singly
+from odeml.problem.rows import Reading
+from odeml.problem.start import Path
 
 CHAIN = """
 param a = 0.7, b = 0.2, c = 1.3, first = 2, s = 0.3 log ~ normal(-1, 1) on log10
@@ -57,3 +59,27 @@ def test_unknown_first_states_and_noise():
     assert point.cost == pytest.approx(4 * np.log(gaps @ gaps / 4))
     assert point.gradient == pytest.approx(4 * slopes @ gaps / (gaps @ gaps))
     assert point.curvature == pytest.approx(4 * slopes @ slopes.T / (gaps @ gaps))
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("param k = 0.5\nstate x\nnext x = k * x", {}),
+        ("param k = 0.5 drift 0.1\nstate x\nx' = -k * x", {}),
+        ("param k = 0.5\nstate x\nx' = -k * x(t - 1)", {}),
+        ("param k = 0.5\nstate x\nx' = -k * x", {"segments": 2}),
+    ],
+)
+def test_the_cost_of_a_fit_that_no_shot_can_make(text, options):
+    t, y = np.arange(4.0), np.array([3, 2, 1, 0.7])
+    task = read_task(odeml.parse(f"{text}\nobserve x"), {"t": t, "x": y}, options)
+    shooting = SingleShooting(task, {"x": 2.0})
+
+    def cost(x):
+        return shooting.cost_of(
+            Reading.along(task, task.starts, [Path(t, np.column_stack([x] * len(task.model.states)))])
+        )
+
+    assert not can_shoot_singly(task)
+    assert cost(y + 0.1) == pytest.approx(4 * np.log(2 * 0.1**2))
+    assert cost(y * np.nan) == np.inf

@@ -22,13 +22,11 @@ class Signals:
         corners = [inputs[name].corners for name in model.undelayed_driving_inputs if inputs[name].level is None]
         given = [inputs[signal.name] for signal in model.inputs]
         stepper.base[stepper.w.first_signal : stepper.w.time_slot] = [signal.values[0] for signal in given]
-        only_delayed = set(model.driving_inputs).difference(model.undelayed_driving_inputs)
-        self._inputs = [
-            (k, own, 0.0)
-            for k, (signal, own) in enumerate(zip(model.inputs, given), stepper.w.first_signal)
-            if own.level is None and signal.name not in only_delayed
-        ]
-        if "memory" in model.features:
+        self._inputs = [(k, own, 0.0) for k, own in enumerate(given, stepper.w.first_signal) if own.level is None]
+        if model.delays_in_equations:
+            # Each input that is followed costs time at every corner, so those that are read only delayed are left out.
+            is_read = [signal.name in model.undelayed_driving_inputs for signal in model.inputs]
+            self._inputs = [entry for entry in self._inputs if is_read[entry[0] - stepper.w.first_signal]]
             lags, states = stepper.share("lags", np.array(system.lags(p))), np.full(len(model.delays), -1, np.int64)
             stepper.w.n_delays = len(stepper.share("delayed", states))
             for delay in model.delays_in_equations:

@@ -24,8 +24,9 @@ POOR_GAIN, GOOD_GAIN = 0.25, 0.7
 # A positive value is followed on the log scale down to this share of its first size, or to its standard error.
 LINEAR_BELOW = 1e-2
 LEAST_FLOOR = 1e-12
-# Measured seconds for working out a step.
+# Measured seconds for working out a step, and a projection.
 PER_STEP = 1.5e-4
+PER_PROJECTION = 2e-4
 # One projection is exact, unless it changes an estimated variance that weighs some terms against others. So it is
 # repeated, at most so often, while it promises this gain.
 MOST_PROJECTIONS, LEAST_PROJECTION_GAIN = 4, 1e-8
@@ -110,7 +111,7 @@ class Descent:
     def _projected(self, values: Array, point: Point) -> tuple[Array, Point]:
         """Put the linear values at their best, on the states of the last integration."""
         for _ in range(MOST_PROJECTIONS if self._shooting.linear_blocks else 0):
-            self._shooting.effort += PER_STEP
+            self._shooting.effort += PER_PROJECTION
             try:
                 best, promised = self._projection.best_values(values, point)
                 found = self._reweighed(best) if promised > LEAST_PROJECTION_GAIN else point

@@ -33,11 +33,19 @@ from odeml.problem.task import Task
 from odeml.solvers.gauss_newton import GaussNewton
 from odeml.solvers.monitor import Outcome
 from odeml.solvers.nullspace import constrained_covariance
+from odeml.solvers.tall import triangle_of
 
 # The weights of the gaps between intervals, before they are closed exactly.
 OPENING_WEIGHTS = [0.03, 0.3, 3.0, 100.0]
 # A trial step may lead to equations that are hopeless, so an interval is given up after this many steps.
 FINAL_ACCURACY = Accuracy(1e-8, 300_000)
+
+
+def _standard_errors(slopes: Array, root: Array) -> Array:
+    """Give the errors of what has these slopes by some unknowns, whose covariance is `root` times its transpose."""
+    if root.shape[1] > len(root) and np.isfinite(root).all():
+        root = triangle_of(root.T).T
+    return np.linalg.norm(slopes @ root, axis=2)
 
 
 class Shooting(ShootingProblem):
@@ -145,7 +153,7 @@ class Shooting(ShootingProblem):
                 errors = np.full(y.shape[:2], np.nan)
                 if low_rank is not None:
                     columns = self.columns(node)
-                    errors = np.linalg.norm((y[:, :, 1:] * units[columns]) @ low_rank(columns), axis=2)
+                    errors = _standard_errors(y[:, :, 1:] * units[columns], low_rank(columns))
                 kept = slice(None if following is None else -1)
                 parts.append((times[kept], y[kept, :, 0], errors[kept]))
                 if following is not None and not self.intervals[node].joined:

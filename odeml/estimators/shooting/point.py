@@ -30,13 +30,17 @@ class Point:
     def with_slopes(cls, cost: float, weighted: Sequence[tuple[float, Terms]], n: int) -> "Point":
         """Add up the slopes of terms, each with its weight. Column n is for what is not free, and is dropped."""
         gradient = np.zeros(n + 1)
-        for weight, terms in weighted:
-            gradient += weight * terms.half_gradient(n + 1)
         if n >= LEAST_SPARSE and all(terms.columns.shape[1] < SPARSE_SHARE * n for _, terms in weighted):
-            roots = sparse.vstack([weight**0.5 * terms.sparse_roots(n + 1) for weight, terms in weighted], "csr")
-            return cls(cost, gradient[:n], sparse.csr_array(roots.T @ roots)[:n, :n])
-        roots = np.concatenate([weight**0.5 * terms.dense_roots(n + 1) for weight, terms in weighted])
-        return cls(cost, gradient[:n], (roots.T @ roots)[:n, :n])
+            matrix = sparse.csr_array((n + 1, n + 1))
+            roots_of = Terms.sparse_roots
+        else:
+            matrix = np.zeros((n + 1, n + 1))
+            roots_of = Terms.dense_roots
+        for weight, terms in weighted:
+            roots = roots_of(terms, n + 1)
+            gradient += weight * terms.half_gradient(n + 1)
+            matrix += weight * (roots.T @ roots)
+        return cls(cost, gradient[:n], matrix[:n, :n])
 
     @property
     def is_finite(self) -> bool:

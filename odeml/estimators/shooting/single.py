@@ -32,12 +32,14 @@ from odeml.problem.task import Task
 
 # The rows times the states times the free values that are not projected out may come to at most this.
 MOST_SLOPES = 30_000_000
+# A projection evaluates the measurements a second time, which pays if it settles at least this share of the values.
+LEAST_LINEAR_SHARE = 0.25
 # A value that is known at a later time is held to this share of its state's size.
 LATER_SLACK = 1e-3
 # Measured seconds: for an experiment or a column, for a step, for each entry of y in a step, and for an input's corner.
 PER_PART, PER_STEP, PER_ENTRY, PER_CORNER = 1.2e-4, 3e-6, 1.5e-7, 3e-5
 # Measured seconds for the slopes of one measurement.
-PER_ROW = 4e-7
+PER_ROW = 7e-7
 
 
 def free_first_states(task: Task) -> list[tuple[int, int]]:
@@ -173,8 +175,10 @@ class SingleShooting:
 
     @cached_property
     def linear_blocks(self) -> list[Array]:
-        """Number the free values that the observables are linear in, in blocks that share no measurement."""
-        return [self._places[block] for block in linear_blocks(self.task)]
+        """Number the free values that are to be projected out, in blocks that share no measurement."""
+        blocks = linear_blocks(self.task)
+        pays = sum(block.size for block in blocks) >= LEAST_LINEAR_SHARE * self.n
+        return [self._places[block] for block in blocks] if pays else []
 
     @cached_property
     def _integrator(self) -> Legs:
@@ -314,7 +318,9 @@ class SingleShooting:
     @np.errstate(all="ignore")
     def evaluate(self, values: Array, accuracy: Accuracy, units: Array | None = None) -> Point:
         """Work out the cost and, given typical sizes of the values as `units`, its slopes. Raises NumericalError."""
-        self.effort += self._effort_of_inputs
+        # The slope by an estimated delay in the equations takes a run of its own.
+        has_own_run = units is not None and self.task.model.delays_in_equations and self.task.is_delay.any()
+        self.effort += self._effort_of_inputs * (2 if has_own_run else 1)
         unknowns = self.unknowns(values)
         firsts = self._first_states(values, unknowns, with_slopes=units is not None)
         self._samples = self._integrator.integrate(unknowns, firsts, accuracy, units)
