@@ -166,6 +166,35 @@ class EvenFrame(_SteppedFrame):
         self.column("sample_point", self.pyomo.samples, np.concatenate(points))
         self.column("sample_fraction", self.pyomo.samples, np.concatenate([fractions for _, fractions in located]))
         self._n_edge = 2 if settings.hermite == "difference" else 0
+        self._read_directly = [
+            node for node in self.model.observed_delays if node.symbol.kind == "state" and isinstance(node.lag, Number)
+        ]
+        if self._read_directly:
+            self._add_lookback_tables()
+
+    def _add_lookback_tables(self) -> None:
+        """Tabulate where each sample looks back to by a known delay, so that it reads nothing from before that step."""
+        m = self.pyomo
+        points = np.zeros((len(m.samples), len(self.model.delays)), int)
+        fractions = np.zeros(points.shape)
+        for piece in self.pieces:
+            samples = slice(piece.first_sample, piece.first_sample + len(piece.rows))
+            for node in self._read_directly:
+                d = self.model.delays.index(node)
+                times = piece.sample_times - self.lags[piece.number, d]
+                if self.has_rested(piece, node.symbol.name):
+                    times = times.clip(piece.times[0])
+                positions, fractions[samples, d] = locate(piece.times, times)
+                points[samples, d] = piece.first + positions
+        self.table("lookback_point", m.samples, m.delays, values=Table(points, m.delays))
+        self.table("lookback_fraction", m.samples, m.delays, values=Table(fractions, m.delays))
+
+    def _looked_back_to(self, k: Any, node: Delayed) -> Any:
+        m = self.pyomo
+        d = self.model.delays.index(node)
+        n = item(m.lookback_point, k, d)
+        s = item(m.lookback_fraction, k, d)
+        return (1 - s) * item(m.state, n, node.symbol.name) + s * item(m.state, n + 1, node.symbol.name)
 
     def _input_at(self, signal: Signal, times: Array) -> Array:
         # Across a jump, a central difference gives the mean of the slopes on its two sides.
@@ -208,6 +237,8 @@ class EvenFrame(_SteppedFrame):
     def add_data_term(self, piece: Piece, weight: Any) -> None:
         def between(position: int, k: Any, node: Symbol | Delayed) -> Any:
             n, s = self._sample_point(k), item(self.pyomo.sample_fraction, k)
+            if isinstance(node, Delayed) and node in self._read_directly:
+                return self._looked_back_to(k, node)
             if isinstance(node, Delayed):
                 return (1 - s) * self.at_point(piece, n)(node) + s * self.at_point(piece, n, 1)(node)
             return self._interpolate(piece, position, n, s, node.name)

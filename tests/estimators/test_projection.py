@@ -37,6 +37,7 @@ def descent_of(task):
     lower, upper, is_log = np.transpose(
         [(u.parameter.lower, u.parameter.upper, u.parameter.log) for u in task.unknowns]
     )
+    assert shooting.linear_blocks
     return Descent(shooting, Limits(lower, upper, is_log > 0, np.ones(shooting.n)), task.starts, Accuracy(1e-10))
 
 
@@ -65,15 +66,15 @@ def test_a_sparse_curvature_is_that_of_the_closed_form():
 
 
 def test_a_prior_and_an_estimated_noise():
-    text = "param k = 2 in [0, 5]\nparam c = 1 ~ normal(2, 0.1)\nparam d = 0\nparam s = 1\nstate x\nx' = -k * x\n"
+    text = "param k = 2 in [0, 5]\nparam c = 1 ~ normal(2, 0.1)\nparam d, e = 0\nparam s = 1\nstate x\nx' = -k * x\n"
     y = 3 * np.exp(-0.7 * TIMES) + 0.5 + noise(12, 0.05)
-    model = odeml.parse(text + "x(0) = 1\nobserve y = c * x + d ~ normal(s)")
+    model = odeml.parse(text + "x(0) = 1\nobserve y = c * x + d + e * t ~ normal(s)")
     descent = descent_of(read_task(model, {"t": TIMES, "y": y}, {}))
     assert descent.run(100, 1e-12)
 
     def roots(p):
-        k, c, d, s = p
-        return [*(c * np.exp(-k * TIMES) + d - y) / s, (c - 2) / 0.1, np.sqrt(24 * np.log(1e3 * s))]
+        k, c, d, e, s = p
+        return [*(c * np.exp(-k * TIMES) + d + e * TIMES - y) / s, (c - 2) / 0.1, np.sqrt(24 * np.log(1e3 * s))]
 
     best = least_squares(roots, descent.values + 0.02, xtol=1e-14, ftol=1e-15).x
     assert descent.values == pytest.approx(best, rel=1e-4)

@@ -109,13 +109,7 @@ def best_weekly():
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {},
-        {"method": "constrained"},
-        {"method": "constrained", "dt": 3},
-        {"method": "shooting", "nodes": 3},
-        {"alpha": [0.5, 1e-4], "dt": 0.15, "set": {"r": 0.03, "i0": 5}},
-    ],
+    [{}, {"method": "constrained"}, {"method": "constrained", "dt": 3}, {"method": "shooting", "nodes": 3}],
     ids=str,
 )
 def test_the_first_week_needs_no_past(options):
@@ -125,6 +119,13 @@ def test_the_first_week_needs_no_past(options):
     assert result.check["rss"] == pytest.approx(2 * best.cost, rel=1e-3)
     assert result.n_parameters == 3
     assert "not_a_solution" not in codes(result)
+
+
+def test_nor_does_it_on_an_even_grid_that_misses_the_samples():
+    exact = {"t": DAYS, "cases": weekly(0.03, 5)}
+    result = odeml.fit(odeml.parse(WEEKLY), exact, jobs=1, alpha=[0.5, 1e-2], dt=0.3, set={"r": 0.04, "i0": 4})
+    assert values(result) == pytest.approx({"r": 0.03, "i0": 5}, rel=1e-3)
+    assert result.n_parameters == 3
 
 
 def test_constraints_around_a_shot_agree_with_it():

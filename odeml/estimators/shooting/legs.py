@@ -97,7 +97,7 @@ class Legs:
         states = np.empty((len(self._row_times), len(task.model.states)))
         slopes = np.zeros((*states.shape, self._width if with_slopes else 0))
         lookback = Lookback(task, self._legs, unknowns, with_slopes) if task.model.observed_delays else None
-        steady_states: SteadyStates = {}
+        rest: SteadyStates = {}
         courses = []
         for k, (leg, outputs, first) in enumerate(zip(self._legs, self._outputs, firsts)):
             if lookback:
@@ -105,12 +105,14 @@ class Legs:
             if grids is not None:
                 outputs = self._outputs_of(leg, np.append(outputs.times, grids[leg.number]))
             p = unknowns[task.slots[leg.number]]
-            if units is None:
-                course = self._follow(leg, p, first[:, :1], outputs.times, accuracy, None, steady_states)
-            else:
-                course = self._follow(leg, p, first, outputs.times, accuracy, units[leg.columns], steady_states)
-                slopes[leg.rows, :, : len(leg.columns)] = course.y[outputs.sampled, :, 1:]
-            states[leg.rows] = course.y[outputs.sampled, :, 0]
+            own_units = None if units is None else units[leg.columns]
+            course = self._follow(
+                leg, p, first if with_slopes else first[:, :1], outputs.times, accuracy, own_units, rest
+            )
+            sampled = course.y.take(outputs.sampled, axis=0)
+            if with_slopes:
+                slopes[leg.rows, :, : len(leg.columns)] = sampled[:, :, 1:]
+            states[leg.rows] = sampled[:, :, 0]
             courses.append(course)
         delayed = lookback.read(courses, self._places) if lookback else {}
         return Samples(states, slopes, self._row_columns if with_slopes else None, delayed, courses)

@@ -1,5 +1,6 @@
 """A cost with its gradient and Fisher's curvature, added up from its terms."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -38,14 +39,14 @@ class Point:
             roots_of = Terms.dense_roots
         for weight, terms in weighted:
             roots = roots_of(terms, n + 1)
-            gradient += weight * terms.half_gradient(n + 1)
+            gradient += weight * (terms.values @ roots if terms.is_square else terms.half_gradient(n + 1))
             matrix += weight * (roots.T @ roots)
         return cls(cost, gradient[:n], matrix[:n, :n])
 
     @property
     def is_finite(self) -> bool:
-        total = self.cost if self.matrix is None else self.cost + self.gradient.sum() + self.matrix.diagonal().sum()
-        return bool(np.isfinite(total))
+        total = self.cost if self.matrix is None else self.cost + self.gradient.sum() + self.matrix.trace()
+        return math.isfinite(total)
 
     @cached_property
     def curvature(self) -> Array:

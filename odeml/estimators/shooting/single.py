@@ -32,8 +32,6 @@ from odeml.problem.task import Task
 
 # The rows times the states times the free values that are not projected out may come to at most this.
 MOST_SLOPES = 30_000_000
-# A projection evaluates the measurements a second time, which pays if it settles at least this share of the values.
-LEAST_LINEAR_SHARE = 0.25
 # A value that is known at a later time is held to this share of its state's size.
 LATER_SLACK = 1e-3
 # Measured seconds: for an experiment or a column, for a step, for each entry of y in a step, and for an input's corner.
@@ -99,9 +97,14 @@ class _Part:
 
 @dataclass(frozen=True)
 class _Beginning:
-    """An experiment's `unknown` first states, and its inputs and time at the start, which are `given`."""
+    """An experiment's `unknown` first states, and its inputs and time at the start, which are `given`.
+
+    Those states are the free values numbered `places`, and have these `slopes` by the experiment's columns.
+    """
 
     unknown: Array
+    places: Array
+    slopes: Array
     given: Array
 
 
@@ -158,7 +161,8 @@ class SingleShooting:
             start, end = task.span(experiment)
             rows = slice(first_row, first_row + len(experiment.times))
             self._legs.append(Leg(number, start, end, rows, columns, varied))
-            self._beginnings.append(_Beginning(states[own], self._given_at(number, start)))
+            slopes = np.eye(len(own), len(columns))
+            self._beginnings.append(_Beginning(states[own], columns[: len(own)], slopes, self._given_at(number, start)))
             first_row = rows.stop
 
     def _mark_shaping(self) -> Array:
@@ -177,7 +181,8 @@ class SingleShooting:
     def linear_blocks(self) -> list[Array]:
         """Number the free values that are to be projected out, in blocks that share no measurement."""
         blocks = linear_blocks(self.task)
-        pays = sum(block.size for block in blocks) >= LEAST_LINEAR_SHARE * self.n
+        # A projection evaluates the measurements a second time, which pays only if it settles most of the values.
+        pays = 2 * sum(block.size for block in blocks) > self.n
         return [self._places[block] for block in blocks] if pays else []
 
     @cached_property
@@ -253,17 +258,16 @@ class SingleShooting:
         known = self._known(np.concatenate([unknowns[self.task.slots[leg.number]], given]))
         found = np.zeros((len(known), 1 + len(leg.columns)))
         found[:, 0] = known[:, 0]
-        found[:, found.shape[1] - len(leg.varied) :] = known[:, 1 + leg.varied]
+        found[:, found.shape[1] - len(leg.varied) :] = known[:, 1:].take(leg.varied, axis=1)
         return found
 
     def _first_states(self, values: Array, unknowns: Array, with_slopes: bool = False) -> Iterator[Array]:
         """Yield each experiment's first states, and beside them their slopes by its columns."""
         for leg, beginning in zip(self._legs, self._beginnings):
             first = self._stated(leg, unknowns, beginning.given)
-            n_unknown = len(beginning.unknown)
-            if n_unknown:
-                first[beginning.unknown, 1:] = np.eye(n_unknown, len(leg.columns))
-                first[beginning.unknown, 0] = values[leg.columns[:n_unknown]]
+            if len(beginning.unknown):
+                first[beginning.unknown, 0] = values[beginning.places]
+                first[beginning.unknown, 1:] = beginning.slopes
             if not np.isfinite(first if with_slopes else first[:, 0]).all():
                 raise NumericalError("a first value is NaN or overflows")
             yield first

@@ -1,5 +1,6 @@
 """The measurements and the priors as terms of a cost, with their slopes. Each is evaluated for all its rows at once."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -69,6 +70,10 @@ def _with_slopes(term: Term, moving: ca.SX) -> ca.SX:
     slopes = ca.jacobian(quantities, moving, {"allow_reverse": False})
     weights = ca.vertcat(ca.SX(1), *(ca.sqrt(ca.SX(weight)) for weight, _ in term.information))
     return ca.densify(ca.vertcat(value, ca.vec((ca.diag(weights) @ slopes).T)))
+
+
+def _side_by_side(arrays: list[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)
 
 
 def shot_term(f: Maths, observable: Observable, y: Any, side: int, arguments: Sequence[Any]) -> Term:
@@ -169,7 +174,8 @@ class MeasurementTerms:
         self._table[:, :n_states] = samples.states[self._state_entries]
         for k, own in enumerate(delayed, n_states):
             self._table[:, k] = own.values[self._rows]
-        self._table[:, self._first_parameter : formula.n_moving] = unknowns[self._unknowns]
+        if len(formula.parameters):
+            self._table[:, self._first_parameter : formula.n_moving] = unknowns[self._unknowns]
         found = self._run()
         values = found[:, 0].copy()
         if not with_slopes:
@@ -177,17 +183,18 @@ class MeasurementTerms:
         assert samples.columns is not None
         partial = self._finite(found[:, 1:]).reshape(len(values), formula.n_kinds, formula.n_moving)
         slopes = [partial[:, :, :n_states] @ samples.slopes[self._state_entries]]
-        columns = [samples.columns[self._rows]]
+        columns = [samples.columns.take(self._rows, axis=0)]
         for k, own in enumerate(delayed, n_states):
             slopes.append(partial[:, :, k, None] * own.slopes[self._rows, None])
             columns.append(own.columns[self._rows])
-        slopes.append(partial[:, :, self._first_parameter :])
-        columns.append(self._own_columns)
-        return Terms(formula.is_square, values, np.concatenate(slopes, axis=2), np.concatenate(columns, axis=1))
+        if len(formula.parameters):
+            slopes.append(partial[:, :, self._first_parameter :])
+            columns.append(self._own_columns)
+        return Terms(formula.is_square, values, _side_by_side(slopes), _side_by_side(columns))
 
     def _finite(self, slopes: Array) -> Array:
         """Work slopes that are not finite out again, with zero times anything as zero. Drop those that stay so."""
-        if np.isfinite(slopes.sum()):
+        if math.isfinite(slopes.sum()):
             return slopes
         rows = np.flatnonzero(~np.isfinite(slopes).all(axis=1))
         again = self._formula.on_arrays(list(self._table[rows].T), zero_wins=True)[1:]
