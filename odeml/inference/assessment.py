@@ -41,7 +41,8 @@ def _count_parameters(result: Result, task: Task) -> int:
     )
     n_initial = (~fixed & [not state.known for state in model.states]).sum()
     n_signal = task.is_searched.sum() + n_initial + len(result.details.get("jumps", ())) * len(model.states)
-    if any(state.drift for state in model.states) or task.estimated_pasts:
+    has_estimated_past = task.estimated_pasts or ("jumps" in result.details and not model.has_stated_past)
+    if any(state.drift for state in model.states) or has_estimated_past:
         # A drift or an estimated past has no number of its own, so it counts by what it takes from the data.
         n_signal = max(n_signal, round(result.details.get("curvature", {}).get("leverage") or 0))
     return int(n_signal + task.is_free_noise.sum() + sum(not o.states_noise for o in model.observables))
