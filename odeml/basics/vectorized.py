@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odeml.basics.functions import ARITHMETIC
+from odeml.basics.instructions import decode
 
 Array = NDArray[Any]
 
@@ -63,29 +64,26 @@ def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
 
 
 _SAME_NAME = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
-_INSTRUCTIONS: dict[int, Callable[..., Any]] = {
-    **{
-        getattr(ca, f"OP_{name.upper()}"): getattr(np, name)
-        for name in (*_SAME_NAME, "fabs", "sign", "fmin", "fmax", "floor", "ceil")
-    },
-    ca.OP_ADD: operator.add,
-    ca.OP_SUB: operator.sub,
-    ca.OP_MUL: operator.mul,
-    ca.OP_DIV: operator.truediv,
-    ca.OP_NEG: operator.neg,
-    ca.OP_POW: np.power,
-    ca.OP_CONSTPOW: np.power,
-    ca.OP_SQ: lambda x: x * x,
-    ca.OP_TWICE: lambda x: x + x,
-    ca.OP_INV: lambda x: 1.0 / x,
-    ca.OP_LT: _as_number(np.less),
-    ca.OP_LE: _as_number(np.less_equal),
-    ca.OP_EQ: _as_number(np.equal),
-    ca.OP_NE: _as_number(np.not_equal),
-    ca.OP_NOT: _as_number(np.logical_not),
-    ca.OP_AND: _as_number(np.logical_and),
-    ca.OP_OR: _as_number(np.logical_or),
-    ca.OP_IF_ELSE_ZERO: lambda condition, x: np.where(condition, x, 0.0),
+_INSTRUCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in (*_SAME_NAME, "fabs", "sign", "fmin", "fmax", "floor", "ceil")},
+    "output": lambda x: x,
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "pow": np.power,
+    "sq": lambda x: x * x,
+    "twice": lambda x: x + x,
+    "inv": lambda x: 1.0 / x,
+    "lt": _as_number(np.less),
+    "le": _as_number(np.less_equal),
+    "eq": _as_number(np.equal),
+    "ne": _as_number(np.not_equal),
+    "not": _as_number(np.logical_not),
+    "and": _as_number(np.logical_and),
+    "or": _as_number(np.logical_or),
+    "if_else_zero": lambda condition, x: np.where(condition, x, 0.0),
 }
 
 # In the chain rule, zero times anything is zero: sqrt(max(h, 0)) has slope 0, not NaN, for h < 0.
@@ -99,69 +97,75 @@ class ArrayFunction:
     """Scalar CasADi expressions, evaluated for NumPy arrays (or NumPy scalars) that broadcast."""
 
     def __init__(self, inputs: ca.SX, outputs: ca.SX) -> None:
-        function = ca.Function("f", [inputs], [ca.densify(outputs)], {"cse": True})
-        self.n_outputs = outputs.numel()
-        # Slots: the inputs, then CasADi's work vector, then the outputs, then the constants.
-        work, results = inputs.numel(), inputs.numel() + function.sz_w()
-        self._results = slice(results, results + self.n_outputs)
-        self._blank: list[Any] = [None] * (function.sz_w() + self.n_outputs)
-        self._steps: list[tuple[Callable[..., Any] | None, int, int, int]] = []
-        alias: dict[int, int] = {}
-        for k in range(function.n_instructions()):
-            code = function.instruction_id(k)
-            sources, targets = function.instruction_input(k), function.instruction_output(k)
-            if code == ca.OP_INPUT:
-                alias[targets[0]] = sources[1]
-            elif code == ca.OP_CONST:
-                alias[targets[0]] = work + len(self._blank)
-                self._blank.append(np.float64(function.instruction_constant(k)))
-            elif code == ca.OP_OUTPUT:
-                self._steps.append((None, results + targets[1], alias[sources[0]], -1))
-            else:
-                second = alias[sources[1]] if len(sources) == 2 else -1
-                self._steps.append((_INSTRUCTIONS[code], work + targets[0], alias[sources[0]], second))
-                alias[targets[0]] = work + targets[0]
+        instructions = decode(inputs, outputs)
+        self.n_outputs = len(instructions.results)
+        self._results = slice(instructions.results.start, instructions.results.stop)
+        # What the slots after the inputs hold at first.
+        self._blank: list[Any] = [None] * (instructions.first_constant - instructions.n_inputs)
+        self._blank += map(np.float64, instructions.constants)
+        self._steps = [
+            (_INSTRUCTIONS[name], target, sources[0], sources[1] if len(sources) == 2 else None)
+            for name, target, sources in instructions.steps
+        ]
 
     def __call__(self, inputs: Sequence[Any], zero_wins: bool = False) -> list[Any]:
         """Evaluate. Callers choose what NumPy does about overflow, with `np.errstate`."""
         slots = [*inputs, *self._blank]
         steps = self._steps
         if zero_wins:
-            steps = [(step and _ZERO_WINS.get(step, step), *rest) for step, *rest in steps]  # type: ignore[misc]
+            steps = [(_ZERO_WINS.get(step, step), target, first, second) for step, target, first, second in steps]
         for step, target, first, second in steps:
-            if step is None:
-                slots[target] = slots[first]
-            elif second < 0:
+            if second is None:
                 slots[target] = step(slots[first])
             else:
                 slots[target] = step(slots[first], slots[second])
         return slots[self._results]
 
 
-def on_rows(inputs: ca.SX, outputs: ca.SX, n_rows: int) -> tuple[Array, Callable[[], Array]]:
-    """Give a table to put rows of inputs in, and a function that gives a row of outputs for each.
+def _column_function(inputs: ca.SX, outputs: ca.SX) -> ca.Function:
+    return ca.Function("f", [inputs], [ca.densify(ca.vec(outputs))])
 
-    There is little overhead, and the result is overwritten by the next call.
-    """
-    function = ca.Function("f", [inputs], [ca.densify(ca.vec(outputs))]).map(n_rows)
+
+def _bound(function: ca.Function, arguments: Array, result: Array) -> Callable[[], Array]:
+    """Make a call, with little overhead, that reads the array `arguments` and fills the array `result`."""
     buffer, run = function.buffer()
-    arguments, result = np.zeros((n_rows, inputs.numel())), np.zeros((n_rows, outputs.numel()))
-    buffer.set_arg(0, arguments.ravel().data)
-    buffer.set_res(0, result.ravel().data)
+    buffer.set_arg(0, arguments.ravel("K").data)
+    buffer.set_res(0, result.ravel("K").data)
 
     def call(_keep_alive: Any = (function, buffer, arguments)) -> Array:
         run()
         return result
 
-    return arguments, call
+    return call
+
+
+def on_rows(inputs: ca.SX, outputs: ca.SX, n_rows: int) -> tuple[Array, Callable[[], Array]]:
+    """Give a table to put rows of inputs in, and a function that gives a row of outputs for each.
+
+    The table and the result, which the next call overwrites, are the caller's work space: keep them out of any cache.
+    """
+    arguments = np.zeros((n_rows, inputs.numel()))
+    result = np.zeros((n_rows, outputs.numel()))
+    return arguments, _bound(_column_function(inputs, outputs).map(n_rows), arguments, result)
 
 
 def on_numbers(inputs: ca.SX, outputs: ca.SX) -> Callable[[Array], Array]:
-    """Make a function of one vector, in the manner of `on_rows`."""
-    (arguments, run), shape = on_rows(inputs, outputs, 1), outputs.shape
+    """Make a function of one vector that gives a new matrix. Several threads may call it at once."""
+    function = _column_function(inputs, outputs)
+    n_inputs = inputs.numel()
+    shape = outputs.shape
+    # Setting work space up takes ten times as long as a call, so each call borrows some that no other is using.
+    unused: list[tuple[Array, Callable[[], Array]]] = []
 
     def call(values: Array) -> Array:
-        arguments[0] = values
-        return run().reshape(shape, order="F")
+        try:
+            arguments, run = unused.pop()
+        except IndexError:
+            arguments = np.zeros(n_inputs)
+            run = _bound(function, arguments, np.zeros(shape, order="F"))
+        arguments[:] = values
+        result = run().copy("F")
+        unused.append((arguments, run))
+        return result
 
     return call

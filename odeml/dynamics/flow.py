@@ -3,6 +3,7 @@
 An explicit step for all members is the cheapest, so the implicit stepper takes over only where that is too stiff.
 """
 
+import copy
 from functools import cached_property
 
 import casadi as ca
@@ -42,31 +43,62 @@ class Flow:
         outliers: float = 0.0,
         most_steps: int = 500,
     ) -> None:
-        self._equations, self._all_count, self._advance = (z, u, t, rhs), not outliers, native("explicit")
+        self._equations = z, u, t, rhs
+        self._all_count = not outliers
+        self._advance = native("explicit")
         self.moving = [k for k, rate in enumerate(rhs.elements()) if allowed is None or not rate.is_zero()]
-        inputs, n, width = ca.vertcat(z, u, t), z.numel(), rounded_up(n_members)
-        rates = Tape(inputs, rhs[self.moving, 0])
-        errors = Tape(inputs, ca.SX(0, 1) if allowed is None else allowed[self.moving, 0], after=rates)
-        slots, members = np.zeros((errors.n_slots, min(width, CHUNK))), np.zeros((n, width))
-        for tape in rates, errors:
-            slots[tape.first_constant : tape.n_slots] = np.array(tape.constants)[:, None]
-        following, (self._base, self._rate) = np.zeros((max(n, rhs.numel()), width)), np.zeros((2, u.numel() + 1))
-        self.members, self.following = members[:, :n_members].T, following[: rhs.numel(), :n_members].T
-        self.record = w = Crossing(n_components=n, n_moving=len(self.moving), n_signals=u.numel() + 1, step=np.inf)
-        w.n_members, w.width, w.rank = n_members, width, n_members - 1 - int(outliers * n_members)
-        w.is_map, w.most_steps, w.n_rate_steps, w.n_allowed_steps = (
-            allowed is None,
-            most_steps,
-            len(rates.steps),
-            len(errors.steps),
+        inputs = ca.vertcat(z, u, t)
+        self._rates = Tape(inputs, rhs[self.moving, 0])
+        self._errors = Tape(inputs, ca.SX(0, 1) if allowed is None else allowed[self.moving, 0], after=self._rates)
+        self._n_outputs = rhs.numel()
+        self._first_record = Crossing(
+            n_components=z.numel(),
+            n_moving=len(self.moving),
+            n_signals=u.numel() + 1,
+            n_members=n_members,
+            width=rounded_up(n_members),
+            rank=n_members - 1 - int(outliers * n_members),
+            is_map=allowed is None,
+            most_steps=most_steps,
+            n_rate_steps=len(self._rates.steps),
+            n_allowed_steps=len(self._errors.steps),
+            step=np.inf,
         )
-        places = {"moving": self.moving, "rate_slots": rates.results, "allowed_slots": errors.results}
-        w.share(**{name: np.array(values, np.int64) for name, values in places.items()})
-        w.share(rates=rates.steps, allowed=errors.steps, members=members, following=following, slots=slots)
-        w.share(base=self._base, rate=self._rate, errors=np.zeros(width))
-        w.share(stages=np.zeros((len(self.moving), 8, len(slots[0]))))
-        self._rate[-1], self._n_counted = 1.0, 0
-        self._step_effort = n_members * (PER_INSTRUCTION * len(rates.steps) + PER_COMPONENT * n) / (1 + 6 * w.is_map)
+        self._first_record.share(
+            moving=np.array(self.moving, np.int64),
+            rates=self._rates.steps,
+            rate_slots=np.array(self._rates.results, np.int64),
+            allowed=self._errors.steps,
+            allowed_slots=np.array(self._errors.results, np.int64),
+        )
+        effort = n_members * (PER_INSTRUCTION * len(self._rates.steps) + PER_COMPONENT * z.numel())
+        # A map takes one stage of the seven.
+        self._step_effort = effort / 7 if allowed is None else effort
+        self._make_work_space()
+
+    def _make_work_space(self) -> None:
+        """Make the record and all the arrays that a step writes to."""
+        self.record = w = Crossing.from_buffer_copy(self._first_record)
+        n_rows = min(w.width, CHUNK)
+        slots = np.zeros((self._errors.n_slots, n_rows))
+        for tape in self._rates, self._errors:
+            slots[tape.first_constant : tape.n_slots] = np.array(tape.constants)[:, None]
+        members = np.zeros((w.n_components, w.width))
+        following = np.zeros((max(w.n_components, self._n_outputs), w.width))
+        self.members = members[:, : w.n_members].T
+        self.following = following[: self._n_outputs, : w.n_members].T
+        self._base = np.zeros(w.n_signals)
+        self._rate = np.zeros(w.n_signals)
+        self._rate[-1] = 1.0  # the last signal is the time
+        w.share(members=members, following=following, slots=slots, base=self._base, rate=self._rate)
+        w.share(errors=np.zeros(w.width), stages=np.zeros((w.n_moving, 8, n_rows)))
+        self._n_counted = 0
+
+    def fresh(self) -> "Flow":
+        """Give a flow with the same tapes and work space of its own. A flow that is cached is used only this way."""
+        flow = copy.copy(self)
+        flow._make_work_space()
+        return flow
 
     def spent(self) -> float:
         """Return the effort, in rough seconds, since it was last asked."""

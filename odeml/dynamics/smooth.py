@@ -1,7 +1,6 @@
 """Runs of equations that are smooth and know no clock, by explicit steps: far cheaper, unless they are stiff."""
 
 from functools import lru_cache
-from threading import get_ident
 from typing import Any
 
 import casadi as ca
@@ -34,35 +33,35 @@ class SmoothRuns:
         allowed = ca.vertcat(tolerance * ca.fabs(system.x) + floor, constant)
         self._flow = Flow(z, ca.SX(0, 1), system.t, ca.vertcat(pace * system.rhs, constant), LANES, allowed)
 
-    def _run(self, firsts: Array, shared: Array, paces: Any, times: Array) -> Array:
-        (n_runs, n), members = firsts.shape, np.tile(np.concatenate([firsts[0], shared, [0.0]]), (LANES, 1))
-        members[:n_runs, :n], members[:n_runs, -1] = firsts, paces
-        moved = self._flow.course(members, times, SPARE_STEPS + STEPS_PER_TIME * len(times))
+    @staticmethod
+    def _run(flow: Flow, firsts: Array, shared: Array, paces: Any, times: Array) -> Array:
+        n_runs, n = firsts.shape
+        members = np.tile(np.concatenate([firsts[0], shared, [0.0]]), (LANES, 1))
+        members[:n_runs, :n] = firsts
+        members[:n_runs, -1] = paces
+        moved = flow.course(members, times, SPARE_STEPS + STEPS_PER_TIME * len(times))
         states = np.repeat(firsts[:, None], len(times), axis=1)
-        states[:, :, self._flow.moving] = moved[:n_runs]
+        states[:, :, flow.moving] = moved[:n_runs]
         return states
 
     def courses(self, firsts: Array, p: Array, times: Array, tolerance: float) -> Array:
         """Give the states, shape (n_runs, n_times, n_states), of up to four runs. Raises TooManySteps."""
         sizes = np.abs(firsts[0])
         floor = tolerance * USUAL_DEPTH * np.where(sizes > 0, sizes, LEAST_SHARE * sizes.max() or LEAST_SIZE)
-        return self._run(firsts, np.concatenate([p, floor, [tolerance]]), 1.0, times)
+        return self._run(self._flow.fresh(), firsts, np.concatenate([p, floor, [tolerance]]), 1.0, times)
 
     def ends(self, firsts: Array, p: Array, lengths: Array, accuracy: Array) -> Array:
         """Give the states after each of the `lengths`, from its own first states. Raises TooManySteps."""
-        shared, unit = np.concatenate([p, accuracy, [ROUNDING]]), np.array([0.0, 1.0])
+        flow = self._flow.fresh()
+        shared = np.concatenate([p, accuracy, [ROUNDING]])
+        unit = np.array([0.0, 1.0])
         parts = (slice(first, first + LANES) for first in range(0, len(firsts), LANES))
-        return np.vstack([self._run(firsts[part], shared, lengths[part], unit)[:, 1] for part in parts])
-
-
-def smooth_runs(model: Model) -> SmoothRuns | None:
-    """Give None unless the model is of that kind. Noise on a log scale needs the care of the implicit stepper."""
-    return _runs_for_thread(model, get_ident())
+        return np.vstack([self._run(flow, firsts[part], shared, lengths[part], unit)[:, 1] for part in parts])
 
 
 @lru_cache(maxsize=8)
-def _runs_for_thread(model: Model, _thread: int) -> SmoothRuns | None:
-    """Give each thread its own, since machine code writes to its arrays while other threads run."""
+def smooth_runs(model: Model) -> SmoothRuns | None:
+    """Give None unless the model is of that kind. Noise on a log scale needs the care of the implicit stepper."""
     equations = [state.equation for state in model.states]
     is_driven = names_in("input", *equations) or names_in("time", *equations)
     if is_driven or model.features - {"other noise", "other priors"} or smooth_form(model).switches:

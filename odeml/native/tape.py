@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from odeml.basics.instructions import decode
 from odeml.basics.vectorized import Array
 from odeml.native.records import CHUNK, OPERATIONS, Passes, address
 
-_CODES = {getattr(ca, f"OP_{name.upper()}", None): code for code, name in enumerate(OPERATIONS)}
-_CODES[ca.OP_CONSTPOW] = OPERATIONS.index("pow")
-_SLOPE_CODES = _CODES | {ca.OP_MUL: OPERATIONS.index("slope_mul"), ca.OP_DIV: OPERATIONS.index("slope_div")}
-_ASSIGN, _FINITE = OPERATIONS.index("assign"), OPERATIONS.index("finite")
+_CODES = {name: code for code, name in enumerate(OPERATIONS)}
+_VALUE_CODES = _CODES | {"output": _CODES["assign"]}
+_SLOPE_CODES = _CODES | {"output": _CODES["finite"], "mul": _CODES["slope_mul"], "div": _CODES["slope_div"]}
 
 
 class Tape:
@@ -26,28 +26,25 @@ class Tape:
     n_slots: int
 
     def __init__(self, inputs: ca.SX, outputs: ca.SX, slopes: bool = False, after: "Tape | None" = None) -> None:
-        function = ca.Function("f", [inputs], [outputs if outputs.is_dense() else ca.densify(outputs)], {"cse": True})
-        self.n_inputs, codes = inputs.numel(), _SLOPE_CODES if slopes else _CODES
-        work = after.n_slots if after else self.n_inputs
-        first_result = work + function.sz_w()
-        self.first_constant = first_result + outputs.numel()
-        self.constants, self.results = [1.0], list(range(first_result, self.first_constant))
-        steps, held = [], dict[int, int]()  # the slot that holds each of CasADi's work variables
-        for k in range(function.n_instructions()):
-            code, targets = function.instruction_id(k), function.instruction_output(k)
-            if code == ca.OP_CONST:
-                held[targets[0]] = self.first_constant + len(self.constants)
-                self.constants.append(function.instruction_constant(k))
-                continue
-            sources = function.instruction_input(k)
-            if code == ca.OP_INPUT:
-                held[targets[0]] = sources[1]
-            elif code == ca.OP_OUTPUT:
-                steps.append((_FINITE if slopes else _ASSIGN, self.results[targets[1]], *[held[sources[0]]] * 2))
-            else:
-                steps.append((codes[code], work + targets[0], held[sources[0]], held[sources[-1]]))
-                held[targets[0]] = work + targets[0]
-        self.steps, self.n_slots = np.array(steps, np.int64).reshape(-1, 4), self.first_constant + len(self.constants)
+        instructions = decode(inputs, outputs)
+        self.n_inputs = instructions.n_inputs
+        first_work = after.n_slots if after else self.n_inputs
+        self.first_constant = first_work + instructions.first_constant - self.n_inputs
+        self.constants = [1.0, *instructions.constants]
+        self.n_slots = self.first_constant + len(self.constants)
+        # The tape's slot for each slot of the instructions.
+        slots = [
+            *range(self.n_inputs),
+            *range(first_work, self.first_constant),
+            *range(self.first_constant + 1, self.n_slots),
+        ]
+        self.results = [slots[result] for result in instructions.results]
+        codes = _SLOPE_CODES if slopes else _VALUE_CODES
+        steps = [
+            (codes[name], slots[target], slots[sources[0]], slots[sources[-1]])
+            for name, target, sources in instructions.steps
+        ]
+        self.steps = np.array(steps, np.int64).reshape(-1, 4)
         self._constants = np.array(self.constants)
 
     def constant_loads(self) -> list[tuple[int, ...]]:
@@ -75,7 +72,10 @@ class Pass:
 
 
 class Runner:
-    """Runs passes in one native call. The operands of a call are numbered from 1."""
+    """Runs passes in one native call. The operands of a call are numbered from 1.
+
+    A tape is only read, and may be cached. A runner holds the slots, so it belongs to one fit.
+    """
 
     def __init__(self, passes: Sequence[Pass]) -> None:
         from odeml.native.library import native

@@ -119,7 +119,8 @@ class Crossing:
         y, which = self._y[:, 0], self._algebraic
         y[which] = guess
         for _ in range(MOST_NEWTON_STEPS):
-            table, here = self._linearised(self._constraints).copy(), y[which]
+            table = self._linearised(self._constraints)
+            here = y[which]
             try:
                 step = (inverse := np.linalg.inv(table[:, 1 + which])) @ table[:, 0]
             except np.linalg.LinAlgError:

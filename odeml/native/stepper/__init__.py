@@ -1,1 +1,5 @@
-"""A Radau IIA stepper and a model's kernels, as machine code that needs no compiler to be installed."""
+"""The implicit stepper, Radau IIA.
+
+`advance`, `radau`, `elimination`, `polynomial` and `scan` are its loops, for Numba, and `workspace` is their record.
+`stepper` and `layout` prepare a run in Python, and `emit` makes machine code of a model's equations.
+"""

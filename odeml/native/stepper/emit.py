@@ -6,14 +6,15 @@ from collections.abc import Iterator, Sequence
 import casadi as ca
 import llvmlite.binding as llvm
 
-from odeml.native.library import target_machine
+from odeml.basics.instructions import Instructions, decode
+from odeml.native.target import target_machine
 
 # Above this many instructions, optimising takes longer than it saves.
 MOST_OPTIMISED = 5000
 
 _ONE = {name: name for name in ("exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")}
 _ONE |= {name: f"llvm.{name}.f64" for name in ("sqrt", "fabs", "floor", "ceil")}
-_TWO = {"pow": "pow", "constpow": "pow", "fmin": "fmin", "fmax": "fmax"}
+_TWO = ("pow", "fmin", "fmax")
 
 
 def _test(comparison: str) -> str:
@@ -29,7 +30,7 @@ def _logic(operation: str) -> str:
 _LINES = {
     **{name: f"{{r}} = f{name} double {{0}}, {{1}}" for name in ("add", "sub", "mul", "div")},
     **{name: f"{{r}} = call double @{function}(double {{0}})" for name, function in _ONE.items()},
-    **{name: f"{{r}} = call double @{function}(double {{0}}, double {{1}})" for name, function in _TWO.items()},
+    **{name: f"{{r}} = call double @{name}(double {{0}}, double {{1}})" for name in _TWO},
     **{name: _test(f"{'u' if name == 'ne' else 'o'}{name} double {{0}}, {{1}}") for name in ("lt", "le", "eq", "ne")},
     **{name: _logic(name) for name in ("and", "or")},
     "not": _test("oeq double {0}, 0.0"),
@@ -39,33 +40,34 @@ _LINES = {
     "inv": "{r} = fdiv double 1.0, {0}",
     "if_else_zero": "{r}c = fcmp une double {0}, 0.0\n{r} = select i1 {r}c, double {1}, double 0.0",
     "sign": "{r}a = fcmp ogt double {0}, 0.0\n{r}b = fcmp olt double {0}, 0.0\n"
-    "{r}c = select i1 {r}b, double -1.0, double 0.0\n{r} = select i1 {r}a, double 1.0, double {r}c",
+    "{r}c = select i1 {r}b, double -1.0, double {0}\n{r} = select i1 {r}a, double 1.0, double {r}c",
 }
-_BY_CODE = {getattr(ca, f"OP_{name.upper()}"): lines for name, lines in _LINES.items()}
 _DECLARATIONS = [
     *(f"declare double @{function}(double)" for function in _ONE.values()),
-    *(f"declare double @{function}(double, double)" for function in dict.fromkeys(_TWO.values())),
+    *(f"declare double @{function}(double, double)" for function in _TWO),
 ]
 
 
-def _definition(name: str, function: ca.Function) -> Iterator[str]:
+def _definition(name: str, instructions: Instructions) -> Iterator[str]:
     yield f"define void @{name}(double* noalias %in, double* noalias %out) nounwind {{"
-    held: dict[int, str] = {}  # what each of CasADi's work slots holds
-    for k in range(function.n_instructions()):
-        code, result = function.instruction_id(k), f"%v{k}"
-        sources, targets = function.instruction_input(k), function.instruction_output(k)
-        if code == ca.OP_OUTPUT:
-            yield f"{result} = getelementptr double, double* %out, i64 {targets[1]}"
-            yield f"store double {held[sources[0]]}, double* {result}"
-            continue
-        if code == ca.OP_CONST:
-            result = "0x" + struct.pack(">d", function.instruction_constant(k)).hex()
-        elif code == ca.OP_INPUT:
-            yield f"{result}p = getelementptr double, double* %in, i64 {sources[1]}"
-            yield f"{result} = load double, double* {result}p"
+    # What each slot holds, in LLVM's words. A constant is written as its bits.
+    held = {
+        slot: "0x" + struct.pack(">d", constant).hex()
+        for slot, constant in enumerate(instructions.constants, instructions.first_constant)
+    }
+    for k, (operation, target, sources) in enumerate(instructions.steps):
+        for source in sources:
+            if source not in held:  # an input, at its first use
+                held[source] = f"%in{source}"
+                yield f"%in{source}p = getelementptr double, double* %in, i64 {source}"
+                yield f"%in{source} = load double, double* %in{source}p"
+        operands = [held[source] for source in sources]
+        if operation == "output":
+            yield f"%v{k} = getelementptr double, double* %out, i64 {target - instructions.results.start}"
+            yield f"store double {operands[0]}, double* %v{k}"
         else:
-            yield _BY_CODE[code].format(*(held[source] for source in sources), r=result)
-        held[targets[0]] = result
+            held[target] = f"%v{k}"
+            yield _LINES[operation].format(*operands, r=held[target])
     yield "ret void\n}"
 
 
@@ -73,8 +75,9 @@ class MachineCode:
     """`addresses` are those of functions f(double* arguments, double* results), valid while this object lives."""
 
     def __init__(self, arguments: ca.SX, outputs: Sequence[ca.SX]) -> None:
-        functions = [ca.Function("f", [arguments], [ca.densify(output)], {"cse": True}) for output in outputs]
-        lines = [line for k, function in enumerate(functions) for line in _definition(f"kernel{k}", function)]
+        lines: list[str] = []
+        for k, output in enumerate(outputs):
+            lines += _definition(f"kernel{k}", decode(arguments, output))
         machine = target_machine(1 if len(lines) < MOST_OPTIMISED else 0)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("\n".join(_DECLARATIONS + lines)), machine)
         self._engine.finalize_object()

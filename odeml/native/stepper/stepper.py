@@ -28,7 +28,8 @@ _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 class Kernels:
     """The equations, their sparse slopes by x and p, and the switches' margins followed by their values.
 
-    The arguments are x, p, the `signals` with the time at `time_place` among them, and the modes.
+    The arguments are x, p, the `signals` with the time at `time_place` among them, and the modes. Runs only read the
+    kernels, so threads may share them; all that a run writes to is in its `Stepper`.
     """
 
     def __init__(
@@ -46,7 +47,13 @@ class Kernels:
         self.code = MachineCode(ca.vertcat(*parts), [rhs, ca.vertcat(ca.SX(0, 1), *jacobian.nonzeros()), switches])
         self.n_by_states = int((self.columns < self.n).sum())
         self.layout = Layout(self.mass, self.rows[: self.n_by_states], self.columns[: self.n_by_states])
-        self.plans: dict[tuple[int, bytes], _Plan] = {}
+        self._plans: dict[tuple[int, bytes], _Plan] = {}
+
+    def plan_for(self, width: int, varied: Array) -> "_Plan":
+        key = width, varied.tobytes()
+        if key not in self._plans:
+            self._plans[key] = _Plan(self, width, varied)
+        return self._plans[key]
 
 
 class _Plan:
@@ -64,9 +71,11 @@ class _Plan:
         w.rhs_kernel, w.slope_kernel, w.switch_kernel = kernels.code.addresses
         renumbered = np.full(n + kernels.n_parameters, n + len(varied), np.int64)
         renumbered[:n], renumbered[n + varied] = np.arange(n), n + np.arange(len(varied))
-        stages = layout.coupled if width > 1 else layout.single
+        # The record holds only addresses, so the plan keeps the matrices and the arrays alive.
+        self._single = single = layout.single
+        self._stages = stages = layout.coupled if width > 1 else single
         self._shared = {"mass": kernels.mass, "rows": kernels.rows, "columns": renumbered[kernels.columns]}
-        self._shared |= {"place": layout.place, "single": layout.single.record, "stages": stages.record}
+        self._shared |= {"place": layout.place, "single": single.record, "stages": stages.record}
         for name, array in self._shared.items():
             setattr(w, name, array.ctypes.data)
         n_points, n_systems, size = N_STAGES + 2, (N_STAGES + 1) // 2, n * width
@@ -80,7 +89,7 @@ class _Plan:
             "residuals": n_points * size,
             "entries": n_points * len(kernels.rows),
             "work": 2 * n_systems * size,
-            "factors": 2 * n_systems * layout.single.n_values,
+            "factors": 2 * n_systems * single.n_values,
             "coupled": stages.n_values,
             "pivots": (n_systems + N_STAGES) * n,
             "basis": N_STAGES,
@@ -105,9 +114,7 @@ class Stepper:
     ) -> None:
         self.kernels, self._advance = kernels, native("stepper")
         self.varied = np.arange(kernels.n_parameters) if varied is None else varied
-        if (key := (y.shape[1], self.varied.tobytes())) not in kernels.plans:
-            kernels.plans[key] = _Plan(kernels, y.shape[1], self.varied)
-        plan = kernels.plans[key]
+        self._plan = plan = kernels.plan_for(y.shape[1], self.varied)
         memory, at, self._arrays = np.zeros(plan.size), plan.slices, dict[str, Array]()
         self.w = w = Workspace.from_buffer((plan.words + plan.is_own * address(memory)).data)
         w.tolerance, w.steps_left = tolerance, most_steps
