@@ -5,7 +5,6 @@ import os
 import pickle
 import subprocess
 import sys
-import warnings
 import zipfile
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -21,6 +20,7 @@ from odeml.data.names import closeness, n_named
 from odeml.data.splitting import LINES_LOOKED_AT, Row, split_text
 from odeml.errors import DataError, OptionError, listing, suggestion
 from odeml.options.tables import TableOptions
+from odeml.runtime.switches import warnings_ignored
 
 MOST_BYTES = 500_000_000
 
@@ -60,7 +60,7 @@ def from_arrays(source: Any, name: str, options: TableOptions) -> Cells:
 
 def _numpy(content: bytes, name: str, options: TableOptions) -> Cells:
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings_ignored():
             loaded = np.load(io.BytesIO(content), allow_pickle=False)
             source = loaded if isinstance(loaded, np.ndarray) else dict(loaded)
     except Exception as error:  # a damaged file can make NumPy's parser raise almost anything

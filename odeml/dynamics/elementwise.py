@@ -1,6 +1,6 @@
 """Integrating across many short intervals at once, each from a state of its own: the check on a mesh."""
 
-import warnings
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -10,8 +10,11 @@ from odeml.basics.vectorized import Array
 from odeml.dynamics.flow import TooManySteps
 from odeml.dynamics.smooth import smooth_runs
 from odeml.dynamics.system import Inputs, System
+from odeml.runtime.switches import warnings_ignored
 
 MOST_AT_ONCE = 20_000
+# In older releases of SciPy, LSODA keeps its state in global variables.
+_lsoda = threading.Lock()
 
 
 def integrate_each(
@@ -46,7 +49,7 @@ def integrate_each(
             return np.where(np.isfinite(values), values, 0.0).T.ravel()
 
         tolerances = {"rtol": 1e-13, "atol": np.tile(accuracy, len(starts)), "mxstep": 3000}
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with _lsoda, warnings_ignored(), np.errstate(all="ignore"):
             ends, info = odeint(
                 slopes, first[rows].ravel(), [0, 1], ml=n - 1, mu=n - 1, tcrit=[1], full_output=True, **tolerances
             )

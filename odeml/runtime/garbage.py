@@ -4,9 +4,11 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from odeml.runtime.switches import SharedSwitch
+
 
 @contextmanager
-def uncollected() -> Iterator[None]:
+def _collector_off() -> Iterator[None]:
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -14,3 +16,6 @@ def uncollected() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+uncollected = SharedSwitch(_collector_off)

@@ -2,22 +2,13 @@
 
 import os
 from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
+from odeml.runtime.blas import allowed_threads, blas_limit
 from odeml.runtime.parallel import n_cores
 
 # Below this bandwidth, waking a second BLAS thread costs more than it saves.
 NARROWEST_THREADED_BAND = 300
-
-
-@cache
-def _thread_pools() -> tuple[ThreadpoolController, int]:
-    """Return the thread pools, with the number of threads that the environment allows."""
-    pools = ThreadpoolController()
-    return pools, max((pool["num_threads"] for pool in pools.select(user_api="blas").info()), default=1)
 
 
 def _idle_cores() -> int:
@@ -31,15 +22,14 @@ def _idle_cores() -> int:
 
 def n_threads(jobs: int | None) -> int:
     """Count the threads that the user and the environment allow."""
-    return jobs or min(_thread_pools()[1], n_cores())
+    return jobs or min(allowed_threads(), n_cores())
 
 
 def blas_threads(bandwidth: int, jobs: int | None = None) -> AbstractContextManager[Any]:
-    return _thread_pools()[0].limit(
-        limits=1 if bandwidth < NARROWEST_THREADED_BAND else jobs or min(n_threads(None), _idle_cores()),
-        user_api="blas",
-    )
+    if bandwidth < NARROWEST_THREADED_BAND:
+        return blas_limit(1)
+    return blas_limit(jobs or min(n_threads(None), _idle_cores()))
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
-    return _thread_pools()[0].limit(limits=1, user_api="blas")
+    return blas_limit(1)
