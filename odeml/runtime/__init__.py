@@ -1,1 +1,1 @@
-"""The running process: other processes, Ctrl-C and the garbage collector."""
+"""The running process: its threads, the processes that it starts, Ctrl-C, memory and the garbage collector."""

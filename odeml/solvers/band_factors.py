@@ -9,6 +9,7 @@ from odeml.compiler.symmetric import BorderedMatrix
 from odeml.native.band.record import BACKWARD, CROWDED, FACTOR, FAILED, FORWARD, HELP, INVERT, MOST_WAITS, STRIP, Band
 from odeml.native.library import native
 from odeml.native.records import rounded_up
+from odeml.runtime.shortage import is_lack_of_memory
 from odeml.solvers.threads import n_threads
 
 # Below this bandwidth two threads would mostly wait for each other.
@@ -104,7 +105,9 @@ class SparseFactor:
         whole = below + below.T + sparse.diags_array(np.where(free, matrix.diagonals[0] + shift, 1))
         try:
             lu = splu(whole.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        except RuntimeError:
+        except RuntimeError as error:
+            if is_lack_of_memory(error):
+                raise MemoryError(str(error)) from None
             raise NotPositiveDefinite from None
         pivots = lu.U.diagonal()
         if not (pivots > 0).all() or (lu.perm_r != lu.perm_c).any():

@@ -1,5 +1,6 @@
 """Many fits: the same table wherever they run, and whatever is killed on the way."""
 
+import json
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import pytest
 import odeml
 from odeml.analysis.study.running import Study
 from odeml.runtime.parallel import completed
+from tests.runtime.support import wait_for
 from tests.support import ROOT
 
 MODEL = ROOT / "models" / "lotka_volterra.odeml"
@@ -47,14 +49,6 @@ def running(*arguments):
     finally:
         process.kill()
         process.wait()
-
-
-def wait_for(condition):
-    for _ in range(12_000):
-        if condition():
-            return
-        time.sleep(0.01)
-    pytest.fail("what the test waits for never happened")
 
 
 def n_lines(path):
@@ -124,6 +118,86 @@ def test_a_process_that_dies_costs_only_its_own_fit():
     found = dict(completed(lambda number: os._exit(1) if number == 1 else number, range(4), jobs=2))
     assert [found[k] for k in (0, 2, 3)] == [0, 2, 3]
     assert "died" in str(found[1])
+
+
+SHORTAGES = [
+    MemoryError(),
+    MemoryError("IPOPT ran out of memory"),
+    RuntimeError("Error in Function::call: std::bad_alloc"),
+    RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()"),
+    OSError(12, "Cannot allocate memory"),
+    RuntimeError("the process that ran this fit died, perhaps for lack of memory"),
+]
+
+
+@pytest.mark.parametrize("shortage", SHORTAGES, ids=repr)
+def test_a_fit_that_lacks_memory_is_tried_again_and_not_logged(shortage, tmp_path):
+    tries = []
+
+    def work(_, case):
+        tries.append(case)
+        if case == "wrong":
+            raise odeml.NumericalError("the state 'memory' overflows")
+        if tries.count(case) <= {"once": 1, "twice": 2}[case]:
+            raise shortage
+        return {"value": case}
+
+    study = Study(jobs=1, log=tmp_path / "log")
+    cases = ["once", "twice", "wrong"]
+    once, twice, wrong = study.run(work, None, cases)
+    assert once == {"value": "once"}
+    assert twice == {"error": f"{type(shortage).__name__}: {shortage}"}
+    assert n_lines(study.log) == 2
+    assert study.run(work, None, cases) == [once, {"value": "twice"}, wrong]
+    assert tries == ["once", "once", "twice", "twice", "wrong", "twice"]
+
+
+@pytest.mark.parametrize("shortage", SHORTAGES, ids=repr)
+def test_a_lack_of_memory_that_an_earlier_release_logged_is_tried_again(shortage, tmp_path):
+    def work(_, case):
+        return {"value": case}
+
+    study = Study(jobs=1, log=tmp_path / "log")
+    study.run(work, None, [7])
+    entry = json.loads(study.log.read_text())
+    entry["record"] = {"error": f"{type(shortage).__name__}: {shortage}"}
+    study.log.write_text(json.dumps(entry) + "\n")
+    assert study.run(work, None, [7]) == [{"value": 7}]
+
+
+def test_a_fit_that_lacked_memory_in_a_worker_has_no_other_beside_it_the_second_time(tmp_path):
+    def work(number):
+        events = tmp_path / "events"
+        with events.open("a") as file:
+            print(f"begin{number}", file=file)
+        if number == 1 and events.read_text().count("begin1") == 1:
+            raise MemoryError
+        time.sleep(0.05)
+        with events.open("a") as file:
+            print(f"end{number}", file=file)
+        return number
+
+    assert dict(completed(work, range(8), jobs=2)) == {number: number for number in range(8)}
+    events = (tmp_path / "events").read_text().split()
+    *earlier, last = events[: events.index("end1")]
+    assert last == "begin1"
+    unfinished = [event for event in earlier if "begin" in event and event.replace("begin", "end") not in earlier]
+    assert unfinished == ["begin1"]
+
+
+@pytest.mark.slow
+def test_a_fit_that_kills_its_worker_is_repeated_by_the_next_run_without_killing_the_study(tmp_path):
+    def work(_, number):
+        if number == 1 and not (tmp_path / "more memory").exists():
+            os._exit(1)
+        return {"value": number}
+
+    study = Study(jobs=2, log=tmp_path / "log")
+    for _ in range(2):
+        assert "died" in study.run(work, None, [0, 1])[1]["error"]
+        assert n_lines(study.log) == 1
+    (tmp_path / "more memory").touch()
+    assert study.run(work, None, [0, 1]) == [{"value": 0}, {"value": 1}]
 
 
 def test_a_convergence_diagram():

@@ -13,10 +13,26 @@ import numpy as np
 
 from odeml.analysis.study.keys import as_json, fingerprint
 from odeml.errors import OdemlError, OptionError
+from odeml.native.library import machine_code
 from odeml.runtime.parallel import completed
+from odeml.runtime.shortage import is_lack_of_memory
 from odeml.solvers.monitor import Progress
 
 Record = dict[str, Any]
+
+
+def _is_final(record: Record) -> bool:
+    """Say whether the fit would end the same way again. One that lacked memory may not."""
+    return "error" not in record or not is_lack_of_memory(record["error"])
+
+
+def _as_record(outcome: Record | BaseException) -> Record:
+    if isinstance(outcome, OdemlError):
+        return {"error": str(outcome)}
+    if isinstance(outcome, BaseException):
+        return {"error": f"{type(outcome).__name__}: {outcome}"}
+    # Through JSON, so that a fresh record is the same as one read from the log.
+    return json.loads(json.dumps(outcome, default=as_json))
 
 
 @dataclass(frozen=True)
@@ -43,7 +59,9 @@ class Study:
         for line in self.log.read_bytes().splitlines() if self.log and self.log.is_file() else ():
             try:
                 entry = json.loads(line)
-                found[entry["key"]] = entry["record"]
+                # Earlier releases logged every failure.
+                if _is_final(entry["record"]):
+                    found[entry["key"]] = entry["record"]
             except (ValueError, KeyError, TypeError):
                 continue  # the line that was being written when the study was killed
         return found
@@ -68,22 +86,26 @@ class Study:
         """Run `work(shared, case)` for each case, in their order. One that fails gives {"error": why}.
 
         A logged fit is used again only if all that went into it is the same, so a study can also be extended.
+        A fit that lacked memory even on its own is not logged, so the next run repeats it.
         """
         common = fingerprint([work.__name__, shared])
-        keys, known = [fingerprint([common, case]) for case in cases], self._logged()
+        keys = [fingerprint([common, case]) for case in cases]
+        known = self._logged()
         missing = [k for k, key in enumerate(keys) if key not in known]
-        jobs = 1 if len(missing) < 2 else self.jobs
+        if not missing:
+            return [known[key] for key in keys]
+        # If this is the first run, compile here: every worker would have to wait, and say so.
+        machine_code()
+        # The one fit that is left of many still gets a worker, since it may be one that killed its process.
+        jobs = 1 if len(cases) == 1 else self.jobs
         begun = (cases[k] for k in missing if k == missing[0] or time.time() < self.deadline)
-        results = completed(_Call(work, shared), begun, jobs, self.scheduler if missing else None)
-        for count, (position, record) in enumerate(results, len(cases) - len(missing) + 1):
-            if isinstance(record, BaseException):
-                record = {
-                    "error": str(record) if isinstance(record, OdemlError) else f"{type(record).__name__}: {record}"
-                }
+        outcomes = completed(_Call(work, shared), begun, jobs, self.scheduler)
+        for count, (position, outcome) in enumerate(outcomes, len(cases) - len(missing) + 1):
             k = missing[position]
-            # Through JSON, so that a fresh record is the same as one read from the log.
-            known[keys[k]] = json.loads(json.dumps(record, default=as_json))
-            self._append(keys[k], cases[k], known[keys[k]])
+            record = _as_record(outcome)
+            known[keys[k]] = record
+            if _is_final(record):
+                self._append(keys[k], cases[k], record)
             if self.progress:
                 self.progress(f"{count} of {len(cases)} {what} done", count, np.nan)
         return [known.get(key, {"error": "the time ran out"}) for key in keys]
