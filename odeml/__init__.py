@@ -4,6 +4,16 @@ What is named in `__all__` is the public interface; the modules below it may cha
 when first used, so that the command line starts at once.
 """
 
+import sys
+
+# `python -m odeml` puts the current folder first on the path, where a file beside the data would pass for a module.
+# It stays only if this package was found in it. Until Python has found `__main__`, the program's name is "-m".
+if sys.argv[:1] == ["-m"] and sys.orig_argv[-len(sys.argv)] in ("odeml", "-modeml") and not sys.flags.safe_path:
+    import os
+
+    if sys.path[0] != os.path.dirname(__path__[0]):
+        del sys.path[0]
+
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 

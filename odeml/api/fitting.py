@@ -20,6 +20,7 @@ from odeml.inference.assessment import solved_columns
 from odeml.inference.score import Score, score_of
 from odeml.language import Model
 from odeml.methods.dispatch import fit_task, formulated
+from odeml.native.library import machine_code
 from odeml.options.fitting import FitOptions
 from odeml.problem.rows import checked_task
 from odeml.problem.task import Task
@@ -58,6 +59,7 @@ class Interrupted(KeyboardInterrupt):
 
 @contextmanager
 def _watching(run: Run, quiet: bool) -> Iterator[None]:
+    machine_code()  # before Ctrl-C comes to mean "stop with the best fit", which would not end a compilation
     with progress_display(quiet) as run.monitor.progress, first_interrupt_calls(run.monitor.interrupt):
         yield
 

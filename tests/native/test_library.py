@@ -1,73 +1,177 @@
-"""The machine code is compiled once, only when it is needed, and writes only to what is its own."""
+"""The machine code is compiled once, only when it is needed, from the package that is running, and can be stopped."""
 
 import copy
 import os
+import shutil
+import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import odeml
-from odeml.native import library
-from tests.support import DECAY
+from odeml.native import cache, compiling, library
+from tests.runtime.support import linux_only, living, plant_modules, script, wait_for
+from tests.support import DECAY, ROOT
+
+# Stands in for Numba's work. It notes each unit in the folder STAGE, and ends once that holds the file `go`.
+FAKE_BUILD = """
+import os, pathlib, random, time
+
+def object_code(entry_module):
+    stage = pathlib.Path(os.environ["STAGE"])
+    with open(stage / "begun", "a") as file:
+        print(entry_module, file=file)
+    while not (stage / "go").exists():
+        time.sleep(0.01)
+    if (stage / "fail").exists():
+        raise ImportError("no numba")
+    return __file__.encode()
+"""
+LOAD = """
+import sys
+from odeml.native.library import machine_code
+try:
+    print(machine_code()["tape"].decode())
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
 
 
-def test_checking_a_model_needs_no_compiler(tmp_path):
+@pytest.fixture
+def stage(tmp_path):
+    """A folder with an `installed` copy of odeml that only pretends to compile, and a folder of `data`."""
+    package = tmp_path / "installed" / "odeml"
+    for part in "native", "runtime":
+        shutil.copytree(ROOT / "odeml" / part, package / part)
+    for file in "__init__.py", "errors.py":
+        shutil.copy(ROOT / "odeml" / file, package)
+    (package / "native" / "build.py").write_text(FAKE_BUILD)
+    (tmp_path / "data").mkdir()
+    return tmp_path
+
+
+def first_run(stage):
+    places = {"PYTHONPATH": stage / "installed", "XDG_CACHE_HOME": stage, "TMPDIR": stage, "STAGE": stage}
+    return script(LOAD, stage / "data", **{name: str(place) for name, place in places.items()})
+
+
+def test_checking_a_model_needs_no_compiler_and_imports_nothing_beside_the_data(tmp_path):
     (tmp_path / "m.odeml").write_text(DECAY + "\nat 1: x += 1")
     (tmp_path / "d.csv").write_text("t,x\n0,1\n2,3\n")
+    plant_modules(tmp_path)
     for arguments in ["check", "m.odeml", "d.csv"], ["--help"]:
         command = [sys.executable, "-X", "importtime", "-m", "odeml", *arguments]
         done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, check=True)
         assert "llvmlite" not in done.stderr
+    assert not (tmp_path / "imported").exists()
 
 
-@pytest.fixture
-def places(tmp_path, monkeypatch):
-    (tmp_path / "home").write_text("not a folder, so nothing can be written below it")
-    monkeypatch.setattr(library, "user_cache_path", lambda *_, **__: tmp_path / "home" / "odeml")
-    monkeypatch.setattr(library.tempfile, "gettempdir", lambda: str(tmp_path))
-    return tmp_path
+@linux_only
+def test_two_first_runs_compile_once_and_nothing_from_the_current_folder(stage):
+    plant_modules(stage / "data")
+    shutil.copytree(stage / "installed" / "odeml", stage / "data" / "odeml")
+    with first_run(stage) as first:
+        assert "compiling the integrator" in first.stderr.readline()
+        with first_run(stage) as second:
+            assert "waiting for another process" in second.stderr.readline()
+            (stage / "go").touch()
+            expected = (f"{stage / 'installed/odeml/native/build.py'}\n", "")
+            assert first.communicate(timeout=60) == second.communicate(timeout=60) == expected
+    assert sorted((stage / "begun").read_text().split()) == sorted(library.UNITS.values())
+    assert not (stage / "data" / "imported").exists()
 
 
-def test_without_a_writable_home_the_code_is_kept_elsewhere_and_checked(places):
-    library._store("tape", b"code")
-    assert library._cached("tape") == b"code"
-    (file,) = places.glob("odeml-*/*.bin")
-    file.write_bytes(file.read_bytes()[:-1])
-    assert library._cached("tape") is None
+def test_the_package_that_runs_is_compiled_though_the_path_finds_another(stage, monkeypatch):
+    plant_modules(stage / "data")
+    monkeypatch.chdir(stage / "data")
+    monkeypatch.setattr(compiling, "n_cores", lambda: 1)
+    monkeypatch.setattr(sys, "path", ["", ".", str(stage / "data"), str(ROOT), *sys.path])
+    monkeypatch.setattr(compiling, "PROGRAM", stage / "installed/odeml/native/launch.py")
+    monkeypatch.setenv("STAGE", str(stage))
+    (stage / "go").touch()
+    found = {}
+    compiling.compile_units({"tape": "any"}, found.__setitem__)
+    assert found == {"tape": bytes(stage / "installed/odeml/native/build.py")}
+    assert not (stage / "data" / "imported").exists()
+    (stage / "fail").touch()
+    with pytest.raises(odeml.OdemlError, match="could not be compiled; .*: ImportError: no numba"):
+        compiling.compile_units({"tape": "any"}, found.__setitem__)
 
 
-@pytest.mark.skipif(not hasattr(os, "getuid"), reason="Windows gives each user a temporary folder")
-def test_no_code_is_taken_from_a_folder_that_others_can_write_to(places):
-    library._store("tape", b"code")
-    next(places.glob("odeml-*")).chmod(0o777)
-    assert library._cached("tape") is None
+@linux_only
+def test_ctrl_c_ends_a_compilation_without_a_word(stage):
+    with first_run(stage) as run:
+        run.stderr.readline()
+        wait_for((stage / "begun").exists)
+        os.killpg(run.pid, signal.SIGINT)
+        assert run.communicate(timeout=60) == ("", "")
+        assert run.returncode == 130
+        assert not living(run.pid)
+
+
+@linux_only
+def test_a_run_that_is_killed_takes_its_compilers_along_and_blocks_no_other(stage):
+    with first_run(stage) as first:
+        wait_for((stage / "begun").exists)
+        with first_run(stage) as second:
+            assert "waiting" in second.stderr.readline()
+            first.kill()
+            assert "compiling" in second.stderr.readline()
+        wait_for(lambda: not living(first.pid))
+
+
+def test_threads_compile_once_even_with_nowhere_to_keep_the_code(monkeypatch):
+    compiled = []
+
+    def compile_units(units, keep):
+        compiled.extend(units)
+        time.sleep(0.05)
+        for unit in units:
+            keep(unit, b"code")
+
+    monkeypatch.setattr(cache, "_folders", lambda: [])
+    monkeypatch.setattr(library, "_code", {})
+    monkeypatch.setattr(library, "compile_units", compile_units)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(lambda _: library.machine_code()["tape"], range(4))) == [b"code"] * 4
+    assert compiled == list(library.UNITS)
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="the cache is moved by a variable of Linux's")
-def test_the_first_run_compiles_and_says_so_and_the_second_does_not(tmp_path):
+@linux_only
+def test_ctrl_c_ends_the_compilation_of_a_first_fit(tmp_path):
     (tmp_path / "m.odeml").write_text(DECAY)
-    command = [sys.executable, "-m", "odeml", "simulate", tmp_path / "m.odeml", "--times", "1", "--set", "k=1,x=1"]
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "TMPDIR": str(tmp_path)}
-    first, second = (subprocess.run(command, capture_output=True, text=True, env=environment) for _ in range(2))
+    (tmp_path / "d.csv").write_text("t,x\n0,1\n1,0.37\n2,0.13\n3,0.05\n")
+    text = "from odeml.cli import main; main(['fit', 'm.odeml', 'd.csv'])"
+    with script(text, tmp_path, XDG_CACHE_HOME=str(tmp_path), TMPDIR=str(tmp_path)) as run:
+        assert any("compiling the integrator" in line for line in run.stderr)
+        wait_for(lambda: len(living(run.pid)) > 1)
+        os.killpg(run.pid, signal.SIGINT)
+        assert run.communicate(timeout=60) == ("", "")
+        assert run.returncode == 130
+        assert not living(run.pid)
+    assert not list(tmp_path.glob("odeml/stepper-*"))
+
+
+@pytest.mark.slow
+@linux_only
+def test_a_run_compiles_what_the_cache_lacks_and_says_so_and_the_next_does_not(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    for unit, code in library.machine_code().items():
+        if unit != "tape":
+            cache.store(f"{unit}-{cache.key_of(library.UNITS[unit])}.bin", code)
+    (tmp_path / "m.odeml").write_text(DECAY)
+    plant_modules(tmp_path)
+    command = [sys.executable, "-m", "odeml", "simulate", "m.odeml", "--times", "1", "--set", "k=1,x=1"]
+    first, second = (subprocess.run(command, capture_output=True, text=True, cwd=tmp_path) for _ in range(2))
     assert "compiling the integrator" in first.stderr
     assert (second.stderr, second.stdout) == ("", first.stdout)
     assert "0.367879" in second.stdout
-
-
-def test_threads_can_fit_one_model_at_once():
-    model = odeml.parse("param k in [0.5, 3]\nstate x, y in [-5, 5]\nx' = y\ny' = -k * x\nobserve x")
-    tables = [
-        odeml.simulate(model, until=40 * k, dt=0.25, noise=0.02, set={"k": k, "x": 2, "y": 0}) for k in (1, 2, 2.5)
-    ]
-
-    def height(table):
-        return odeml.fit(model, table, jobs=1).log_likelihood
-
-    with ThreadPoolExecutor(3) as pool:
-        assert list(pool.map(height, tables)) == pytest.approx(list(map(height, tables)))
+    assert not (tmp_path / "imported").exists()
 
 
 @pytest.mark.parametrize("method", ["ukf", "enkf"])

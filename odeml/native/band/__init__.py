@@ -1,1 +1,1 @@
-"""The factorisation of a band, for Numba."""
+"""The Cholesky factors of a band, solves with them and entries of the inverse: loops for Numba, and their record."""

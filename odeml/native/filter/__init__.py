@@ -1,1 +1,1 @@
-"""The square-root filters' steps and the smoother, for Numba."""
+"""The square-root filters' steps and the smoother: loops for Numba, and their record."""

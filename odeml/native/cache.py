@@ -1,0 +1,111 @@
+"""Keeping machine code between runs: under a key of all that it depends on, and where nobody else can change it."""
+
+import hashlib
+import os
+import re
+import stat
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import llvmlite
+import llvmlite.binding as llvm
+from platformdirs import user_cache_path
+
+from odeml.native.target import processor
+
+# The folder that holds the package.
+_ROOT = Path(__file__).absolute().parents[2]
+# The one form in which compiled sources import each other.
+_IMPORT = re.compile(rb"^from (odeml\.[\w.]+) import ", re.MULTILINE)
+_CHECKSUM_SIZE = hashlib.sha256().digest_size
+_WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
+
+
+def _sources(entry_module: str) -> dict[str, bytes]:
+    """Read the modules that a unit is compiled from: its entry, the builder, and all that these import."""
+    found: dict[str, bytes] = {}
+    pending = [entry_module, "odeml.native.build"]
+    while pending:
+        module = pending.pop()
+        if module not in found:
+            found[module] = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
+            pending += [name.decode() for name in _IMPORT.findall(found[module])]
+    return found
+
+
+def key_of(entry_module: str) -> str:
+    """Give a digest of a unit's sources, of LLVM's version and of the processor."""
+    digest = hashlib.sha256(repr([llvmlite.__version__, llvm.llvm_version_info, processor()]).encode())
+    for source in _sources(entry_module).values():
+        digest.update(hashlib.sha256(source).digest())
+    return digest.hexdigest()[:24]
+
+
+def _user() -> int | None:
+    """Give None on Windows, where both of the folders lie in the user's own profile."""
+    return os.getuid() if hasattr(os, "getuid") else None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Say whether only this user, or the administrator, can write to a file or a folder."""
+    return _user() is None or (status.st_uid in (_user(), 0) and not status.st_mode & _WRITABLE_BY_OTHERS)
+
+
+def _folders() -> Iterator[Path]:
+    """Yield the user's cache folder, and then one for a user who cannot write there."""
+    yield user_cache_path("odeml", appauthor=False)
+    with suppress(OSError):
+        spare = Path(tempfile.gettempdir(), f"odeml-{_user()}")
+        # Anyone can put a link among the temporary files.
+        if not spare.is_symlink():
+            yield spare
+
+
+def _checksum(name: str, code: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + code).digest()
+
+
+def read(name: str) -> bytes | None:
+    """Give the code of this name, unless it is missing or damaged, or someone else could have written it."""
+    for folder in _folders():
+        with suppress(OSError):
+            if not _is_private(folder.stat()):
+                continue
+            with (folder / name).open("rb") as file:
+                # The open file is asked, since a name can be made to lead elsewhere in between.
+                if not _is_private(os.fstat(file.fileno())):
+                    continue
+                checksum = file.read(_CHECKSUM_SIZE)
+                code = file.read()
+            if checksum == _checksum(name, code):
+                return code
+    return None
+
+
+def writable_folders() -> Iterator[Path]:
+    """Yield the private folders that this user can write to, making them if need be."""
+    for folder in _folders():
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            status = folder.stat()
+            # An earlier release made the folder by the umask, which often lets the group write.
+            if status.st_uid == _user() and not _is_private(status):
+                folder.chmod(stat.S_IMODE(status.st_mode) & ~_WRITABLE_BY_OTHERS)
+            is_usable = _is_private(folder.stat()) and os.access(folder, os.W_OK)
+        except OSError:
+            continue
+        if is_usable:
+            yield folder
+
+
+def store(name: str, code: bytes) -> None:
+    """Keep code if there is a place for it. A reader sees the whole file or none."""
+    for folder in writable_folders():
+        with suppress(OSError), tempfile.TemporaryDirectory(dir=folder) as drafts:
+            draft = Path(drafts, name)
+            draft.write_bytes(_checksum(name, code) + code)
+            draft.chmod(0o644)
+            draft.replace(folder / name)
+            return
