@@ -42,6 +42,12 @@ class CompiledModel:
             system.symbolic_with(self._modes, [s.margin for s in switches] + [s.value for s in switches]),
             [state.algebraic for state in model.states],
         )
+        has_whens = any(not event.is_timed for event in model.events)
+        margins = system.symbolic_with(self._modes, [switch.margin for switch in switches])
+        # Whether an input's corner can turn a switch, fire an event or move an algebraic state.
+        self.reacts_to_corners = bool(
+            has_whens or len(self.algebraic) or ca.depends_on(margins, ca.vertcat(system.u, system.t, system.d))
+        )
         self._tables: dict[tuple[Expression, ...], Callable[[Array], Array]] = {}
 
     def linearised(self, expressions: Sequence[Expression], arguments: Array) -> Array:

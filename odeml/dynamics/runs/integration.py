@@ -83,6 +83,7 @@ class Integration:
         self._fired: dict[Event, float] = {}
         self._n_quick, self._n_fired, self._actions = 0, 0, deque[Action]()
         self._is_plain = not (self._whens or compiled.smooth.switches or len(compiled.algebraic))
+        self._passes_corners = not (self._recorder or compiled.reacts_to_corners)
 
     @property
     def n_steps(self) -> int:
@@ -133,7 +134,10 @@ class Integration:
                 recorder.fix()
             if now >= end:
                 return
-            stepper.w.end = min(end, self._signals.next_corner, actions[0].time if actions else end)
+            limit = min(end, actions[0].time if actions else end)
+            stepper.w.end = min(limit, self._signals.next_corner)
+            if self._passes_corners:
+                self._signals.queue_corners(limit)
             is_due = self._flow()
             if (now := stepper.w.end) < end or closed:
                 if (is_corner := self._signals.next_corner <= now) and recorder:

@@ -44,25 +44,48 @@ class Signals:
             stepper.keep_history(history_rows(past, start - self._lags[-1], start))
             # The seam between the past and the present comes round again, ever smoother.
             corners.append(start + np.outer(self._lags, [1, 2]).ravel())
-        self._corners = sorted({t for own in corners for t in own[(own > start) & (own <= self._end)].tolist()})
+        times = np.unique(np.concatenate(corners)) if corners else np.empty(0)
+        self._corners = times[(times > start) & (times <= self._end)]
+        self._n_passed = 0
+        self._echoes: list[float] = []
 
     @property
     def next_corner(self) -> float:
-        return self._corners[0] if self._corners else np.inf
+        corner = float(self._corners[self._n_passed]) if self._n_passed < len(self._corners) else np.inf
+        return min(corner, self._echoes[0]) if self._echoes else corner
 
     def enter(self, time: float, from_left: bool = False) -> None:
         """Begin a stretch, with the signals as they are from now to the next corner, or as they were just before."""
         stepper = self._stepper
-        while self.next_corner <= time:
-            heapq.heappop(self._corners)
+        if self.next_corner <= time:
+            self._n_passed = int(self._corners.searchsorted(time, side="right"))
+        while self._echoes and self._echoes[0] <= time:
+            heapq.heappop(self._echoes)
         ahead = min(self.next_corner, self._end)
         for k, signal, lag in self._inputs:
             stepper.base[k] = value = signal.at(time - lag, from_left)
             stepper.rate[k] = 0.0 if signal.hold or ahead <= time else (signal.at(ahead - lag) - value) / (ahead - time)
         stepper.begin(float(np.nextafter(time, -np.inf)) if from_left else time, time)
 
+    def queue_corners(self, limit: float) -> None:
+        """Let the stepper pass the corners before `limit` by itself, as it can where they cause no switch or event."""
+        n_before = int(self._corners.searchsorted(limit))
+        # The echo of a jump may add a corner on the way.
+        if self._lags or n_before <= self._n_passed:
+            return
+        starts = self._corners[self._n_passed : n_before]
+        aheads = np.append(self._corners, self._end)[self._n_passed + 1 : n_before + 1]
+        columns = [np.minimum(aheads, limit)]
+        for _, signal, lag in self._inputs:
+            values = signal.at(starts - lag)
+            rates = 0 * values if signal.hold else (signal.at(aheads - lag) - values) / (aheads - starts)
+            columns += [values, rates]
+        slots = np.array([slot for slot, _, _ in self._inputs], np.int64)
+        self._stepper.queue(slots, np.ascontiguousarray(np.column_stack(columns)))
+        self._n_passed = n_before
+
     def echo_jump(self) -> None:
         """Stop where the jump that the states have just made comes round in their delayed values."""
         for lag in self._lags:
-            heapq.heappush(self._corners, self._stepper.time + lag)
+            heapq.heappush(self._echoes, self._stepper.time + lag)
         self._stepper.w.end = min(self._stepper.w.end, self.next_corner)

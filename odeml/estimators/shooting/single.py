@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from odeml.basics.vectorized import Array, on_numbers
+from odeml.dynamics.runs.breaks import compiled_model
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
@@ -50,7 +51,9 @@ def free_first_states(task: Task) -> list[tuple[int, int]]:
 
 
 def effort_of_inputs(task: Task) -> float:
-    """Give the rough seconds that the corners of the inputs add to each integration."""
+    """Give the rough seconds that the corners of the inputs add to each integration, if Python must see each."""
+    if not compiled_model(task.model).reacts_to_corners:
+        return 0.0
     return PER_CORNER * sum(len(e.inputs[n].corners) for e in task.experiments for n in task.model.driving_inputs)
 
 
@@ -139,7 +142,6 @@ class SingleShooting:
             for observable in task.model.observables
             for side, rows in rows_by_side(task, observable, ~np.isnan(task.dataset.column(observable.column))).items()
         ]
-        self._effort_of_inputs = effort_of_inputs(task)
         self._state_bounds = np.array(bounds_of(task.model.states)).T
         self._samples = Samples(np.zeros((len(task.row_slots), len(known))), np.empty(0), None, {}, [])
         self._later_misses: list[Terms] = []
@@ -184,6 +186,10 @@ class SingleShooting:
         # A projection evaluates the measurements a second time, which pays only if it settles most of the values.
         pays = 2 * sum(block.size for block in blocks) > self.n
         return [self._places[block] for block in blocks] if pays else []
+
+    @cached_property
+    def _effort_of_inputs(self) -> float:
+        return effort_of_inputs(self.task)
 
     @cached_property
     def _integrator(self) -> Legs:

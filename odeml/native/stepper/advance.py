@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from odeml.native.primitives import jit, reals
+from odeml.native.primitives import integers, jit, reals
 from odeml.native.stepper.polynomial import change, move_to, set_basis
 from odeml.native.stepper.radau import (
     AT_START,
@@ -93,7 +93,8 @@ def next_target(w: Any, h: float) -> float:
     return target
 
 
-def advance(w: Any) -> int:
+@jit
+def cross_stretch(w: Any) -> int:
     """Step to the end of the stretch or to the first switch. The kernels' arguments are left at that place."""
     span, zero, one, planned = w.end - w.start, np.int64(0), np.int64(1), 1.0
     offset = guessed = 0.0  # where the next step starts in the last polynomial, and one over that one's length
@@ -137,6 +138,32 @@ def advance(w: Any) -> int:
             return SWITCHED
         offset, guessed = 1.0, 1 / h
     return DONE
+
+
+@jit
+def begin_next_stretch(w: Any) -> None:
+    row = reals(w.stretches + 8 * w.next_stretch * (1 + 2 * w.n_driven))
+    base = reals(w.base)
+    w.next_stretch += 1
+    w.start = w.end
+    w.end = row[0]
+    w.elapsed = 0.0
+    base[w.time_slot] = w.start
+    for k in range(w.n_driven):
+        slot = integers(w.driven)[k]
+        base[slot] = row[1 + 2 * k]
+        reals(w.rate)[slot] = row[2 + 2 * k]
+    for slot in range(w.first_signal, w.first_mode):
+        reals(w.arguments)[slot] = base[slot]
+
+
+def advance(w: Any) -> int:
+    """Step through this stretch and those that are queued, or to the first switch."""
+    while True:
+        status = cross_stretch(w)
+        if status != DONE or w.next_stretch == w.n_stretches:
+            return status
+        begin_next_stretch(w)
 
 
 ENTRY = advance, Workspace

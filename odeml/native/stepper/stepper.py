@@ -163,6 +163,12 @@ class Stepper:
         w.start, w.end, w.elapsed, self.base[w.time_slot] = start, end, 0.0, start
         self.arguments[w.first_signal : w.first_mode] = self.base[w.first_signal : w.first_mode]
 
+    def queue(self, driven: Array, stretches: Array) -> None:
+        """Let `advance` go on through further stretches, each a row: its end, then each driven slot's base and rate."""
+        self.w.n_driven = len(self.share("driven", driven))
+        self.w.n_stretches = len(self.share("stretches", stretches))
+        self.w.next_stretch = 0
+
     def advance(self) -> int:
         while (status := self._advance(self.w)) == FULL:
             self.keep_history(self.history)

@@ -29,6 +29,8 @@ _SIZES = "n width n_parameters n_entries n_by_states n_switches n_delays n_outpu
 _SLOTS = "first_signal time_slot first_mode"
 # With `lands`, steps end at the outputs. A `fresh` start follows a switch. The history keeps each step, if it has room.
 _MARKS = "lands fresh n_history history_room"
+# Further stretches to go through, each a row of `stretches`: its end, and the base and rate of the `driven` arguments.
+_AHEAD = "stretches n_stretches next_stretch driven n_driven"
 _KERNELS = "rhs_kernel slope_kernel switch_kernel"
 _ARRAYS = (
     "single stages arguments base rate y z feed mass rows columns place entries residuals point slopes factors coupled "
@@ -41,6 +43,6 @@ _TIMES = "start end elapsed step longest tolerance"
 
 class Workspace(ctypes.Structure):
     _fields_ = [
-        *((name, ctypes.c_int64) for name in f"{_SIZES} {_SLOTS} {_MARKS} {_KERNELS} {_ARRAYS}".split()),
+        *((name, ctypes.c_int64) for name in f"{_SIZES} {_SLOTS} {_MARKS} {_AHEAD} {_KERNELS} {_ARRAYS}".split()),
         *((name, ctypes.c_double) for name in _TIMES.split()),
     ]
