@@ -21,26 +21,47 @@ from benchmarks.experiments import NEAR, PUBLISHED
 from benchmarks.petab import problem_file
 from odeml.api.fitting import read_task
 from odeml.estimators.run import Run
-from odeml.methods.helpers.exact_fits import floor_weights
-from odeml.search.shots.driver import Shots
+from odeml.inference.likelihood import log_likelihood
+from odeml.search.loop import Search
+from odeml.search.plan import ENDLESS, Step
 
 NAMES = ["Boehm", "Bruno", "Perelson", "Crauste"]
 # Each tool goes on for so many seconds of processor time, unless it has reached the optimum so often.
 OUR_BUDGET, THEIR_BUDGET, ENOUGH = 20, 100, 10
 
 
+class UntilArrival(Search):
+    """A search that ends as soon as its best fit has the published log likelihood."""
+
+    height: float
+
+    @property
+    def has_arrived(self) -> bool:
+        return bool(self.pool.minima) and log_likelihood(self.best.fit.reading) > self.height - NEAR
+
+    def _is_over(self, step: Step, kind: str) -> bool:
+        return self.has_arrived or super()._is_over(step, kind)
+
+
+def search_until_arrival(path: Path, height: float, seed: int) -> tuple[bool, float]:
+    """Say whether shots reach this log likelihood before they are sure or out of work, and give their seconds."""
+    task = read_task(path, None, {"ignore_starts": True, "jobs": 1, "seed": seed})
+    began = time.process_time()
+    search = UntilArrival(task, Run())
+    search.height = height
+    search.follow((Step("shot", ("draws",), turns=ENDLESS),))
+    return search.has_arrived, time.process_time() - began
+
+
 def ours(path: Path, height: float) -> tuple[float, int]:
     """Begin a new search, with a new seed, whenever one has arrived, since its restarts learn from each other."""
-    task, spent, n_hits, seed = read_task(path, None, {"ignore_starts": True, "jobs": 1}), 0.0, 0, 0
+    spent = 0.0
+    n_hits = seed = 0
     while spent < OUR_BUDGET and n_hits < ENOUGH:
-        began, seed = time.process_time(), seed + 1
-        shots = Shots(task.with_options(seed=seed), Run(), floor_weights(task))
-        while not (arrived := bool(shots.minima.found) and shots.look.log_likelihood > height - NEAR):
-            before = shots.effort
-            shots.search(before)
-            if shots.effort == before:
-                break
-        spent, n_hits = spent + time.process_time() - began, n_hits + arrived
+        seed += 1
+        has_arrived, seconds = search_until_arrival(path, height, seed)
+        spent += seconds
+        n_hits += has_arrived
     return spent, n_hits
 
 

@@ -1,6 +1,7 @@
 """The result of a fit, as users hold it."""
 
 import os
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -117,7 +118,10 @@ class Result(AssessedFit):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a result folder, all at once. Only an earlier result or an empty folder is replaced."""
-        storage.save(self, folder)
+        self._save(folder, is_urgent=lambda: False)
+
+    def _save(self, folder: str | os.PathLike[str], is_urgent: Callable[[], bool]) -> None:
+        storage.save(self, folder, is_urgent)
         self._folder = Path(folder).resolve()
 
     def __repr__(self) -> str:

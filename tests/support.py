@@ -2,6 +2,8 @@
 
 import json
 import re
+from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +34,12 @@ def bundled_text(name, settings=True):
 
 def bundled(name, settings=True):
     return odeml.parse(bundled_text(name, settings))
+
+
+def retuned(monkeypatch, module, **thresholds):
+    """Changes thresholds in the TUNING of a module of odeml, for one test."""
+    module = import_module(f"odeml.{module}")
+    monkeypatch.setattr(module, "TUNING", replace(module.TUNING, **thresholds))
 
 
 def noise(shape, sd, seed=0):

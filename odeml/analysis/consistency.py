@@ -1,6 +1,6 @@
 """How far a fit's states depart from the equations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -84,6 +84,9 @@ def departures(result: Result) -> list[Departure]:
 
 def violation(result: Result) -> float:
     """Return the root mean square of u over that of F, for the equation that is violated most."""
+    if "soft_fit" in result.details:
+        # Its tracks hold the model error of the soft fit beside it, and not its own.
+        result = replace(result, tracks=[replace(track, model_error=None) for track in result.tracks])
     found = departures(result)
     errors, sizes = (sum(part.mean(getattr(part, name) ** 2) for part in found) for name in ("error", "rhs"))
     return float(np.sqrt(np.max(errors / np.where(sizes > 0, sizes, np.inf)))) if found else np.nan

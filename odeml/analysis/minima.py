@@ -1,25 +1,37 @@
 """`--starts N`: fits from many starts, and the distinct minima that they find."""
 
+import tempfile
 import time
 from dataclasses import replace
 from functools import partial, update_wrapper
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from odeml.analysis.study.best_fit import BestFitFolder
 from odeml.analysis.study.running import Record, Study
 from odeml.errors import NumericalError
 from odeml.estimators.run import Run
 from odeml.methods.dispatch import fit_task
+from odeml.problem.solution import FitWarning
 from odeml.problem.start import random_parameters
 from odeml.problem.task import Task
 from odeml.result import Result
-from odeml.search.starts import is_automatic
+from odeml.search.facts import is_automatic
 
 # Two fits are one minimum within an error bar, but within no more than the first share and no less than the second.
 NEARBY, IDENTICAL = 0.02, 1e-3
-# One fit may take this share of a time limit. As much is kept for making the best again, in full.
+# One fit may take this share of a time limit. As much is kept in case the best must be fitted again.
 ONE_SHARE = 0.3
+
+
+class StartsInterrupted(KeyboardInterrupt):
+    """Ctrl-C stopped the starts. `best` is the best fit that one of them had finished, if there is any."""
+
+    def __init__(self, best: Result | None) -> None:
+        super().__init__()
+        self.best = best
 
 
 def _task_for(task: Task, number: int) -> Task:
@@ -37,12 +49,14 @@ def _task_for(task: Task, number: int) -> Task:
     return replace(task, unknowns=unknowns).with_options(start=start, seed=task.options.seed + number)
 
 
-def _one_start(task: Task, number: int, deadline: float = np.inf) -> Record:
+def _one_start(task: Task, number: int, deadline: float = np.inf, kept: BestFitFolder | None = None) -> Record:
     limit = task.options.execution.time_limit
     if limit and number and time.time() > deadline:
         raise NumericalError("the time ran out")
     run = Run(limit and min(ONE_SHARE * limit, max(deadline - time.time(), ONE_SHARE * limit / 10)))
     fit = fit_task(_task_for(task, number).with_options(jobs=1), run)
+    if kept:
+        kept.offer(number, fit)
     quantities = fit.parameter_values
     return {
         "cost": fit.cost,
@@ -77,11 +91,25 @@ def _same(first: Record, second: Record) -> bool:
 
 
 def fit_from_many_starts(task: Task, study: Study) -> Result:
-    """Return the best of the fits, with the distinct minima in its details."""
+    """Return the best of the fits, with the distinct minima in its details. Raises StartsInterrupted."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        # A cluster's workers have no way to this machine's folder.
+        kept = None if study.scheduler else BestFitFolder(Path(folder))
+        try:
+            return _best_of_starts(task, study, kept)
+        except KeyboardInterrupt:
+            best = kept.best() if kept else None
+            if best:
+                message = "not all starts were tried, since the fit was interrupted, so a better fit may exist"
+                best.warnings = [FitWarning("search_unsure", message), *best.warnings]
+            raise StartsInterrupted(best) from None
+
+
+def _best_of_starts(task: Task, study: Study, kept: BestFitFolder | None) -> Result:
     n_starts, task = task.options.search.starts, task.with_options(starts=1)
     limit = task.options.execution.time_limit
     deadline = time.time() + (1 - ONE_SHARE) * limit if limit else np.inf
-    work = update_wrapper(partial(_one_start, deadline=deadline), _one_start)
+    work = update_wrapper(partial(_one_start, deadline=deadline, kept=kept), _one_start)
     records = replace(study, deadline=deadline).run(work, task, list(range(n_starts)))
     found = [(number, _with_likelihood(task, number, r)) for number, r in enumerate(records) if "error" not in r]
     ranked = sorted(
@@ -95,7 +123,9 @@ def fit_from_many_starts(task: Task, study: Study) -> Result:
             if (known := next((minimum for minimum in minima if _same(minimum, record)), None)) is None:
                 minima.append(known := record | {"count": 0})
             known["count"] += 1
-    best = fit_task(_task_for(task, ranked[0][0]), Run(limit and ONE_SHARE * limit))
+    # A start that was logged, or ran on a cluster, has left only its record, so it is fitted again.
+    number = ranked[0][0]
+    best = (kept and kept.fit_of(number)) or fit_task(_task_for(task, number), Run(limit and ONE_SHARE * limit))
     best.details["minima"] = [
         {key: minimum[key] for key in ("count", "log_likelihood", "cost", "rss", "poor", "parameters")}
         for minimum in minima

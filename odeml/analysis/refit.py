@@ -13,7 +13,7 @@ from odeml.options.method_table import FILTERS
 from odeml.options.names import elements
 from odeml.problem.start import Start
 from odeml.problem.task import Task
-from odeml.search.nodes import has_breaks
+from odeml.search.facts import has_breaks
 
 
 def chosen_unknowns(task: Task, names: tuple[str, ...] | None) -> list[int]:

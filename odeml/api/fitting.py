@@ -3,14 +3,14 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Any
 
 from odeml.api.repeating import Recipe
 from odeml.api.simulating import simulate
-from odeml.errors import OptionError
+from odeml.errors import NumericalError, OptionError
 from odeml.estimators.filters.online import Filter
 from odeml.estimators.run import Run
 from odeml.formats.loading import Loaded, loaded
@@ -50,18 +50,32 @@ def read_task(model: Model | Loaded | PathLike, data: Any, options: dict[str, An
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a fit; `result` is the best so far."""
+    """Ctrl-C stopped a fit. `result` is the best so far, or None if no solver had taken a step yet."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Result | None) -> None:
         super().__init__()
         self.result = result
 
 
-@contextmanager
-def _watching(run: Run, quiet: bool) -> Iterator[None]:
+def _ctrl_c_stops(run: Run) -> AbstractContextManager[None]:
     machine_code()  # before Ctrl-C comes to mean "stop with the best fit", which would not end a compilation
-    with progress_display(quiet) as run.monitor.progress, first_interrupt_calls(run.monitor.interrupt):
-        yield
+    return first_interrupt_calls(run.monitor.interrupt)
+
+
+def _unless_only_a_start(task: Task, run: Run, fit: Callable[[], Result]) -> Result:
+    """Give the fit's result. Raises Interrupted if Ctrl-C came before there was any fit to give."""
+    try:
+        result = fit()
+    except NumericalError:
+        if run.monitor.interrupted:
+            raise Interrupted(None) from None
+        raise
+    # Some solvers move only the states at first.
+    is_at_start = result.parameters["value"].to_numpy() == task.starts
+    has_moved = run.has_moved and not (task.is_searched.any() and is_at_start[task.is_searched].all())
+    if run.monitor.interrupted and not has_moved:
+        raise Interrupted(None)
+    return result
 
 
 class Problem:
@@ -82,11 +96,12 @@ class Problem:
 
     def solve(self) -> Result:
         """Solve the Pyomo model as it stands, from its present values, and leave the solution in it."""
-        self._run.monitor.restart()
-        with _watching(self._run, self._quiet):
-            result = summarise(self._method.solve(), self._run)
-        self._run.stages = []
-        if self._run.monitor.interrupted:
+        run = self._run
+        run.monitor.restart()
+        with _ctrl_c_stops(run), progress_display(self._quiet) as run.monitor.progress:
+            result = _unless_only_a_start(self._method.frame.task, run, lambda: summarise(self._method.solve(), run))
+        run.stages = []
+        if run.monitor.interrupted:
             raise Interrupted(result)
         return result
 
@@ -128,46 +143,69 @@ def fit_and_save(
     report: Callable[[Result], None] | None,
     began: float,
 ) -> Result:
-    """Fit, save and `report`, even if the saving fails. The clock `began` then."""
+    """Fit, save and `report`, even if the saving fails. `began` is the start time, counted against the limit."""
     if output is not None:
         check_destination(output)
-    task = read_task(source := loaded(model), data, options)
+    source = loaded(model)
+    task = read_task(source, data, options)
     if not quiet:
         print(printable(how_read(task.dataset)), file=sys.stderr)
     recipe = Recipe(source, data, options, task.options.tables)
-    run, log = Run(task.options.execution.time_limit), None
+    run = Run(task.options.execution.time_limit)
     run.monitor.count_from(began)
-    if task.options.search.starts > 1:
-        from odeml.analysis.minima import fit_from_many_starts
-        from odeml.analysis.study.running import Study
-
-        log = None if output is None else Path(f"{Path(output).resolve()}.starts.jsonl")
-        if log is not None and log.parent.exists() and not os.access(log.parent, os.W_OK):
-            log = None
-        with progress_display(quiet) as progress:
-            result = fit_from_many_starts(
-                task, Study(task.options.execution.jobs, task.options.execution.scheduler, log, progress)
-            )
-    else:
-        with _watching(run, quiet):
-            result = fit_task(task, run)
-    result.repeat, result.attachments = recipe.record, recipe.tables
-    if source.petab:
-        from odeml.formats.petab.estimates import petab_tables
-
-        values = {**result.model.constants, **{name: q.value for name, q in result.parameter_values.items()}}
-        result.attachments |= petab_tables(source.petab, values, solved_columns(result))
-    try:
-        if output is not None:
-            result.save(output)
-    finally:
-        if report is not None:
-            report(result)
-    if log is not None:
-        log.unlink(missing_ok=True)
+    log = _log_of_starts(output) if task.options.search.starts > 1 else None
+    with ExitStack() as until_saved:
+        if task.options.search.starts > 1:
+            result = _fit_from_many_starts(task, run, log, quiet)
+            until_saved.enter_context(_ctrl_c_stops(run))
+        else:
+            until_saved.enter_context(_ctrl_c_stops(run))
+            with progress_display(quiet) as run.monitor.progress:
+                result = _unless_only_a_start(task, run, lambda: fit_task(task, run))
+        result.repeat = recipe.record
+        result.attachments = recipe.tables | _petab_tables(source, result)
+        try:
+            if output is not None:
+                result._save(output, is_urgent=lambda: run.monitor.interrupted)
+        finally:
+            if report is not None:
+                report(result)
     if run.monitor.interrupted:
         raise Interrupted(result)
+    if log is not None:
+        log.unlink(missing_ok=True)
     return result
+
+
+def _log_of_starts(output: PathLike | None) -> Path | None:
+    if output is None:
+        return None
+    log = Path(f"{Path(output).resolve()}.starts.jsonl")
+    return None if log.parent.exists() and not os.access(log.parent, os.W_OK) else log
+
+
+def _fit_from_many_starts(task: Task, run: Run, log: Path | None, quiet: bool) -> Result:
+    from odeml.analysis.minima import StartsInterrupted, fit_from_many_starts
+    from odeml.analysis.study.running import Study
+
+    execution = task.options.execution
+    try:
+        with progress_display(quiet) as progress:
+            return fit_from_many_starts(task, Study(execution.jobs, execution.scheduler, log, progress))
+    except StartsInterrupted as stop:
+        if stop.best is None:
+            raise Interrupted(None) from None
+        run.monitor.interrupt()
+        return stop.best
+
+
+def _petab_tables(source: Loaded, result: Result) -> dict[str, str]:
+    if not source.petab:
+        return {}
+    from odeml.formats.petab.estimates import petab_tables
+
+    values = {**result.model.constants, **{name: q.value for name, q in result.parameter_values.items()}}
+    return petab_tables(source.petab, values, solved_columns(result))
 
 
 def score(model: Model | Loaded | PathLike, data: Any = None, **options: Any) -> Score:

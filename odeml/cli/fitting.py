@@ -58,10 +58,16 @@ def fit(
     try:
         result = fitting.fit_and_save(source, data, options | switches, output, quiet, report, began)
     except fitting.Interrupted as stop:
+        if stop.result is None:
+            print("interrupted before any fit was found, so nothing is saved", file=sys.stderr)
+            raise typer.Exit(1) from None
         if output is None:
             names = (f"{Path(model).stem}-interrupted" + f"-{k}" * (k > 1) for k in itertools.count(1))
-            stop.result.save(output := next(name for name in names if not Path(name).exists()))
+            output = next(name for name in names if not Path(name).exists())
+            stop.result._save(output, is_urgent=lambda: True)
         print(f"interrupted; the best fit so far is saved. To continue, add: --start {output}", file=sys.stderr)
+        if any(warning.code == "search_unsure" for warning in stop.result.warnings):
+            print("that refines this fit, but makes no search; to search, fit again without it", file=sys.stderr)
         raise typer.Exit(1) from None
     raise typer.Exit(0 if result.converged else 1)
 

@@ -2,13 +2,14 @@
 
 import shlex
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from odeml.cli.flags import DATA_FLAGS, TABLE_FLAGS, Force, ModelFile, with_flags
-from odeml.errors import OptionError, listing, suggestion
+from odeml.errors import NumericalError, OptionError, listing, suggestion
 from odeml.report.text import printable, table
 
 
@@ -69,7 +70,7 @@ def check(
     data: Annotated[list[str] | None, typer.Argument(metavar="[DATA...]", help="Tables to match with it.")] = None,
     **options: Any,
 ) -> None:
-    """Report a model's errors, or sum it up and show how the columns are matched."""
+    """Report a model's errors, or sum it up; with data, show the matched columns and the search's plan."""
     from odeml.formats.loading import loaded
     from odeml.language import configure
     from odeml.options.fitting import FitOptions
@@ -81,9 +82,13 @@ def check(
     parts = [describe_model(configured)]
     if data or source.petab:
         from odeml.problem.rows import checked_task
+        from odeml.search.description import describe_search
 
         task = checked_task(source.model, source.data(data), chosen, source.places)
         parts.append(describe_data(task.model, task.dataset))
+        # A start that has no value is for the fit to report.
+        with suppress(NumericalError):
+            parts.append(describe_search(task))
         for doubt in task.reading_doubts:
             print(f"warning (misread): {printable(doubt)}", file=sys.stderr)
     print(printable("\n\n".join(parts)))

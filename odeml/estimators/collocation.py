@@ -241,4 +241,5 @@ class MeshRefiner:
         if isinstance(frame, PhasedFrame):
             solution.warnings += shift_warnings(frame)
             solution.details["mesh"] = _stepped_mesh_record(frame, solution)
+        self._frames[id(solution)] = frame
         return solution

@@ -47,7 +47,7 @@ def reported_positions(compiled: CompiledFrame) -> Array:
     return np.concatenate([compiled.parameter_positions, *initial])
 
 
-def _tracks(compiled: CompiledFrame, x: Array, fitted: Array, stderr: Array | None) -> list[Track]:
+def tracks_of(compiled: CompiledFrame, x: Array, fitted: Array, stderr: Array | None) -> list[Track]:
     task, frame = compiled.task, compiled.frame
     signals = compiled.on_grid(x, (frame.on_grid(observable.expression) for observable in task.model.observables))
     errors = compiled.on_grid(x, frame.model_errors.values()) if any(frame.model_errors.values()) else None
@@ -111,7 +111,7 @@ def read_solution(
     uncertainty, stderr = uncertainty_with(held_for_errors(compiled, x)) or (None, None)
     if uncertainty and on_bound.any() and (released := uncertainty_with(compiled.always_held)):
         uncertainty.released = released[0]
-    fixed, tracks = fixed_marks(task, compiled.variables.fixed[reported]), _tracks(compiled, x, fitted, stderr)
+    fixed, tracks = fixed_marks(task, compiled.variables.fixed[reported]), tracks_of(compiled, x, fitted, stderr)
     solution = Solution(
         task, parameters, tracks, outcome.cost, terms, outcome.reason, settings, fixed, on_bound, uncertainty
     )

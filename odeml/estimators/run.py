@@ -26,6 +26,8 @@ class Run:
         self._activity = ""
         # Work so far, in rough seconds, counted and not timed, so that a search ends at the same point every time.
         self.effort = 0.0
+        # Until a solver has taken a step, all that a result could hold is a start.
+        self.has_moved = False
 
     @property
     def may_search(self) -> bool:
@@ -50,15 +52,6 @@ class Run:
             text = f"searching for {self.monitor.seconds:.0f} s: {attempts}, best {best}, found {found}"
             self.monitor.progress(text, n_attempts, math.nan)
 
-    def doubt_search(self, times_found: int) -> None:
-        found = "only once" if times_found < 2 else f"{times_found} times"
-        message = (
-            f"the best fit was found {found} in {len(self.details['search'])} attempts, so a better one may exist; "
-            "search longer with a larger --time-limit or another --seed, or narrow the bounds"
-        )
-        others = [warning for warning in self.warnings if warning.code != "search_unsure"]
-        self.warnings = [*others, FitWarning("search_unsure", message)]
-
     def note_parameters(self, task: Task, parameters: Array) -> None:
         self.stages[-1]["parameters"] = dict(zip((unknown.name for unknown in task.unknowns), parameters.tolist()))
 
@@ -70,6 +63,7 @@ class Run:
         return outcome
 
     def record(self, solver: str, alpha: float | None, iterations: int, cost: float, seconds: float) -> None:
+        self.has_moved |= iterations > 0
         self.stages.append(
             {"solver": solver, "alpha": alpha, "iterations": iterations, "cost": cost, "seconds": seconds}
         )

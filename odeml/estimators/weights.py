@@ -1,5 +1,6 @@
 """The weights that the data's own scales suggest."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,13 @@ from odeml.basics.vectorized import Array
 from odeml.formulation.frame import Frame
 from odeml.options.fitting import CostSettings
 from odeml.options.names import weights_by_name
-from odeml.problem.rows import stated_sizes
+from odeml.problem.floor import LEAST_NOISE, signal_size
+from odeml.problem.rows import data_errors, stated_sizes
 from odeml.problem.scales import Scales, scales_of
 from odeml.problem.task import Task
+
+# The weights follow the columns' noises once the logarithms of their ratios are off by this.
+STALE_NOISE = 0.3
 
 
 def rounded(value: float) -> float:
@@ -58,6 +63,28 @@ def weights_for(task: Task, settings: CostSettings, scales: Scales) -> dict[str,
         ),
         "history_weight": history_weights(task, settings, scales, 1.0),
     }
+
+
+def column_weights(task: Task, scales: Scales | None = None) -> dict[str, float]:
+    """Give each column's weight: by its noise for the method `penalty`, and the same for all with exact equations."""
+    asked = task.options.cost
+    if task.options.method == "penalty":
+        return weights_for(task, asked, scales or scales_of(task))["data_weight"]
+    return weights_by_name("data_weight", asked.data_weight, dict.fromkeys(task.model.columns, 1.0))
+
+
+def reweighted(task: Task, scales: Scales, fitted: Array, fewest: int, stale: float = STALE_NOISE) -> Scales:
+    """Take the columns' relative noise from a fit's residuals, if each has `fewest` and it is off by over `stale`."""
+    errors = data_errors(task, fitted)
+    observables = task.model.observables
+    if min((~np.isnan(errors[o.column])).sum() for o in observables) < fewest:
+        return scales
+    sizes = np.array([np.sqrt(np.nanmean(errors[o.column] ** 2)) for o in observables])
+    least_sizes = [LEAST_NOISE * signal_size(task.dataset, o) for o in observables]
+    ratios = sizes.clip(least_sizes) / scales.noise
+    if not np.ptp(np.log(ratios)) > stale:
+        return scales
+    return replace(scales, noise=scales.noise * ratios / ratios.max())
 
 
 def settings_of(frame: Frame) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The equations' own solution at a fit's values, by an integration that shares no mesh with the fit."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice, pairwise
@@ -130,6 +131,11 @@ class _Experiment:
             return [probe if stop >= end else next(self._runs(start, end))]
         return self._in_pieces(start, end, probe.times[(growth > PIECE_GROWTH).argmax()] - start)
 
+    def error_growth(self) -> float:
+        """Give the most that a nudge to the first states grows over the whole experiment."""
+        runs = self._runs(self.first_time(self.fit.times[0]), self.fit.times[-1])
+        return float(self._growth(next(runs), runs, DIRECTIONS).max())
+
     def _follows(self, path: Path, end: float) -> bool:
         """Say whether a path would follow the fit until `end`, if it had no error after its own end."""
         n_times = len(path.times) + ((self.samples > path.times[-1]) & (self.samples <= end)).sum()
@@ -213,6 +219,15 @@ def solution_of(
         paths.append(_joined(parts, starts))
         most = max(most, n_pieces)
     return Reading.along(task, fit.parameters, paths), most
+
+
+def amplifies_errors(fit: Reading) -> bool:
+    """Say whether a nudge to the first states grows by more than it may within one piece of a chaotic series."""
+    for number, path in enumerate(fit.paths):
+        with suppress(NumericalError):
+            if _Experiment(fit.task, fit.parameters, number, path, SteadyStates(), ()).error_growth() > PIECE_GROWTH:
+                return True
+    return False
 
 
 @dataclass(frozen=True)

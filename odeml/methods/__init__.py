@@ -1,4 +1,5 @@
 """The methods, each of which pairs an estimator with the search. `dispatch.py` runs the one that is asked for.
 
-To add a method, write its file here and name it in `odeml/options/method_table.py`.
+`finishing/` takes the search's best fit to the method's own result. To add a method, write its file here and name it in
+`odeml/options/method_table.py`.
 """

@@ -7,9 +7,10 @@ from typing import Protocol
 from odeml.errors import OptionError
 from odeml.estimators.run import Run
 from odeml.formulation.frame import Frame
-from odeml.methods.helpers.segments import fit_segments_separately
+from odeml.inference.verdict import verdict_on
+from odeml.methods.segments import fit_segments_separately
 from odeml.options.method_table import METHODS, alternatives, require_features
-from odeml.problem.solution import Solution
+from odeml.problem.solution import FitWarning, Solution
 from odeml.problem.task import Task
 from odeml.result import Result, summarise
 from odeml.solvers.threads import one_blas_thread
@@ -43,4 +44,23 @@ def solve_task(task: Task, run: Run) -> Solution:
 def fit_task(task: Task, run: Run | None = None) -> Result:
     run = run or Run(task.options.execution.time_limit)
     with one_blas_thread():
-        return summarise(solve_task(task, run), run)
+        solution = solve_task(task, run)
+        solution.warnings += _unused_solver(task) + _inherited_doubt(solution)
+        return summarise(solution, run)
+
+
+def _unused_solver(task: Task) -> list[FitWarning]:
+    method = task.options.method
+    if task.options.solving.solver != "ipopt" or METHODS[method].has_pyomo_model:
+        return []
+    return [FitWarning("unused", f"the method '{method}' has no Pyomo model, so the solver 'ipopt' was not run")]
+
+
+def _inherited_doubt(solution: Solution) -> list[FitWarning]:
+    """Going on from an earlier fit makes no search, so a poor result keeps the doubt of that fit's search."""
+    earlier = solution.task.options.search.start
+    was_unsure = isinstance(earlier, Result) and any(warning.code == "search_unsure" for warning in earlier.warnings)
+    if not (was_unsure and verdict_on(solution).poor):
+        return []
+    message = "the search that this fit goes on from was unsure, so a better fit may exist; fit again without --start"
+    return [FitWarning("search_unsure", message)]

@@ -10,15 +10,16 @@ from odeml.estimators.filters.settling import fit_by_filter
 from odeml.estimators.run import Run
 from odeml.inference.identifiability import identifiability_warnings
 from odeml.inference.verdict import verdict_on
-from odeml.methods.helpers.exact_fits import floor_weights
-from odeml.methods.penalty import PenaltyProblem
+from odeml.methods import penalty
 from odeml.problem.solution import Solution
 from odeml.problem.task import Task
-from odeml.search.leading import Lead
-from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
+from odeml.search.entry import searched
+from odeml.search.facts import is_automatic, is_continued
+from odeml.search.starts import requested_start, start_grids
 
 # Flat directions are sought if the correlations have an eigenvalue below this, or an error is this share of its value.
 NEARLY_SINGULAR, LARGE_ERROR = 0.05, 0.2
+_AUTOMATIC_GRID: dict[str, Any] = {"alpha": None, "dt": None, "grid": "radau"}
 
 
 def _fit_by_filter(task: Task, run: Run) -> Solution:
@@ -35,8 +36,7 @@ def _fit_by_filter(task: Task, run: Run) -> Solution:
         return first
     stages, run.stages = run.stages, []
     with run.aside("searching"):
-        lead = Lead(task.with_options(method="penalty", dt=None), run, floor_weights(task), may_be_soft=True)
-        start = lead.exact.start if lead.exact else lead.search.find()[0].last.start
+        start = searched(task.with_options(method="penalty", **_AUTOMATIC_GRID), run).best.fit.start
     second = fit_by_filter(task, start, run, trusted=True)
     if first and not second.cost < first.cost:
         second, run.stages = first, stages
@@ -52,10 +52,10 @@ def _with_flat_directions_named(solution: Solution, run: Run) -> Solution:
     errors = np.sqrt(uncertainty.covariance.diagonal()[free]) + 1e-300
     least = np.linalg.eigvalsh(uncertainty.covariance[np.ix_(free, free)] / np.outer(errors, errors))[0]
     if least < NEARLY_SINGULAR or (errors > LARGE_ERROR * np.abs(solution.parameters[free])).any():
-        own: dict[str, Any] = {"alpha": None, "dt": None, "grid": "radau", "data_weight": {}, "model_weight": {}}
+        own: dict[str, Any] = _AUTOMATIC_GRID | {"data_weight": {}, "model_weight": {}}
         pilot = task.with_options(method="penalty", solver="lm", start=solution.as_start, **own)
         with run.aside("looking for flat directions"), suppress(NumericalError):
-            solution.warnings += identifiability_warnings(PenaltyProblem(pilot, run).solve())
+            solution.warnings += identifiability_warnings(penalty.formulate(pilot, run).solve())
     return solution
 
 

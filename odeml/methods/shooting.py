@@ -1,22 +1,21 @@
-"""The method `shooting`. From a start that the user names, it gets no help from the search."""
+"""The method `shooting`. From a start that the user names, a smooth model gets no help from the search."""
 
 from odeml.estimators.run import Run
 from odeml.estimators.shooting.fit import Shooting
-from odeml.methods.helpers.exact_fits import by_shooting, plain_weights
-from odeml.methods.helpers.exact_starts import best_solution
+from odeml.methods.finishing.from_soft_fits import from_soft_fits
+from odeml.methods.finishing.pipeline import finished
 from odeml.problem.solution import Solution
-from odeml.problem.start import Start
 from odeml.problem.task import Task
-from odeml.search.leading import Lead
-from odeml.search.nodes import has_breaks
-from odeml.search.starts import is_automatic, is_continued, requested_start, start_grids
+from odeml.search.entry import searched
+from odeml.search.facts import has_breaks, is_automatic, is_continued
+from odeml.search.starts import requested_start, start_grids
 
 
 def solve(task: Task, run: Run) -> Solution:
-    def from_start(start: Start, warm: bool) -> Solution:
-        return Shooting(task, run, start).fit(warm)
-
     if not (is_automatic(task) or has_breaks(task)):
-        return from_start(requested_start(task, start_grids(task), run), is_continued(task))
-    lead = Lead(task, run, plain_weights(task))
-    return by_shooting(task, run, lead.exact) if lead.exact else best_solution(task, run, from_start, lead)
+        start = requested_start(task, start_grids(task), run)
+        return Shooting(task, run, start).fit(warm=is_continued(task))
+    search = searched(task, run)
+    if search.best.fit.is_soft:
+        return from_soft_fits(search, lambda start: Shooting(task, run, start).fit(warm=True))
+    return finished(search)

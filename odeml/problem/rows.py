@@ -176,6 +176,13 @@ def _never_possible(task: Task, argument: Expression, rows: Array) -> Array:
     return rows
 
 
+def _at_any_states(reading: Reading, argument: Expression) -> Array:
+    """Evaluate an argument of a noise with each state at 1, since a reading may have no paths."""
+    moving = [node for node in walk(argument) if isinstance(node, Symbol | Delayed) and varies(node)]
+    leaves = dict.fromkeys(moving, np.ones(len(reading.task.row_slots)))
+    return Reading(reading.task, reading.parameters, np.empty(0), (), leaves).value(argument)
+
+
 def _refuse_rows(task: Task, observable: Observable, rows: Array, what: str, needed: str, advice: str = "") -> None:
     """Raise an error that names the `rows`, if there are any."""
     if not rows.any():
@@ -231,7 +238,8 @@ def require_possible_noise(reading: Reading, everywhere: bool = False) -> None:
             else:
                 rows = _never_possible(task, argument, is_measured)
                 advice = _advice_on_inputs(reading, argument, rows)
-            _refuse_rows(task, observable, rows, what, "finite or not positive", advice)
+            is_infinite = np.isposinf(_at_any_states(reading, argument)[rows][:1]).any()
+            _refuse_rows(task, observable, rows, what, "finite" if is_infinite else "positive", advice)
 
 
 def checked_task(model: Model, data: Any, options: FitOptions, places: Mapping[tuple[int, str], str]) -> Task:

@@ -5,6 +5,7 @@ import math
 import platform
 import re
 import zipfile
+from collections.abc import Callable, Collection
 from dataclasses import asdict, fields
 from importlib.metadata import version
 from pathlib import Path, PurePath
@@ -48,9 +49,10 @@ def json_text(record: Any) -> str:
     return json.dumps(strict(record), indent=2, allow_nan=False)
 
 
-def to_json(result: AssessedFit) -> str:
+def to_json(result: AssessedFit, drawn: Collection[str] | None = None) -> str:
+    """Give the record of a result, whose folder has all of its figures or only those that are `drawn`."""
     model, dataset = result.model, result.dataset
-    kinds = figure_kinds(result)
+    kinds = [kind for kind in figure_kinds(result) if drawn is None or kind in drawn]
     figures = [*(f"{kind}.png" for kind in kinds if kind in ALSO_AS_PNG), *(f"{kind}.svg" for kind in kinds)]
     record = {
         "format": FORMAT,
@@ -119,9 +121,8 @@ def _arrays(result: AssessedFit) -> dict[str, Any]:
     return arrays
 
 
-def save(result: AssessedFit, path: PathLike) -> None:
-    from odeml.report.figures.catalogue import figures_of
-    from odeml.report.figures.style import png, svg
+def save(result: AssessedFit, path: PathLike, is_urgent: Callable[[], bool] = lambda: False) -> None:
+    """Write a result's folder. Once it `is_urgent`, as after Ctrl-C, no further figure is drawn."""
     from odeml.report.page import report_page
 
     with replacing_folder(path) as folder:
@@ -131,15 +132,26 @@ def save(result: AssessedFit, path: PathLike) -> None:
         write_table(flat(track_frame(result, "states")), folder / "states.csv")
         write_table(estimates_frame(result), folder / "parameters.csv")
         write_table(residuals_frame(result), folder / "residuals.csv")
-        pictures = {}
-        for kind, draw in figures_of(result).items():
-            pictures[kind] = svg(figure := draw(result))
-            (folder / f"{kind}.svg").write_bytes(pictures[kind])
-            if kind in ALSO_AS_PNG:
-                (folder / f"{kind}.png").write_bytes(png(figure))
+        pictures = {} if is_urgent() else _draw_figures(result, folder, is_urgent)
         page = report_page(result, pictures, saved_analyses(result, Path(path)))
         (folder / "report.html").write_text(page, encoding="utf-8")
-        (folder / "result.json").write_text(to_json(result) + "\n", encoding="utf-8")
+        (folder / "result.json").write_text(to_json(result, pictures) + "\n", encoding="utf-8")
+
+
+def _draw_figures(result: AssessedFit, folder: Path, is_urgent: Callable[[], bool]) -> dict[str, bytes]:
+    from odeml.report.figures.catalogue import figures_of
+    from odeml.report.figures.style import png, svg
+
+    pictures = {}
+    for kind, draw in figures_of(result).items():
+        if is_urgent():
+            break
+        figure = draw(result)
+        pictures[kind] = svg(figure)
+        (folder / f"{kind}.svg").write_bytes(pictures[kind])
+        if kind in ALSO_AS_PNG:
+            (folder / f"{kind}.png").write_bytes(png(figure))
+    return pictures
 
 
 def renew_report(result: AssessedFit, folder: Path) -> None:

@@ -156,7 +156,13 @@ def remarks(result: AssessedFit) -> list[str]:
             f"{listing(details['nearly_met'])} hold only to 0.1% of a state's range; exactly, they fit far worse"
         )
     if result._finished_by != result.method:
-        found.append(f"the Pyomo model was out of reach or did worse, so the fit was finished by {result._finished_by}")
+        reason = details.get("fell_back_because", "the Pyomo model was out of reach or did worse")
+        found.append(f"{reason}, so the fit was finished by {result._finished_by}")
+    if soft := details.get("soft_fit"):
+        found.append(
+            f"the model error in the figure is that of a soft fit at alpha = {soft['alpha']:g}, with parameters of "
+            f"its own and the RSS {number(soft['rss'])}; the estimates are those of the equations' solution"
+        )
     if jumps := details.get("jumps"):
         largest = {name: max(abs(jump["jump"][name] or 0) for jump in jumps) for name in result.model.state_names}
         sizes = listing(f"{name} {size:.3g}" for name, size in largest.items())

@@ -40,12 +40,11 @@ def _start_trackers() -> None:
 
     from loky.backend import resource_tracker as loky_tracker
 
-    with _starting, _environment(_SAFE_PATH):
+    # Cleaning up after workers or a parent that were killed is their job, and needs no warning.
+    with _starting, _environment(_SAFE_PATH | {"PYTHONWARNINGS": "ignore"}):
         if os.name == "posix":
             standard_tracker.ensure_running()
-        # Cleaning up after a parent that was killed is its job, and needs no warning.
-        with _environment({"PYTHONWARNINGS": "ignore"}):
-            loky_tracker.ensure_running()
+        loky_tracker.ensure_running()
 
 
 def _wake(pool: Any) -> None:

@@ -1,73 +1,168 @@
-"""The pool of minima that the attempts have found, and the rule for when to stop."""
+"""The pool of the minima that the search has found, and the rule for which of them is the answer."""
 
-from itertools import combinations
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from odeml.problem.task import Task
-from odeml.search.continuation import Attempt, Stage
-from odeml.search.tuning import (
-    DOUBT_PENALTY,
-    SAME_MINIMUM,
-    SAME_SCORE,
-    SAME_STATES,
-    TIED,
-    TIMES_IF_DOUBTFUL,
-    TIMES_IF_POOR,
-    TIMES_IF_SOUND,
-)
+from odeml.problem.rows import Reading
+from odeml.search import fits
+from odeml.search.fits import LocalFit, Request
+from odeml.search.local.soft import SoftFit
+from odeml.search.plan import When
 
 
-def _same_states(stage: Stage, best: Stage) -> bool:
-    gaps = np.vstack([path.at(own.times) - own.states for path, own in zip(stage.start.paths, best.start.paths)])
-    return bool((np.sqrt(np.mean(gaps**2, axis=0)) < SAME_STATES * best.scales.sizes).all())
+@dataclass(eq=False)
+class Minimum:
+    """`count` local fits ended here: `fit` is the best of them, and `first` the earliest.
+
+    `n_arrivals` of their starts lay elsewhere, and `n_independent` of those owed nothing to an earlier fit.
+    `n_passed_on` of the arrivals have been credited to a fit that another solver made from this one.
+    """
+
+    fit: LocalFit
+    first: LocalFit
+    count: int = 0
+    n_arrivals: int = 0
+    n_independent: int = 0
+    n_passed_on: int | None = None
+
+
+@dataclass
+class Tally:
+    """How many starts one local solver has had, and which of them last improved on the best fit."""
+
+    n_starts: int = 0
+    n_independent: int = 0
+    n_failures: int = 0
+    improved_at: int = 0
 
 
 class Pool:
-    """`attempts` holds the best first. `log` has an entry for each attempt, in order, for the result's details."""
+    """`minima` holds the solutions, the likeliest first, and then the soft fits, the best first.
 
-    def __init__(self, task: Task, log: list[dict[str, object]]) -> None:
-        starts, shared = task.starts, [k for k in np.unique(task.slots[0]).tolist() if task.is_searched[k]]
-        self._twins = [(a, b) for a, b in combinations(shared, 2) if starts[a] == starts[b]]
-        self.attempts: list[Attempt] = []
-        self._fresh: list[Attempt] = []
-        self.log, self._has_switches = log, "moving switches" in task.features
+    `cost_of` gives -2 log posterior of any trajectory, as a solution's cost has it. `log` has an entry for each start.
+    """
 
-    @property
-    def best(self) -> Attempt:
-        return self.attempts[0]
-
-    def add(self, name: str, attempt: Attempt, mends: bool = False) -> None:
-        self._fresh += [] if mends else [attempt]
-        self.log.append({"kind": "attempt", "start": name, "cost": float(attempt.score), "passed": attempt.passes})
-        self.attempts = sorted(
-            [*self.attempts, attempt], key=lambda a: (not a.passes, a.score * (DOUBT_PENALTY if a.doubtful else 1))
-        )
-
-    def add_failure(self, name: str) -> None:
-        self.log.append({"kind": "attempt", "start": name, "cost": None, "passed": False})
-
-    def _is_best(self, attempt: Attempt) -> bool:
-        best, parameters = self.best, self.best.last.start.parameters
-        same_score = abs(attempt.score - best.score) < SAME_MINIMUM * best.score + SAME_SCORE
-        same_place = (np.abs(attempt.last.start.parameters - parameters) < SAME_MINIMUM * np.abs(parameters)).all()
-        return attempt.passes == best.passes and bool(
-            same_score or (same_place and _same_states(attempt.last, best.last))
-        )
+    def __init__(self, cost_of: Callable[[Reading], float]) -> None:
+        self.minima: list[Minimum] = []
+        self.tallies: dict[str, Tally] = defaultdict(Tally)
+        self.log: list[dict[str, Any]] = []
+        self._cost_of = cost_of
+        self._integrated_costs: dict[SoftFit, float] = {}
 
     @property
-    def times_found(self) -> int:
-        return max(sum(map(self._is_best, self._fresh)), 1)
+    def solutions(self) -> list[Minimum]:
+        return [minimum for minimum in self.minima if not minimum.fit.is_soft]
 
     @property
-    def is_settled(self) -> bool:
-        """Say whether the best attempt passes, or has been found so often that nothing better is likely."""
-        if not self.attempts:
+    def soft_fits(self) -> list[SoftFit]:
+        return [minimum.fit for minimum in self.minima if isinstance(minimum.fit, SoftFit)]
+
+    def best_of(self, soft: bool) -> Minimum | None:
+        return next((minimum for minimum in self.minima if minimum.fit.is_soft == soft), None)
+
+    @property
+    def best(self) -> Minimum | None:
+        """Give the answer so far: the likeliest solution, unless a soft fit stands for a likelier one."""
+        solution = self.best_of(soft=False)
+        soft = self.best_of(soft=True)
+        if solution and soft:
+            return soft if self._soft_fit_wins(self.soft_fits[0], solution.fit) else solution
+        return solution or soft
+
+    def _soft_fit_wins(self, soft: SoftFit, solution: LocalFit) -> bool:
+        """A poor soft fit can win only if the solution has lost the data. It counts by the integration of its values,
+        which on chaos is in pieces."""
+        if not solution.is_poor or (soft.is_poor and not solution.has_lost_data(beside=soft)):
             return False
-        best = self.best
-        if best.is_stuck and self._has_switches:
-            return True  # no other start would let a smooth grid follow a jump
-        values = best.last.start.parameters
-        is_tied = any(abs(values[a] - values[b]) < TIED * abs(values[a]) for a, b in self._twins)
-        needed = TIMES_IF_POOR if is_tied or not best.passes else TIMES_IF_DOUBTFUL if best.doubtful else TIMES_IF_SOUND
-        return self.times_found >= needed
+        if soft.is_poor and soft.traces_data and soft.is_chaotic:
+            return True
+        if soft not in self._integrated_costs:
+            self._integrated_costs[soft] = self._cost_of(soft.check.solution) if soft.check.solution else np.inf
+        return self._integrated_costs[soft] < solution.cost - fits.TUNING.same_cost
+
+    def meets(self, condition: When) -> bool:
+        """Say whether a step's condition holds."""
+        if condition is When.ALWAYS:
+            return True
+        if (best := self.best) is None:
+            return condition not in (When.POOR_SOLUTION_FOLLOWS, When.SOLUTION_FOLLOWS)
+        fit = best.fit
+        is_unfinished = isinstance(fit, SoftFit) and (fit.is_poor or fit.misses_a_jump)
+        match condition:
+            case When.NO_FIT:
+                return False
+            case When.POOR:
+                return fit.is_poor or is_unfinished
+            case When.POOR_WITHOUT_CHAOS:
+                return fit.is_poor and not (isinstance(fit, SoftFit) and fit.is_chaotic)
+            case When.NOT_FOLLOWED:
+                return is_unfinished or (fit.is_doubtful if fit.is_soft else not fit.follows_data)
+            case When.SOLUTION_OR_POOR:
+                return not fit.is_soft or is_unfinished
+            case When.POOR_SOLUTION_FOLLOWS:
+                return not fit.is_soft and fit.follows_data and fit.is_poor
+            case When.SOLUTION_FOLLOWS:
+                return not fit.is_soft and fit.follows_data
+
+    def equal_best(self, best: Minimum) -> list[Minimum]:
+        """List the minima that are as good as the best, as those of a symmetry are."""
+        alike = (minimum for minimum in self.minima if minimum.fit.is_soft == best.fit.is_soft)
+        return [minimum for minimum in alike if minimum is best or minimum.fit.is_as_good(best.fit)]
+
+    def times_found(self, best: Minimum) -> int:
+        return max(sum(minimum.n_arrivals for minimum in self.equal_best(best)), 1)
+
+    def share_that_arrives(self, best: Minimum) -> float:
+        """Give the share of the independent starts that have reached the best."""
+        n_arrived = sum(minimum.n_independent for minimum in self.equal_best(best))
+        return n_arrived / max(self.tallies[best.fit.kind].n_independent, 1)
+
+    def add(self, request: Request, fit: LocalFit) -> None:
+        tally = self._count_start(fit.kind, request)
+        before = self.best_of(fit.is_soft)
+        if before is None or not (before.fit.rank <= fit.rank or before.fit.is_as_good(fit)):
+            tally.improved_at = tally.n_starts
+        minimum = self._minimum_of(fit)
+        minimum.count += 1
+        if request.parent_cost is None:
+            minimum.n_arrivals += request.n_starts
+            minimum.n_independent += min(request.n_starts, 1)
+        elif request.parent_cost > fit.cost + fits.TUNING.as_good:
+            minimum.n_arrivals += 1
+        self.sort()
+        best = self.best_of(fit.is_soft)
+        assert best
+        passed = not fit.is_poor if fit.is_soft else fit.is_as_good(best.fit) and not best.fit.is_poor
+        self._record(fit.kind, request.name, fit.cost, passed)
+
+    def add_failure(self, kind: str, request: Request) -> None:
+        self._count_start(kind, request).n_failures += 1
+        self._record(kind, request.name, np.inf, passed=False)
+
+    def sort(self) -> None:
+        self.minima.sort(key=lambda minimum: (minimum.fit.is_soft, minimum.fit.rank))
+
+    def _minimum_of(self, fit: LocalFit) -> Minimum:
+        """Find the minimum that a fit has ended in, or begin a new one."""
+        for minimum in self.minima:
+            if minimum.fit.is_soft == fit.is_soft and fit.is_same_minimum(minimum.fit):
+                if fit.rank < minimum.fit.rank:
+                    minimum.fit = fit
+                return minimum
+        self.minima.append(Minimum(fit, first=fit))
+        return self.minima[-1]
+
+    def _count_start(self, kind: str, request: Request) -> Tally:
+        tally = self.tallies[kind]
+        tally.n_starts += 1
+        if request.parent_cost is None:
+            tally.n_independent += min(request.n_starts, 1)
+        return tally
+
+    def _record(self, kind: str, name: str, cost: float, passed: bool) -> None:
+        shown = float(cost) if np.isfinite(cost) else None
+        self.log.append({"kind": kind, "start": name, "cost": shown, "passed": bool(passed)})

@@ -1,7 +1,7 @@
 """The starts that the option `start` can ask for."""
 
 import os
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from odeml.dynamics.runs.integration import Accuracy
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, OptionError, listing, suggestion
 from odeml.estimators.run import Run
+from odeml.inference.record import FitRecord
 from odeml.language.model import bounds_of
 from odeml.options.fitting import STARTS
 from odeml.options.tables import TableOptions
@@ -21,9 +22,18 @@ from odeml.problem.grids import sample_grids
 from odeml.problem.scales import scales_of
 from odeml.problem.start import Path, Start, from_data, random_parameters, with_known_values
 from odeml.problem.task import Task
-from odeml.result import Result
 from odeml.search.filtering import filter_start
-from odeml.search.tuning import FEWEST_IN_HORIZON, LONG_SERIES, START_POINTS, START_TOLERANCE
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # A start has so many points in a fast time scale.
+    points: int = 8
+    # A simulation that is only a start has this relative error.
+    tolerance: float = 1e-5
+
+
+TUNING = Tuning()
 
 
 def from_box(task: Task, grids: list[Array], rng: np.random.Generator) -> Start:
@@ -37,7 +47,9 @@ def from_box(task: Task, grids: list[Array], rng: np.random.Generator) -> Start:
 
 def from_simulation(task: Task, grids: list[Array], parameters: Array, most_steps: int = 200_000) -> Start:
     """Return the model's own solution, from the known values or else the first values of the data start."""
-    system, paths, accuracy = system_of(task.model), [], Accuracy(START_TOLERANCE, most_steps)
+    system = system_of(task.model)
+    accuracy = Accuracy(TUNING.tolerance, most_steps)
+    paths = []
     for number, (experiment, path) in enumerate(zip(task.experiments, from_data(task, grids, parameters).paths)):
         x0 = with_known_values(task, number, parameters, path.times[0], path.states[0])
         states = integrate(system, x0, parameters[task.slots[number]], experiment, path.times, accuracy)
@@ -54,11 +66,11 @@ def states_in_table(task: Task, source: Any, role: str) -> list[Path]:
         raise DataError(
             f"{table.name}: no column is named as a state ({listing(names)}); found {listing(table.header)}"
         )
-    times = table.numbers(
-        time_column(table, task.dataset.time_name if table.find(task.dataset.time_name) is not None else None)
-    )
+    has_same_time = table.find(task.dataset.time_name) is not None
+    times = table.numbers(time_column(table, task.dataset.time_name if has_same_time else None))
     states = np.column_stack([times * np.nan if column is None else table.numbers(column) for column in columns])
-    group, paths = table.find("experiment") if len(task.experiments) > 1 else None, []
+    group = table.find("experiment") if len(task.experiments) > 1 else None
+    paths = []
     for experiment in task.experiments:
         rows = np.argsort(times, kind="stable")[: (~np.isnan(times)).sum()]
         if group is not None:
@@ -82,7 +94,7 @@ def from_table(task: Task, grids: list[Array], source: Any) -> Start:
     return start
 
 
-def from_result(task: Task, grids: list[Array], result: Result) -> Start:
+def from_result(task: Task, grids: list[Array], result: FitRecord) -> Start:
     """Take over whatever an earlier fit has in common with this one, by name. `set` and `fix` go first."""
     parameters = task.starts
     for k, unknown in enumerate(task.unknowns):
@@ -94,31 +106,22 @@ def from_result(task: Task, grids: list[Array], result: Result) -> Start:
     tracks = {experiment.name: track for experiment, track in zip(result.dataset.experiments, result.tracks)}
     for experiment, grid, states in zip(task.experiments, grids, (path.states for path in start.paths)):
         track = result.tracks[0] if len(tracks) == len(grids) == 1 else tracks.get(experiment.name)
-        for name, column in zip(result.model.state_names, track.states.T) if track else ():
-            if track and name in task.model.state_names:
+        if track is None:
+            continue
+        for name, column in zip(result.model.state_names, track.states.T):
+            if name in task.model.state_names:
                 states[:, task.model.state_names.index(name)] = np.interp(grid, track.times, column)
     return start
 
 
-def is_long_series(task: Task) -> bool:
-    return bool(max(np.ptp(task.span(e)) for e in task.experiments) > LONG_SERIES * scales_of(task).time)
-
-
-def is_automatic(task: Task) -> bool:
-    return isinstance(task.options.search.start, str) and task.options.search.start == "auto"
-
-
-def is_continued(task: Task) -> bool:
-    """Say whether the start is an earlier fit, which is to be improved and not searched around."""
-    start = task.options.search.start
-    return isinstance(start, Result) or (isinstance(start, Start) and not start.guess)
-
-
 def requested_start(task: Task, grids: list[Array], run: Run) -> Start:
     """Return the start that the options ask for; for `auto`, that of its first attempt."""
-    start, rng = task.options.search.start, np.random.default_rng(task.options.seed)
-    if isinstance(start, Start) or is_continued(task):
-        return start if isinstance(start, Start) else from_result(task, grids, start)
+    start = task.options.search.start
+    rng = np.random.default_rng(task.options.seed)
+    if isinstance(start, Start):
+        return start
+    if isinstance(start, FitRecord):
+        return from_result(task, grids, start)
     if not isinstance(start, str) or start not in STARTS:
         return from_table(task, grids, start)
     if start == "box":
@@ -130,17 +133,4 @@ def requested_start(task: Task, grids: list[Array], run: Run) -> Start:
 
 
 def start_grids(task: Task) -> list[Array]:
-    return sample_grids(task, scales_of(task).fast_time / START_POINTS)
-
-
-def beginning_of(task: Task, share: float) -> Task | None:
-    """Pose the fit to this share of each experiment's rows, if some time passes in each."""
-    parts = tuple(e.rows(slice(max(int(share * len(e.times)), FEWEST_IN_HORIZON))) for e in task.experiments)
-    if all(part.times[-1] > max([part.times[0], *task.model.stated_times]) for part in parts):
-        return replace(task, dataset=replace(task.dataset, experiments=parts)).with_options(nodes=1, segments=1)
-    return None
-
-
-def swings(task: Task) -> bool:
-    """Say whether a solution may drift out of step with the data."""
-    return is_long_series(task) or "conditions" in task.features
+    return sample_grids(task, scales_of(task).fast_time / TUNING.points)

@@ -10,6 +10,8 @@ from odeml.basics.vectorized import Array
 Progress = Callable[[str, int, float], None]  # (what is running, iteration, cost)
 
 MOST_SPENT_LOADING = 0.4
+# Parts of the work may use this share of a time limit; the rest is kept for joining them.
+PARTS_SHARE = 0.7
 
 
 @dataclass
@@ -26,25 +28,41 @@ class Outcome:
         return self.reason is None
 
 
+@dataclass
+class _Flag:
+    is_raised: bool = False
+
+
 class Monitor:
     """Passes progress on, and tells the solvers when time is up or the user has pressed Ctrl-C."""
 
     def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
         self.title = ""
         self.progress = progress
-        self.interrupted = False
+        self._interrupt = _Flag()
         self.time_limit = time_limit
         self.restart()
 
     def restart(self) -> None:
-        self._started, self.interrupted = time.monotonic(), False
+        self._started = time.monotonic()
+        self._interrupt.is_raised = False
 
     def count_from(self, began: float) -> None:
         """Count the time spent on loading too, but leave the fit most of its limit."""
         self._started -= min(self._started - began, MOST_SPENT_LOADING * (self.time_limit or math.inf))
 
     def interrupt(self) -> None:
-        self.interrupted = True
+        self._interrupt.is_raised = True
+
+    @property
+    def interrupted(self) -> bool:
+        return self._interrupt.is_raised
+
+    def part(self, share: float) -> "Monitor":
+        """Give a monitor, with no display, for a part of the work that gets this share of the time that is left."""
+        part = Monitor(self.time_limit and max(share * self.seconds_until(PARTS_SHARE), 1e-9))
+        part._interrupt = self._interrupt
+        return part
 
     @property
     def used_share(self) -> float:

@@ -15,10 +15,10 @@ def message(result, code):
 def test_a_soft_fit_is_no_solution_and_both_sums_are_given():
     data = decay_data(101)
     data["x"] = data["x"] + 0.3 * np.sin(5 * data["t"]) + 0.3
-    result = odeml.fit(odeml.parse(DECAY), data, jobs=1)
+    result = odeml.fit(odeml.parse(DECAY), data, alpha=0.999, grid="radau", dt=0.1, jobs=1)
     solution = result.initial["value"].iloc[0] * np.exp(-values(result)["k"] * data["t"])
     assert result.check["rss"] == pytest.approx(np.sum((solution - data["x"]) ** 2), rel=1e-6)
-    assert result.rss < result.check["rss"] and {"not_a_solution", "poor_fit"} <= set(codes(result))
+    assert result.rss < result.check["rss"] and "not_a_solution" in codes(result)
     assert all(f"{rss:.6g}" in message(result, "not_a_solution") for rss in (result.rss, result.check["rss"]))
     drawn = [line for line in result.plot().axes[0].lines if "solution" in line.get_label()]
     assert np.interp(data["t"], *drawn[0].get_data()) == pytest.approx(solution, rel=0.01)

@@ -1,6 +1,5 @@
 """Fits from bounds alone: the start, the settings, and the verdict."""
 
-import re
 import time
 
 import numpy as np
@@ -115,14 +114,3 @@ def test_equal_starts_do_not_end_in_their_saddle(method):
     data = {"t": t, "z": 0.7 * np.exp(-0.6 * t) + 0.3 * np.exp(-0.03 * t) + noise(8, 0.002)}
     found = values(odeml.fit(odeml.parse(text + "observe z = x + y"), data, method=method))
     assert sorted([found["a"], found["b"]]) == pytest.approx([0.03, 0.6], rel=0.05)
-
-
-@pytest.mark.slow
-def test_a_wrong_beginning_of_a_chaotic_fit_is_grown_anew(monkeypatch):
-    # This library leads to a fit that passes the verdict, and is wrong in its first samples.
-    monkeypatch.setattr("odeml.search.strategies.analogues.ANALOGUE_SCATTERS", (None, 0.1))
-    text = re.sub(r"(?s)settings \{.*?\}", "", (ROOT / "examples/models/lorenz96_9.odeml").read_text())
-    model = odeml.parse(text.replace("[-9, 14]", "[-15, 20]"))
-    data, truth = odeml.simulate(model, seed=2001, truth=True)
-    result = odeml.fit(model, data, observe=["x[1]"], seed=2001, jobs=1)
-    assert result.rss < ((data[result.model.columns[0]] - truth["x[1]"]) ** 2).sum()

@@ -5,8 +5,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 import odeml
-from odeml.search.shots import tuning
-from tests.support import codes, noise, values
+from tests.support import codes, noise, retuned, values
 
 POOLS = (
     "param k1 {0}\nparam k2 {0}\nparam A {0}\nparam B {0}\nstate a, b\n"
@@ -52,15 +51,14 @@ def test_both_optima_of_an_absorption_are_listed():
 
 
 def test_the_answer_is_the_same_on_any_number_of_cores(monkeypatch):
-    monkeypatch.setattr(tuning, "WORTH_PARALLEL", 0.0)
-    monkeypatch.setattr(tuning, "QUIET_STARTS", 150)
+    retuned(monkeypatch, "search.local.shots", worth_parallel=0.0)
+    retuned(monkeypatch, "search.stopping", quiet_shots=150)
     alone, together = (odeml.fit(odeml.parse(POOLS.format("in [0, 100]")), pools_data(), jobs=n) for n in (1, 2))
     assert values(alone) == values(together) and alone.details["search"] == together.details["search"]
 
 
 def test_a_search_that_is_cut_short_says_so_and_does_not_blame_the_data(monkeypatch):
-    monkeypatch.setattr("odeml.search.leading.OPENING_EFFORT", -1.0)
-    monkeypatch.setattr("odeml.search.leading.WHOLE_EFFORT", 0.0)
+    retuned(monkeypatch, "search.loop", work=-1.0)
     result = odeml.fit(odeml.parse(POOLS.format("= 1 in [0, 100]")), pools_data(), jobs=1)
     assert "search_unsure" in codes(result)
     assert not any("measure more" in warning.message for warning in result.warnings)

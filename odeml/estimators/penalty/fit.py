@@ -82,10 +82,10 @@ class PenaltyFit(CompiledFrame):
         with one_blas_thread():
             return self._record(self.run.stage("lm", self.alpha, lambda: self._lm.solve(x, tolerance, limit, hold)))
 
-    def descend(self, x: Array, tolerance: float, most_iterations: int, hold: Array | None = None) -> Outcome:
+    def descend(self, x: Array, tolerance: float, most_iterations: int) -> Outcome:
         """Minimise by the cheapest solver that can take the problem."""
         return (
-            self.lm(x, tolerance, most_iterations, hold)
+            self.lm(x, tolerance, most_iterations)
             if self.program.is_least_squares
             else self.ipopt(x, IPOPT_LOOSE, True)
         )

@@ -18,14 +18,14 @@ from odeml.report.figures.style import DATA, ERROR, FIT, WIDTH, left_out, new_fi
 from odeml.report.text import headline
 
 if TYPE_CHECKING:
-    from odeml.inference.assessment import AssessedFit as Result
+    from odeml.inference.assessment import AssessedFit
 
 MOST_OBSERVABLES, MOST_STATES, MOST_NAMED, LABEL_WIDTH = 5, 6, 20, 20
 # The axis of a model error reaches at least this share of its state's rate of change.
 NEGLIGIBLE_ERROR = 0.05
 
 
-def _colours(result: Result, single: str) -> list[Any]:
+def _colours(result: AssessedFit, single: str) -> list[Any]:
     n = len(result.tracks)
     return [single] if n == 1 else [colormaps["tab20"](2 * k % 20 + k // 10 % 2) for k in range(n)]
 
@@ -37,7 +37,7 @@ def _no_less_than(axes: Any, reach: float) -> None:
         axes.set_ylim(min(low, -reach), max(high, reach))
 
 
-def _draw_observable(result: Result, k: int, solved: Any, fit_axes: Any, residual_axes: Any) -> None:
+def _draw_observable(result: AssessedFit, k: int, solved: Any, fit_axes: Any, residual_axes: Any) -> None:
     dataset, observable = result.dataset, result.model.observables[k]
     colours = zip(_colours(result, DATA), _colours(result, FIT))
     for experiment, track, (dots, line) in zip(dataset.experiments, result.tracks, colours):
@@ -69,7 +69,7 @@ def _draw_observable(result: Result, k: int, solved: Any, fit_axes: Any, residua
     residual_axes.set_ylabel(observable.noise.residual_name)
 
 
-def _usual_rate(result: Result, k: int) -> float:
+def _usual_rate(result: AssessedFit, k: int) -> float:
     """Give the root mean square of a state's rate of change or, if it rests, what would move it by its size."""
     rates = []
     for track in result.tracks:
@@ -82,7 +82,7 @@ def _usual_rate(result: Result, k: int) -> float:
     return float(max(rates))
 
 
-def _draw_state(result: Result, k: int, hidden: bool, state_axes: Any, error_axes: Any) -> None:
+def _draw_state(result: AssessedFit, k: int, hidden: bool, state_axes: Any, error_axes: Any) -> None:
     name = result.model.state_names[k]
     for track, line, error in zip(result.tracks, _colours(result, FIT), _colours(result, ERROR)):
         points = thinned(len(track.times))
@@ -102,12 +102,12 @@ def _draw_state(result: Result, k: int, hidden: bool, state_axes: Any, error_axe
         error_axes.set_yticks([])
         error_axes.text(0.5, 0.5, "no equation", ha="center", color=ERROR, transform=error_axes.transAxes)
     elif error_axes is not None:
-        error_axes.set_ylabel("model error")
+        error_axes.set_ylabel("model error\nof a soft fit" if "soft_fit" in result.details else "model error")
         _no_less_than(error_axes, NEGLIGIBLE_ERROR * _usual_rate(result, k))
 
 
 @styled
-def fit_figure(result: Result, managed: bool = False) -> Figure:
+def fit_figure(result: AssessedFit, managed: bool = False) -> Figure:
     model = result.model
     seen = set(names_in("state", *(observable.expression for observable in model.observables)))
     hidden = [name not in seen for name in model.state_names]

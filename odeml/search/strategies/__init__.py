@@ -1,29 +1,29 @@
-"""The ways to start an attempt, a file each.
+"""The ways to propose a start, by the names that a plan calls them.
 
-To add one, write `propose(state)` as in `interface.py`, put its thresholds in `search/tuning.py`, and list it here.
+A strategy is a function of the search so far and of the number of turns that it has had. It yields the requests that it
+wants solved in this turn, and may raise NumericalError. Soft fits are solved one by one, so between two of its requests
+a strategy for them sees `search.latest`.
 """
 
-from odeml.search.strategies import (
-    analogues,
-    beginning,
-    data,
-    derivatives,
-    ensemble,
-    hops,
-    random_parameters,
-    random_simulation,
-    repair,
-    simulation,
-)
-from odeml.search.strategies.interface import Strategy
+from collections.abc import Callable, Iterator
 
-# Tried once each, first.
-OPENING: list[Strategy] = [derivatives.propose, data.propose, simulation.propose]
-# Each round goes to the first of these that proposes anything, so each leaves some rounds to those after it.
-ROUNDS: list[Strategy] = [analogues.propose, ensemble.propose, random_simulation.propose]
-# A round that none of them takes goes to this.
-FALLBACK: Strategy = random_parameters.propose
-# Tried after each attempt, on what it found.
-AFTER_ATTEMPT: list[Strategy] = [repair.propose]
-# Tried last, on the best of all.
-CLOSING: list[Strategy] = [hops.propose, beginning.propose]
+from odeml.search.fits import Request
+from odeml.search.state import SearchState
+from odeml.search.strategies import analogues, derivatives, for_nodes, for_shots, repair, simple
+
+Strategy = Callable[[SearchState, int], Iterator[Request]]
+
+STRATEGIES: dict[str, dict[str, Strategy]] = {
+    "shot": {"given": for_shots.given, "best fit": for_shots.best_fit, "draws": for_shots.draws},
+    "soft": {
+        "given": simple.given,
+        "data": simple.data,
+        "random parameters": simple.data_at_random_parameters,
+        "random simulation": simple.random_simulation,
+        "filter": simple.ensemble_filter,
+        "derivatives": derivatives.propose,
+        "analogue": analogues.propose,
+        "repair": repair.propose,
+    },
+    "nodes": {"given": for_nodes.given, "given, with many nodes": for_nodes.given_with_many, "draws": for_nodes.draws},
+}

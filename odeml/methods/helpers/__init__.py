@@ -1,1 +1,0 @@
-"""What the methods use, but is no method itself."""
