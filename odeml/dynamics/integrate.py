@@ -56,18 +56,19 @@ def solution_points(
     past: Past | None = None,
     resumed: bool = False,
     steady_states: SteadyStates | None = None,
+    accuracy: Accuracy = USUAL,
 ) -> tuple[Array, Array]:
     """Give times and states that hold `times`, and wherever the observables look back to from there."""
     wanted = np.union1d(times, system.times_looked_back_to(p, times))
     before = wanted[wanted < times[0]]
     after = times if system.model.is_map or not system.observes_delays else wanted[len(before) :]
-    states = integrate(system, x0, p, experiment, after, USUAL, past, resumed, steady_states)
+    states = integrate(system, x0, p, experiment, after, accuracy, past, resumed, steady_states)
     if not len(before):
         return after, states
     if past is None:
         if system.model.steady:
             # The past is the steady state, before any event at the first time.
-            run = Integration(system.model, p, experiment, np.reshape(x0, (-1, 1)), USUAL)
+            run = Integration(system.model, p, experiment, np.reshape(x0, (-1, 1)), accuracy)
             x0 = run.run(times[:1], resumed=resumed, closed=False)[0, :, 0]
         past = stated_past(system, x0, p, experiment.inputs)
     return np.concatenate([before, after]), np.vstack([past(before), states])

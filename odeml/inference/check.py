@@ -12,8 +12,8 @@ import numpy as np
 from odeml.basics.vectorized import Array
 from odeml.data.dataset import Signal
 from odeml.dynamics.flow import TooManySteps
-from odeml.dynamics.integrate import solution_points
-from odeml.dynamics.runs.integration import SteadyStates
+from odeml.dynamics.integrate import USUAL, solution_points
+from odeml.dynamics.runs.integration import Accuracy, SteadyStates
 from odeml.dynamics.smooth import PRECISE, ROUGH, smooth_runs
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
@@ -46,8 +46,16 @@ class _Experiment:
     """Integrates one experiment from the fit's state at any time. A drifting parameter keeps its fitted course."""
 
     def __init__(
-        self, task: Task, parameters: Array, number: int, fit: Path, steady_states: SteadyStates, marks: Any
+        self,
+        task: Task,
+        parameters: Array,
+        number: int,
+        fit: Path,
+        steady_states: SteadyStates,
+        marks: Any,
+        accuracy: Accuracy = USUAL,
     ) -> None:
+        self._accuracy = accuracy
         self.task, self.fit, self.samples = task, fit, np.union1d(task.experiments[number].times, marks)
         self.number, self.parameters, self._steady_states = number, parameters, steady_states
         self.system, self.p = system_of(with_drift_as_input(task.model)), parameters[task.slots[number]]
@@ -98,7 +106,15 @@ class _Experiment:
         elif self.task.model.steady:
             first = with_known_values(self.task, self.number, self.parameters, start, first + nudge)
         times, states = solution_points(
-            self.system, first + nudge, self.p, self.experiment, times, past, past is not None, self._steady_states
+            self.system,
+            first + nudge,
+            self.p,
+            self.experiment,
+            times,
+            past,
+            past is not None,
+            self._steady_states,
+            self._accuracy,
         )
         return Path(times, np.hstack([states, self.fit.at(times)[:, self.n :]]))
 
@@ -197,7 +213,11 @@ def _excess(shown: Reading, solution: Reading) -> float:
 
 
 def solution_of(
-    task: Task, fit: Start, joins: Mapping[str, Sequence[float]], marks: Sequence[Array] = ()
+    task: Task,
+    fit: Start,
+    joins: Mapping[str, Sequence[float]],
+    marks: Sequence[Array] = (),
+    accuracy: Accuracy = USUAL,
 ) -> tuple[Reading, int]:
     """Read the equations' solution at the data, and count the most pieces that any experiment is in.
 
@@ -207,7 +227,9 @@ def solution_of(
     paths, most, steady_states = [], 1, SteadyStates()
     for number, (experiment, path) in enumerate(zip(task.experiments, fit.paths)):
         present = _without_past(path, task.span(experiment)[0])
-        runner = _Experiment(task, fit.parameters, number, present, steady_states, marks[number] if marks else ())
+        runner = _Experiment(
+            task, fit.parameters, number, present, steady_states, marks[number] if marks else (), accuracy
+        )
         parts, starts, n_pieces = list[Path](), list[float](), 0
         for start, end in pairwise([present.times[0], *joins.get(experiment.name, ()), path.times[-1]]):
             if (first := runner.first_time(start)) > start:
@@ -247,13 +269,15 @@ class Check:
         return sum_of_squares(self.solution.task, self.solution.fitted) if self.solution else np.inf
 
 
-def check_of(shown: Reading, jumps: Sequence[Mapping[str, Any]], marks: Sequence[Array] = ()) -> Check:
+def check_of(
+    shown: Reading, jumps: Sequence[Mapping[str, Any]], marks: Sequence[Array] = (), accuracy: Accuracy = USUAL
+) -> Check:
     """Check a fit, whose segments have these records of `jumps` between them."""
     joins: dict[str, list[float]] = {}
     for jump in jumps:
         joins.setdefault(jump["experiment"], []).append(jump["time"])
     try:
-        solution, n_pieces = solution_of(shown.task, Start(shown.parameters, list(shown.paths)), joins, marks)
+        solution, n_pieces = solution_of(shown.task, Start(shown.parameters, list(shown.paths)), joins, marks, accuracy)
     except NumericalError:
         return Check(None, 1, np.inf)
     return Check(solution, n_pieces, _excess(shown, solution))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from odeml.basics.vectorized import Array
+from odeml.dynamics.runs.integration import Accuracy
 from odeml.estimators.penalty.cost import PENALTY_STAGES, alpha_of, automatic_settings, penalty_frame, stiff_easing
 from odeml.estimators.penalty.fit import PenaltyFit
 from odeml.estimators.readout import parameters_on_bounds
@@ -56,6 +57,9 @@ class Tuning:
     refinement_range: tuple[float, float] = (0.25, 0.75)
     refinement_margin: float = 0.8
     most_unknowns: int = 400_000
+    # A poor fit's values may make the equations hopeless, so its check gets only so many steps, and more by value.
+    fewest_steps: int = 50_000
+    steps_per_value: int = 100
 
 
 TUNING = Tuning()
@@ -85,7 +89,10 @@ class Stage:
 
     @cached_property
     def check(self) -> Check:
-        return check_of(self.reading, ())
+        if not self.verdict.poor:
+            return check_of(self.reading, ())
+        most_steps = TUNING.fewest_steps + TUNING.steps_per_value * self.reading.task.dataset.n_values
+        return check_of(self.reading, (), accuracy=Accuracy(most_steps=most_steps))
 
 
 def first_element(task: Task, scales: Scales) -> float | None:
