@@ -74,9 +74,15 @@ class Pool:
         return solution or soft
 
     def _soft_fit_wins(self, soft: SoftFit, solution: LocalFit) -> bool:
-        """A poor soft fit can win only if the solution has lost the data. It counts by the integration of its values,
-        which on chaos is in pieces."""
-        if not solution.is_poor or (soft.is_poor and not solution.has_lost_data(beside=soft)):
+        """Unless it chatters, a poor soft fit can win only if the solution has lost the data.
+
+        It then counts by the integration of its values, which on chaos is in pieces.
+        """
+        if not solution.is_poor:
+            return False
+        if soft.chatters:
+            return True
+        if soft.is_poor and not solution.has_lost_data(beside=soft):
             return False
         if soft.is_poor and soft.traces_data and soft.is_chaotic:
             return True

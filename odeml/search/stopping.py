@@ -50,8 +50,10 @@ class StoppingRule:
         fit = best.fit
         if not fit.is_poor:
             return self.has_many_samples or fit.is_soft
+        if not isinstance(fit, SoftFit):
+            return False
         # On chaos a wrong minimum loses the data somewhere. Elsewhere it may hide under a large trend.
-        return self.has_many_samples and isinstance(fit, SoftFit) and fit.traces_data and fit.is_chaotic
+        return self.has_many_samples and (fit.chatters or (fit.traces_data and fit.is_chaotic))
 
     def _has_recurred(self, pool: Pool, best: Minimum, kind: str) -> bool:
         is_proven = self._is_proven(best)

@@ -27,7 +27,7 @@ class Soft(SoftFit):
     """`integrated` is the cost of the solution from its values."""
 
     cost = rank = is_poor = is_doubtful = misfit = traces_data = is_chaotic = check = None
-    misses_a_jump = False
+    misses_a_jump = chatters = False
 
     def __init__(self, cost, integrated=0.0, is_poor=True, misfit=0.05, is_chaotic=False, is_doubtful=False):
         self.cost = cost
@@ -93,6 +93,13 @@ def test_only_a_start_from_elsewhere_finds_a_minimum_again(origin, n_times):
 )
 def test_the_answer_is_the_likeliest_solution_unless_chaos_leaves_none(solution, soft, is_soft):
     assert pool_of(solution, soft).best.fit is (soft if is_soft else solution)
+
+
+@pytest.mark.parametrize("is_poor", [False, True])
+def test_where_a_switch_chatters_only_a_sound_solution_beats_the_soft_fit(is_poor):
+    soft = Soft(1, integrated=20)
+    soft.chatters = True
+    assert pool_of(Solved(10, is_poor), soft).best.fit.is_soft == is_poor
 
 
 @pytest.mark.parametrize(

@@ -106,6 +106,11 @@ def _stages_to_use(search: Search) -> tuple[list[Stage], list[FitWarning]]:
         message = (
             "the states follow the data only by departing from the equations: the model may be wrong, or not smooth"
         )
+        if best.chatters:
+            message = (
+                "at the values that follow the data a switch turns without end, so the equations have no solution "
+            )
+            message += "there and this is a soft fit; a steep tanh in its place would let it slide"
         return attempt.stages[:1], [FitWarning("poor_fit", message)]
     if not attempt.last.verdict.poor or search.run.monitor.interrupted:
         return attempt.stages, []

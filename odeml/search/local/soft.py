@@ -66,7 +66,8 @@ class SoftFit(LocalFit):
 
     @property
     def rank(self) -> tuple[bool, float]:
-        return self.is_poor, self.cost
+        # The cost of a fit that chatters is that of switches which its grid cannot place, and says nothing.
+        return self.is_poor, 0.0 if self.chatters else self.cost
 
     @property
     def reading(self) -> Reading:
@@ -102,6 +103,13 @@ class SoftFit(LocalFit):
         Where the fit traces precise data, weaker growth than the check's will do that too.
         """
         return self.check.pieces > 1 or (self.traces_data and amplifies_errors(self.reading))
+
+    @property
+    def chatters(self) -> bool:
+        """Say whether it follows the data with values at which a switch turns without end, as dry friction does when
+        it sticks. The equations have no solution there, so those that exist elsewhere have biased values."""
+        has_switches = "moving switches" in self.reading.task.features
+        return has_switches and self.attempt.is_stuck and self.check.solution is None
 
     @cached_property
     def misses_a_jump(self) -> bool:
