@@ -13,6 +13,7 @@ from odeml.basics.vectorized import Array
 from odeml.data.dataset import Signal
 from odeml.dynamics.flow import TooManySteps
 from odeml.dynamics.integrate import USUAL, solution_points
+from odeml.dynamics.runs.failures import EndlessBreaks
 from odeml.dynamics.runs.integration import Accuracy, SteadyStates
 from odeml.dynamics.smooth import PRECISE, ROUGH, smooth_runs
 from odeml.dynamics.system import system_of
@@ -259,6 +260,7 @@ class Check:
     solution: Reading | None
     pieces: int
     excess: float
+    has_endless_breaks: bool = False
 
     @property
     def agrees(self) -> bool:
@@ -278,8 +280,8 @@ def check_of(
         joins.setdefault(jump["experiment"], []).append(jump["time"])
     try:
         solution, n_pieces = solution_of(shown.task, Start(shown.parameters, list(shown.paths)), joins, marks, accuracy)
-    except NumericalError:
-        return Check(None, 1, np.inf)
+    except NumericalError as error:
+        return Check(None, 1, np.inf, isinstance(error, EndlessBreaks))
     return Check(solution, n_pieces, _excess(shown, solution))
 
 

@@ -67,9 +67,8 @@ def _check_warnings(solution: Solution) -> list[FitWarning]:
         if check.solution
         else "the equations cannot be integrated from its values"
     )
-    advice = "; the method 'constrained' gives the best exact solution" * (
-        solution.task.options.method != "constrained"
-    )
+    can_help = solution.task.options.method != "constrained" and not check.has_endless_breaks
+    advice = "; the method 'constrained' gives the best exact solution" if can_help else ""
     return [FitWarning("not_a_solution", f"{shown}, but {found}{advice}")]
 
 

@@ -210,3 +210,9 @@ def test_a_chosen_grid_that_keeps_a_fit_from_the_solution_says_so():
 
 def test_a_method_without_a_pyomo_model_says_that_ipopt_did_not_run():
     assert codes(odeml.fit(odeml.parse(DECAY), decay_data(), method="shooting", solver="ipopt", jobs=1)) == ["unused"]
+
+
+def test_ipopt_by_name_also_finishes_a_soft_fit_and_is_its_only_solver():
+    model = bundled("lorenz63")
+    result = odeml.fit(model, odeml.simulate(model), solver="ipopt", no_refine=True, jobs=1)
+    assert {stage["solver"] for stage in result.stages} == {"ipopt"} and result.converged

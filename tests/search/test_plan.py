@@ -50,6 +50,26 @@ def test_a_chosen_grid_is_searched_by_soft_fits_alone(lorenz):
     assert {solver for solver, _ in steps(*lorenz, dt=0.01, method="constrained")} == {"soft", "shot"}
 
 
+@pytest.mark.parametrize(
+    ("options", "has_own_grid"),
+    [
+        ({}, False),
+        ({"grid": "radau"}, False),
+        ({"grid": "even"}, True),
+        ({"hermite": "model"}, True),
+        ({"alpha": 0.5}, True),
+    ],
+)
+def test_which_options_choose_a_grid(options, has_own_grid):
+    assert facts_of(task_of(DECAY, decay_data(), **options)).has_own_grid == has_own_grid
+
+
+def test_only_one_free_run_of_a_flow_has_analogues():
+    assert facts_of(task_of(DECAY, decay_data())).runs_freely
+    assert not facts_of(task_of(DECAY.replace("-k * x", "sin(t) - k * x"), decay_data())).runs_freely
+    assert not facts_of(task_of(DECAY, [decay_data(), decay_data()])).runs_freely
+
+
 def test_events_rule_soft_fits_out():
     assert {solver for solver, _ in steps(DECAY + "at 2: x += 1", decay_data())} == {"shot"}
 

@@ -1,6 +1,7 @@
 """What the strategies propose, and what the local solvers make of it, one part at a time."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,8 +9,9 @@ import pytest
 import odeml
 from odeml.api.fitting import read_task
 from odeml.estimators.run import Run
+from odeml.inference.verdict import Verdict, judge
 from odeml.problem.start import Path, Start
-from odeml.search.local.continuation import Goal, followed
+from odeml.search.local.continuation import Attempt, Goal, followed
 from odeml.search.local.soft import SoftRequest
 from odeml.search.local.stage import COMPARED, SOFTEST
 from odeml.search.loop import Search
@@ -84,6 +86,32 @@ def test_a_suspect_attempt_is_stopped_where_attempts_are_compared_and_can_be_com
     assert followed(*arguments, Goal()).last.stiffness >= 1e6
 
 
+@pytest.mark.parametrize(
+    ("model_costs", "excess", "is_doubtful"),
+    [
+        ([2, 1], None, False),
+        ([2, 9], None, True),
+        ([2, 9], 0.1, False),
+        ([2, 9], 0.5, True),
+        ([2, 1], 0.5, False),
+        ([2, 1], 2, True),
+    ],
+)
+def test_a_rising_model_term_is_doubtful_until_an_integration_confirms_the_fit(model_costs, excess, is_doubtful):
+    common = {"verdict": Verdict(), "on_bound": False, "excess": excess}
+    stages = [
+        SimpleNamespace(stiffness=COMPARED * 10**k, model_cost=cost, **common) for k, cost in enumerate(model_costs)
+    ]
+    assert Attempt(stages).is_doubtful == is_doubtful
+
+
+def test_coarse_elements_are_refined_only_within_the_limit_on_unknowns(monkeypatch):
+    search = search_of(DECAY, decay_data(sd=1e-5))
+    assert search.soft.fitter.stage(search.data_start, search.scales, 4.0, COMPARED).finer_dt < 4
+    retuned(monkeypatch, "search.local.stage", most_unknowns=5)
+    assert search.soft.fitter.stage(search.data_start, search.scales, 4.0, COMPARED).finer_dt is None
+
+
 def test_a_repair_mends_the_stretch_in_which_a_fit_of_chaos_has_gone_wrong(lorenz):
     model, data, truth = lorenz
     search = search_of(model, data)
@@ -99,7 +127,7 @@ def test_a_repair_mends_the_stretch_in_which_a_fit_of_chaos_has_gone_wrong(loren
     flipped = np.where(path.times[:, None] > times[2 * len(times) // 3], path.states * [-1, -1, 1], path.states)
     spoiled = replace(stage, reading=replace(stage.reading, fitted=fitted))
     spoiled.start = Start(stage.start.parameters, [Path(path.times, flipped)])
-    spoiled.verdict = odeml.inference.verdict.judge(spoiled.reading)
+    spoiled.verdict = judge(spoiled.reading)
     attempt.stages[:] = [spoiled]
     mended = next(repair.propose(search, 0)).start.paths[0]
     assert np.sqrt(np.mean((mended.at(times)[:, 0] - truth["x"]) ** 2)) < 0.1 * truth["x"].std()

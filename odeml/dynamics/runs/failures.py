@@ -10,10 +10,14 @@ from odeml.native.stepper.workspace import NOT_FINITE, TOO_MANY_STEPS
 HUGE = 1e100
 
 
-def endless(model: Model, owner: Event | State, time: float) -> NumericalError:
+class EndlessBreaks(NumericalError):
+    """A switch turns, or an event fires, without end, so the solution cannot go on."""
+
+
+def endless(model: Model, owner: Event | State, time: float) -> EndlessBreaks:
     what = "fires" if isinstance(owner, Event) else "switches back and forth"
     remedy = "add a condition that ends it" if isinstance(owner, Event) else "a steep tanh would let it slide"
-    return NumericalError(f"{model.place(owner)} {what} without end at t = {time:.6g}; {remedy}")
+    return EndlessBreaks(f"{model.place(owner)} {what} without end at t = {time:.6g}; {remedy}")
 
 
 def failure(model: Model, stepper: Stepper, status: int, n_switches: int) -> NumericalError:

@@ -108,8 +108,7 @@ class SoftFit(LocalFit):
     def chatters(self) -> bool:
         """Say whether it follows the data with values at which a switch turns without end, as dry friction does when
         it sticks. The equations have no solution there, so those that exist elsewhere have biased values."""
-        has_switches = "moving switches" in self.reading.task.features
-        return has_switches and self.attempt.is_stuck and self.check.solution is None
+        return self.attempt.is_stuck and self.check.has_endless_breaks
 
     @cached_property
     def misses_a_jump(self) -> bool:
