@@ -216,3 +216,14 @@ def test_ipopt_by_name_also_finishes_a_soft_fit_and_is_its_only_solver():
     model = bundled("lorenz63")
     result = odeml.fit(model, odeml.simulate(model), solver="ipopt", no_refine=True, jobs=1)
     assert {stage["solver"] for stage in result.stages} == {"ipopt"} and result.converged
+
+
+def test_a_value_known_at_a_later_time_is_met_on_pyomo_and_nearly_met_by_the_fall_back(monkeypatch):
+    model = odeml.parse("param k in [0, 5]\nstate y, x\ny' = -y\nx' = -k * x\nx(2) = 1\nobserve z = x + y")
+    t = np.linspace(0, 4, 21)
+    data = {"t": t, "z": np.exp(-0.3 * (t - 2)) + 2 * np.exp(-t) + noise(21, 0.01)}
+    exact = odeml.fit(model, data, jobs=1)
+    retuned(monkeypatch, "methods.finishing.pipeline", most_work=0.0)
+    near = odeml.fit(model, data, jobs=1)
+    assert "finished_by" not in exact.details and near.details["nearly_met"] == ["x(2)"]
+    assert values(near) == pytest.approx(values(exact), rel=1e-2) and near.parameters["stderr"]["k"] > 0

@@ -12,6 +12,7 @@ from odeml.estimators.run import Run
 from odeml.inference.verdict import Verdict, judge
 from odeml.problem.start import Path, Start
 from odeml.search.local.continuation import Attempt, Goal, followed
+from odeml.search.local.shot import Shooter, ShotOrder
 from odeml.search.local.soft import SoftRequest
 from odeml.search.local.stage import COMPARED, SOFTEST
 from odeml.search.loop import Search
@@ -106,10 +107,34 @@ def test_a_rising_model_term_is_doubtful_until_an_integration_confirms_the_fit(m
 
 
 def test_coarse_elements_are_refined_only_within_the_limit_on_unknowns(monkeypatch):
-    search = search_of(DECAY, decay_data(sd=1e-5))
+    t = np.linspace(0, 20, 200)
+    search = search_of("param w in [1, 3]\nstate x\nx' = cos(w * t)\nobserve x", {"t": t, "x": np.sin(2 * t) / 2})
     assert search.soft.fitter.stage(search.data_start, search.scales, 4.0, COMPARED).finer_dt < 4
     retuned(monkeypatch, "search.local.stage", most_unknowns=5)
     assert search.soft.fitter.stage(search.data_start, search.scales, 4.0, COMPARED).finer_dt is None
+
+
+@pytest.mark.parametrize(
+    ("gains", "least_cost", "n_legs"),
+    [
+        ([5, 5, 5, 1e-4, 5], np.inf, 4),
+        ([1e-4, 5, 5, 1e-4, 5], np.inf, 4),
+        ([5, 5, 5, 1e-4, 5], 0.0, 2),
+        ([5, 10, 10, 1, 5], 0.0, 4),
+    ],
+)
+def test_a_shot_goes_on_while_it_gains_enough_to_near_the_best(gains, least_cost, n_legs):
+    descent = SimpleNamespace(point=SimpleNamespace(cost=100.0), iterations=0)
+
+    def run(*_):
+        descent.point.cost -= gains[descent.iterations]
+        descent.iterations += 1
+
+    descent.run = run
+    search = search_of(DECAY, decay_data())
+    shooter = Shooter(search.task, search.shooting.weights, search.space.limits)
+    shooter._go_in_legs(descent, ShotOrder([], least_cost, 100, np.inf, np.inf), lambda: True)
+    assert descent.iterations == n_legs
 
 
 def test_a_repair_mends_the_stretch_in_which_a_fit_of_chaos_has_gone_wrong(lorenz):
