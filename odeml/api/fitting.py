@@ -23,6 +23,7 @@ from odeml.methods.dispatch import fit_task, formulated
 from odeml.native.library import machine_code
 from odeml.options.fitting import FitOptions
 from odeml.problem.rows import checked_task
+from odeml.problem.solution import FitWarning
 from odeml.problem.task import Task
 from odeml.report.folders import check_destination
 from odeml.report.overview import how_read
@@ -70,11 +71,15 @@ def _unless_only_a_start(task: Task, run: Run, fit: Callable[[], Result]) -> Res
         if run.monitor.interrupted:
             raise Interrupted(None) from None
         raise
+    if not run.monitor.interrupted:
+        return result
+    if not run.has_moved:
+        raise Interrupted(None)
     # Some solvers move only the states at first.
     is_at_start = result.parameters["value"].to_numpy() == task.starts
-    has_moved = run.has_moved and not (task.is_searched.any() and is_at_start[task.is_searched].all())
-    if run.monitor.interrupted and not has_moved:
-        raise Interrupted(None)
+    if task.is_searched.any() and is_at_start[task.is_searched].all():
+        message = "only the states were fitted before the interruption: the parameters are still their starts"
+        result.warnings.insert(0, FitWarning("not_converged", message))
     return result
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from odeml.basics.vectorized import Array
-from odeml.estimators.shooting.single import can_shoot_singly
+from odeml.estimators.shooting.ability import can_shoot_singly
 from odeml.inference.record import FitRecord
 from odeml.language.expressions import Apply, names_in
 from odeml.language.switches import smooth_form

@@ -51,7 +51,8 @@ def test_a_start_is_never_given_for_a_fit(monkeypatch, options):
     results = [interrupted_fit(monkeypatch, n, odeml.parse(DECAY), decay_data(), **options) for n in (0, 1, 2, 5)]
     assert results[0] is None and results[-1] is not None
     for result in filter(None, results):
-        assert values(result)["k"] != 1 and not result.converged
+        assert not result.converged
+        assert (values(result)["k"] == 1) == ("still their starts" in result.warnings[0].message)
 
 
 def test_a_later_ctrl_c_never_gives_a_worse_fit(monkeypatch):

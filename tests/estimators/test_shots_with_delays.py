@@ -10,8 +10,9 @@ from odeml.dynamics.runs.integration import Accuracy, Integration
 from odeml.estimators.collocation import MeshRefiner
 from odeml.estimators.phases import phased_constraints
 from odeml.estimators.run import Run
+from odeml.estimators.shooting.ability import can_shoot_singly
 from odeml.estimators.shooting.fit import Shooting
-from odeml.estimators.shooting.single import SingleShooting, can_shoot_singly
+from odeml.estimators.shooting.single import SingleShooting
 from odeml.problem.grids import sample_grids
 from odeml.solvers.monitor import Outcome
 from tests.support import codes, noise, values

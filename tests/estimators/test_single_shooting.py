@@ -6,7 +6,8 @@ import pytest
 import odeml
 from odeml.api.fitting import read_task
 from odeml.dynamics.runs.integration import Accuracy
-from odeml.estimators.shooting.single import SingleShooting, can_shoot_singly
+from odeml.estimators.shooting.ability import can_shoot_singly
+from odeml.estimators.shooting.single import SingleShooting
 from odeml.problem.rows import Reading
 from odeml.problem.start import Path
 

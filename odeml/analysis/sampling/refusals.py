@@ -6,7 +6,7 @@ from odeml.analysis.sampling.posterior import Posterior, root_of
 from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.errors import OptionError, listing
-from odeml.estimators.shooting.single import MOST_SLOPES, free_first_states
+from odeml.estimators.shooting.ability import MOST_SLOPES, free_first_states
 from odeml.problem.task import Task
 from odeml.result import Result
 

@@ -15,6 +15,7 @@ from odeml.dynamics.runs.breaks import compiled_model
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
+from odeml.estimators.shooting.ability import free_first_states
 from odeml.estimators.shooting.legs import Legs
 from odeml.estimators.shooting.linear import linear_blocks
 from odeml.estimators.shooting.point import Point
@@ -31,8 +32,6 @@ from odeml.problem.scales import scales_of
 from odeml.problem.start import Path, Start
 from odeml.problem.task import Task
 
-# The rows times the states times the free values that are not projected out may come to at most this.
-MOST_SLOPES = 30_000_000
 # A value that is known at a later time is held to this share of its state's size.
 LATER_SLACK = 1e-3
 # Measured seconds: for an experiment or a column, for a step, for each entry of y in a step, and for an input's corner.
@@ -41,35 +40,11 @@ PER_PART, PER_STEP, PER_ENTRY, PER_CORNER = 1.2e-4, 3e-6, 1.5e-7, 3e-5
 PER_ROW = 7e-7
 
 
-def free_first_states(task: Task) -> list[tuple[int, int]]:
-    """List the first values that are unknown, each as (experiment, state)."""
-    starts = [task.span(experiment)[0] for experiment in task.experiments]
-    states = list(enumerate(task.model.states))
-    return [
-        (e, k) for e, start in enumerate(starts) for k, s in states if not s.known or s.known.time_from(start) > start
-    ]
-
-
 def effort_of_inputs(task: Task) -> float:
     """Give the rough seconds that the corners of the inputs add to each integration, if Python must see each."""
     if not compiled_model(task.model).reacts_to_corners:
         return 0.0
     return PER_CORNER * sum(len(e.inputs[n].corners) for e in task.experiments for n in task.model.driving_inputs)
-
-
-def can_shoot_singly(task: Task) -> bool:
-    """Say whether each experiment follows from its first states alone.
-
-    A value that is known at a later time is met only nearly, which will do for the method `penalty`.
-    """
-    if not task.features.isdisjoint(("drift", "maps")) or task.estimated_pasts or task.options.cuts.segments > 1:
-        return False
-    firsts = free_first_states(task)
-    has_later_values = any(task.model.states[k].known for _, k in firsts)
-    if has_later_values and (task.needs_phases or task.options.method != "penalty"):
-        return False
-    n_moved = task.is_free.sum() + len(firsts) - sum(block.size for block in linear_blocks(task))
-    return bool(len(task.row_slots) * len(task.model.states) * n_moved <= MOST_SLOPES)
 
 
 @lru_cache(maxsize=8)
