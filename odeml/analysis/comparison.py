@@ -14,6 +14,7 @@ from odeml.estimators.run import Run
 from odeml.inference.findings import Findings
 from odeml.inference.prediction import predict_experiment, prediction_error
 from odeml.methods.dispatch import fit_task
+from odeml.native.library import machine_code
 from odeml.problem.start import Path
 from odeml.problem.task import Task
 from odeml.result import Result
@@ -53,6 +54,7 @@ def compare_methods(
     true_paths = None if truth is None else states_in_table(task, truth, "the truth")
     rows: dict[str, dict[str, Any]] = {}
     fits, predictions, notes = {}, {}, []
+    machine_code()  # so that compiling counts in no method's time
     for method in methods:
         began = time.perf_counter()
         try:

@@ -58,8 +58,15 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
+def _new_run(task: Task, seconds_loading: float = 0.0) -> Run:
+    """Start a fit's clock. Compiling comes first: it must not count against the limit, and Ctrl-C must end it."""
+    machine_code()
+    run = Run(task.options.execution.time_limit)
+    run.monitor.count_from(time.monotonic() - seconds_loading)
+    return run
+
+
 def _ctrl_c_stops(run: Run) -> AbstractContextManager[None]:
-    machine_code()  # before Ctrl-C comes to mean "stop with the best fit", which would not end a compilation
     return first_interrupt_calls(run.monitor.interrupt)
 
 
@@ -89,7 +96,7 @@ class Problem:
     def __init__(self, task: Task, quiet: bool = True) -> None:
         if task.options.search.starts > 1:
             raise OptionError("option 'starts': one Pyomo model has one start; use `fit`")
-        self._quiet, self._run = quiet, Run(task.options.execution.time_limit)
+        self._quiet, self._run = quiet, _new_run(task)
         with progress_display(quiet) as self._run.monitor.progress:
             self._method = formulated(task, self._run)
 
@@ -156,8 +163,7 @@ def fit_and_save(
     if not quiet:
         print(printable(how_read(task.dataset)), file=sys.stderr)
     recipe = Recipe(source, data, options, task.options.tables)
-    run = Run(task.options.execution.time_limit)
-    run.monitor.count_from(began)
+    run = _new_run(task, time.monotonic() - began)
     log = _log_of_starts(output) if task.options.search.starts > 1 else None
     with ExitStack() as until_saved:
         if task.options.search.starts > 1:

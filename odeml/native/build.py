@@ -1,4 +1,7 @@
-"""Turning one unit into machine code that needs no Numba to run. Only the process of `launch.py` imports this."""
+"""The first stage of compiling a unit: Numba turns it into LLVM code, which suits any processor of this platform.
+
+Only the process of `launch.py` imports this.
+"""
 
 from importlib import import_module
 
@@ -7,13 +10,11 @@ import numpy as np
 from numba import cfunc, from_dtype, types
 
 from odeml.native.primitives import OPTIONS
-from odeml.native.target import SYMBOL, target_machine
-
-# All that the code may call, since any process has these.
-STANDARD = ("llvm.", "mem", "pow", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan")
+from odeml.native.target import SYMBOL
 
 
-def object_code(entry_module: str) -> bytes:
+def portable_code(entry_module: str) -> bytes:
+    """Give LLVM bitcode. It is not optimised, since the best vectors and unrolling depend on the processor."""
     entry, record = import_module(entry_module).ENTRY
     compiled = cfunc(types.int64(from_dtype(np.dtype(record))), **OPTIONS)(entry)
     module = llvm.parse_assembly(compiled.inspect_llvm())
@@ -22,10 +23,4 @@ def object_code(entry_module: str) -> bytes:
     for function in module.functions:
         if not function.is_declaration:
             function.linkage = "external" if function.name == SYMBOL else "internal"
-    machine = target_machine(2)
-    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
-    builder.getModulePassManager().run(module, builder)
-    needed = [f.name for f in module.functions if f.is_declaration and not f.name.startswith(STANDARD)]
-    if needed:
-        raise SystemExit(f"this version of numba makes code that needs {needed}")
-    return machine.emit_object(module)
+    return module.as_bitcode()

@@ -24,9 +24,9 @@ _WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
 
 
 def _sources(entry_module: str) -> dict[str, bytes]:
-    """Read the modules that a unit is compiled from: its entry, the builder, and all that these import."""
+    """Read the modules that a unit is compiled from: its entry, the two stages, and all that these import."""
     found: dict[str, bytes] = {}
-    pending = [entry_module, "odeml.native.build"]
+    pending = [entry_module, "odeml.native.build", "odeml.native.optimise"]
     while pending:
         module = pending.pop()
         if module not in found:
@@ -35,12 +35,26 @@ def _sources(entry_module: str) -> dict[str, bytes]:
     return found
 
 
-def key_of(entry_module: str) -> str:
-    """Give a digest of a unit's sources, of LLVM's version and of the processor."""
-    digest = hashlib.sha256(repr([llvmlite.__version__, llvm.llvm_version_info, processor()]).encode())
+def _digest(entry_module: str, target: object) -> str:
+    digest = hashlib.sha256(repr(target).encode())
     for source in _sources(entry_module).values():
         digest.update(hashlib.sha256(source).digest())
     return digest.hexdigest()[:24]
+
+
+def portable_key_of(entry_module: str) -> str:
+    """Give a digest of a unit's sources and of the platform."""
+    return _digest(entry_module, llvm.get_process_triple())
+
+
+def key_of(entry_module: str) -> str:
+    """Give a digest of a unit's sources, of LLVM's version and of the processor."""
+    return _digest(entry_module, [llvmlite.__version__, llvm.llvm_version_info, processor()])
+
+
+def file_name(unit: str, entry_module: str) -> str:
+    """Name the file of a unit's machine code."""
+    return f"{unit}-{key_of(entry_module)}.bin"
 
 
 def _user() -> int | None:
@@ -63,8 +77,15 @@ def _folders() -> Iterator[Path]:
             yield spare
 
 
-def _checksum(name: str, code: bytes) -> bytes:
-    return hashlib.sha256(name.encode() + code).digest()
+def sealed(name: str, code: bytes) -> bytes:
+    """Give the content of a file of code: a checksum of its name and the code, and then the code."""
+    return hashlib.sha256(name.encode() + code).digest() + code
+
+
+def unsealed(name: str, content: bytes) -> bytes | None:
+    """Give the code in a file's content, or None if the file was damaged or renamed."""
+    code = content[_CHECKSUM_SIZE:]
+    return code if content == sealed(name, code) else None
 
 
 def read(name: str) -> bytes | None:
@@ -77,9 +98,8 @@ def read(name: str) -> bytes | None:
                 # The open file is asked, since a name can be made to lead elsewhere in between.
                 if not _is_private(os.fstat(file.fileno())):
                     continue
-                checksum = file.read(_CHECKSUM_SIZE)
-                code = file.read()
-            if checksum == _checksum(name, code):
+                code = unsealed(name, file.read())
+            if code is not None:
                 return code
     return None
 
@@ -105,7 +125,7 @@ def store(name: str, code: bytes) -> None:
     for folder in writable_folders():
         with suppress(OSError), tempfile.TemporaryDirectory(dir=folder) as drafts:
             draft = Path(drafts, name)
-            draft.write_bytes(_checksum(name, code) + code)
+            draft.write_bytes(sealed(name, code))
             draft.chmod(0o644)
             draft.replace(folder / name)
             return

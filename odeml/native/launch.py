@@ -1,5 +1,11 @@
-"""The program that compiles one unit: `python -P launch.py PARENT_ID MODULE FILE`. `compiling.py` runs it."""
+"""The program that compiles one unit: `python -P launch.py PARENT_ID MODULE PORTABLE MACHINE`.
 
+It writes the unit's machine code to the file MACHINE. Numba runs only if the file PORTABLE is not there yet.
+`compiling.py` starts it.
+"""
+
+import gc
+import os
 import sys
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
@@ -13,14 +19,23 @@ def import_own_package() -> None:
     spec.loader.exec_module(sys.modules["odeml"])
 
 
-def main(parent_id: str, entry_module: str, file: str) -> None:
+def main(parent_id: str, entry_module: str, portable_file: str, machine_file: str) -> None:
+    # Numba makes millions of objects, and this process is short-lived.
+    gc.disable()
     import_own_package()
     from odeml.runtime.children import end_with_parent
 
     end_with_parent(int(parent_id))
-    from odeml.native.build import object_code
+    portable = Path(portable_file)
+    if not portable.exists():
+        from odeml.native.build import portable_code
 
-    Path(file).write_bytes(object_code(entry_module))
+        portable.write_bytes(portable_code(entry_module))
+    from odeml.native.optimise import object_code
+
+    Path(machine_file).write_bytes(object_code(portable.read_bytes()))
+    # Taking Numba's objects apart would only cost time.
+    os._exit(0)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,17 @@
-"""The units of machine code. They are compiled on first use, and from then on come from the cache, without Numba."""
+"""The units of machine code. Each comes with the package or from the cache, or else is compiled on first use."""
 
 import ctypes
 import functools
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from typing import Any
 
 import llvmlite.binding as llvm
 
-from odeml.native import cache
-from odeml.native.compiling import compile_units
+from odeml.native import cache, prebuilt
+from odeml.native.compiling import Compiled, compile_units
 from odeml.native.target import SYMBOL, target_machine
 from odeml.runtime.locks import file_lock
 
@@ -32,16 +32,16 @@ _code: dict[str, bytes] = {}
 
 
 def _read_missing(file_names: dict[str, str]) -> None:
-    for unit in UNITS.keys() - _code.keys():
-        code = cache.read(file_names[unit])
+    for unit in file_names.keys() - _code.keys():
+        code = prebuilt.read(file_names[unit]) or cache.read(file_names[unit])
         if code is not None:
             _code[unit] = code
 
 
 def _compile_missing(file_names: dict[str, str]) -> None:
-    def keep(unit: str, code: bytes) -> None:
-        cache.store(file_names[unit], code)
-        _code[unit] = code
+    def keep(unit: str, compiled: Compiled) -> None:
+        cache.store(file_names[unit], compiled.machine_code)
+        _code[unit] = compiled.machine_code
 
     with ExitStack() as stack:
         folder = next(cache.writable_folders(), None)
@@ -49,27 +49,30 @@ def _compile_missing(file_names: dict[str, str]) -> None:
             stack.enter_context(file_lock(folder / "compiling.lock", lambda: print(_WAITING, file=sys.stderr)))
         # Whoever held the lock may have done the work.
         _read_missing(file_names)
-        missing = {unit: module for unit, module in UNITS.items() if unit not in _code}
+        missing = {unit: UNITS[unit] for unit in file_names if unit not in _code}
         if missing:
             print(_COMPILING, file=sys.stderr)
-            compile_units(missing, keep)
+            portable_codes = {unit: prebuilt.portable_code(unit, module) for unit, module in missing.items()}
+            compile_units(missing, keep, portable_codes)
 
 
-def machine_code() -> dict[str, bytes]:
-    """Give the code of every unit. Of the threads and processes that find some missing, only one compiles it."""
+def machine_code(units: Collection[str] = UNITS.keys()) -> dict[str, bytes]:
+    """Give the code of these units. Of the threads and processes that find some missing, only one compiles it.
+
+    Work that has a time limit, starts workers or outlives Ctrl-C asks for all units before it begins.
+    """
     with _loading:
-        if _code.keys() != UNITS.keys():
-            file_names = {unit: f"{unit}-{cache.key_of(module)}.bin" for unit, module in UNITS.items()}
-            _read_missing(file_names)
-            if _code.keys() != UNITS.keys():
-                _compile_missing(file_names)
-    return _code
+        file_names = {unit: cache.file_name(unit, UNITS[unit]) for unit in units if unit not in _code}
+        _read_missing(file_names)
+        if file_names.keys() - _code.keys():
+            _compile_missing(file_names)
+        return {unit: _code[unit] for unit in units}
 
 
 @functools.cache
 def native(unit: str) -> Callable[[ctypes.Structure], int]:
     """Give a unit's entry. It writes only to the arrays of its record, and other threads run while it does."""
-    code = machine_code()[unit]
+    code = machine_code([unit])[unit]
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(0))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
