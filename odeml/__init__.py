@@ -20,8 +20,11 @@ from typing import TYPE_CHECKING, Any
 from odeml.errors import DataError, ModelError, NumericalError, OdemlError, OptionError
 
 if TYPE_CHECKING:
-    from odeml.api.fitting import Filter, Problem, fit, formulate, score, simulate
+    from odeml.api.fitting import Problem, fit, formulate
+    from odeml.api.simulating import simulate
     from odeml.api.studies import Analysis, basin, compare, diagnose, landscape, observability, profile, rank, sample
+    from odeml.api.tasks import score
+    from odeml.estimators.filters.online import Filter
     from odeml.formats.loading import import_problem, load
     from odeml.language import Model, parse
     from odeml.result import Result, load_result
@@ -55,13 +58,32 @@ __all__ = [
     "score",
     "simulate",
 ]
+_NAMES_BY_MODULE = {
+    "api.fitting": ("Problem", "fit", "formulate"),
+    "api.simulating": ("simulate",),
+    "api.studies": (
+        "Analysis",
+        "basin",
+        "compare",
+        "diagnose",
+        "landscape",
+        "observability",
+        "profile",
+        "rank",
+        "sample",
+    ),
+    "api.tasks": ("score",),
+    "estimators.filters.online": ("Filter",),
+    "formats.loading": ("import_problem", "load"),
+    "language": ("Model", "parse"),
+    "result": ("Result", "load_result"),
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for home in ("formats.loading", "language", "result", "api.fitting", "api.studies"):
-            if name in (module := import_module(f"odeml.{home}")).__all__:
-                return getattr(module, name)
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
+            return getattr(import_module(f"odeml.{module}"), name)
     raise AttributeError(f"module 'odeml' has no attribute {name!r}")
 
 

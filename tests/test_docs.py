@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -85,6 +86,7 @@ def test_the_readme_sets_a_fresh_checkout_up(checkout, tmp_path):
     for _, commands in blocks(PAGES[0], "sh"):
         subprocess.run(["sh", "-e", "-c", commands], cwd=checkout, env=environment, check=True)
     assert (checkout / "demo" / "fit" / "report.html").exists()
+    assert list((checkout / "odeml" / "native" / "built").glob("stepper-*.bin"))
 
 
 @pytest.mark.slow
@@ -97,6 +99,21 @@ def test_installed_outside_the_checkout(checkout, tmp_path, source):
         package = next(tmp_path.glob("*.whl"))
     subprocess.run([programs / "pip", "install", "--quiet", "--no-compile", package], check=True)
     shutil.rmtree(checkout)
+    empty_cache = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "TMPDIR": str(tmp_path), "PYTHONPATH": ""}
     for command in "example sir", "fit sir.odeml sir.csv -o fit":
-        subprocess.run([programs / "odeml", *command.split()], cwd=tmp_path, check=True)
+        arguments = [programs / "odeml", *command.split()]
+        done = subprocess.run(arguments, cwd=tmp_path, env=empty_cache, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert "compiling" not in done.stderr
     assert (tmp_path / "fit" / "report.html").exists()
+
+
+@pytest.mark.slow
+def test_a_wheel_is_built_though_the_numerics_cannot_be_compiled(checkout, tmp_path):
+    (checkout / "odeml" / "native" / "build.py").write_text("raise ImportError('no numba')")
+    command = [sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, checkout]
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=True)
+    assert "no numba" in done.stdout
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert "odeml/native/library.py" in wheel.namelist()
+        assert not [name for name in wheel.namelist() if "/built/" in name]

@@ -9,45 +9,28 @@ from pathlib import Path
 from typing import Any
 
 from odeml.api.repeating import Recipe
-from odeml.api.simulating import simulate
+from odeml.api.tasks import read_task
 from odeml.errors import NumericalError, OptionError
-from odeml.estimators.filters.online import Filter
 from odeml.estimators.run import Run
 from odeml.formats.loading import Loaded, loaded
 from odeml.formulation.arrays import expand_tables
 from odeml.formulation.templates import plain_copy
 from odeml.inference.assessment import solved_columns
-from odeml.inference.score import Score, score_of
 from odeml.language import Model
 from odeml.methods.dispatch import fit_task, formulated
 from odeml.native.library import machine_code
-from odeml.options.fitting import FitOptions
-from odeml.problem.rows import checked_task
 from odeml.problem.solution import FitWarning
 from odeml.problem.task import Task
 from odeml.report.folders import check_destination
 from odeml.report.overview import how_read
 from odeml.report.progress import progress_display
 from odeml.report.text import printable
-from odeml.result import Result, load_result, summarise
+from odeml.result import Result, summarise
 from odeml.runtime.interrupts import first_interrupt_calls
 
-__all__ = ["Filter", "Problem", "fit", "formulate", "score", "simulate"]
+__all__ = ["Problem", "fit", "formulate"]
 
 PathLike = str | os.PathLike[str]
-
-
-def read_task(model: Model | Loaded | PathLike, data: Any, options: dict[str, Any]) -> Task:
-    source, options = loaded(model), dict(options)
-    if FitOptions.convert("refine", options.pop("no_refine", None) or False):
-        options["refine"] = False
-    if isinstance(start := options.get("start"), str | os.PathLike) and os.path.isfile(
-        os.path.join(start, "result.json")
-    ):
-        options["start"] = load_result(start)
-    return checked_task(
-        source.model, source.data(data), FitOptions.combine(source.model.settings, options), source.places
-    )
 
 
 class Interrupted(KeyboardInterrupt):
@@ -217,11 +200,3 @@ def _petab_tables(source: Loaded, result: Result) -> dict[str, str]:
 
     values = {**result.model.constants, **{name: q.value for name, q in result.parameter_values.items()}}
     return petab_tables(source.petab, values, solved_columns(result))
-
-
-def score(model: Model | Loaded | PathLike, data: Any = None, **options: Any) -> Score:
-    """Give `log_likelihood`, `log_prior`, `chi2` and `rss` at the parameters' start values, with no fit.
-
-    `set` gives values to parameters and first states; the other options say how to read the data.
-    """
-    return score_of(read_task(model, data, options))

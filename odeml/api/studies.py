@@ -1,4 +1,7 @@
-"""The public analyses. Each returns an Analysis: a table and a figure. See docs/analyses.md."""
+"""The public analyses. Each returns an Analysis: a table and a figure. See docs/analyses.md.
+
+Those that fit import their work when they are called, since the others have no need of Pyomo or the solvers.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,17 +12,13 @@ from typing import Any
 
 import pandas as pd
 
-from odeml.analysis.comparison import compare_methods
 from odeml.analysis.diagnosis import diagnose_fit
-from odeml.analysis.landscapes import landscape_of
-from odeml.analysis.profiles import profile_fit
 from odeml.analysis.ranking import rank_fits
 from odeml.analysis.sampling.summary import inference_data, sample_fit
 from odeml.analysis.study.running import Study
-from odeml.analysis.twins.basins import Setup, convergence_diagram, success_rates
 from odeml.analysis.twins.observability import observability_of
-from odeml.api.fitting import PathLike, read_task
 from odeml.api.simulating import simulation_conditions, simulation_options
+from odeml.api.tasks import read_task
 from odeml.errors import DataError, OptionError
 from odeml.formats.loading import loaded
 from odeml.inference.findings import Findings
@@ -36,7 +35,7 @@ from odeml.options.analyses import (
 from odeml.options.fitting import FitOptions, SimulateOptions
 from odeml.problem.solution import FitWarning
 from odeml.report import findings as presentation
-from odeml.report.folders import writing
+from odeml.report.folders import PathLike, writing
 from odeml.report.progress import progress_display
 from odeml.report.saved_analyses import marks_of
 from odeml.report.storage import renew_report
@@ -120,6 +119,8 @@ def compare(
 ) -> Analysis:
     """Fit by each of `methods` from the same start. `truth` is a table of true states, and `holdout` the share of the
     data, at its end, to predict instead of fitting. The other options are those of `fit`."""
+    from odeml.analysis.comparison import compare_methods
+
     own = CompareOptions.take(options)
     task = read_task(model, data, options)
     return _run(
@@ -143,6 +144,8 @@ def profile(
     result: Result | PathLike, *, output: PathLike | None = None, quiet: bool = True, **options: Any
 ) -> Analysis:
     """Find confidence limits at `level` for the `parameters` (by default all), from their profile likelihoods."""
+    from odeml.analysis.profiles import profile_fit
+
     where, own, fit = StudyOptions.take(options), ProfileOptions.combine({}, options), _as_result(result)
     return _run("profile", fit, output, quiet, where, lambda study: profile_fit(fit, own.parameters, own.level, study))
 
@@ -159,6 +162,8 @@ def landscape(
     result: Result | PathLike, *, output: PathLike | None = None, quiet: bool = True, **options: Any
 ) -> Analysis:
     """Return the minimised cost over two `parameters`, at `points` values of each within their `ranges`."""
+    from odeml.analysis.landscapes import landscape_of
+
     where, own, fit = StudyOptions.take(options), LandscapeOptions.combine({}, options), _as_result(result)
     return _run(
         "landscape",
@@ -191,6 +196,8 @@ def basin(model: Model | PathLike, *, output: PathLike | None = None, quiet: boo
     """Measure success rates of fits to simulated data or, with `diagram`, a convergence diagram. Options that
     `simulate` has
     describe the data; the others are those of `fit`."""
+    from odeml.analysis.twins.basins import Setup, convergence_diagram, success_rates
+
     asks_for_ways = options.get("ways") is not None
     own, where, model = BasinOptions.take(options), StudyOptions.take(options), (source := loaded(model)).model
     options = source.with_conditions(options)

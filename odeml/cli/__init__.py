@@ -9,6 +9,7 @@ import typer
 from odeml.cli import analyses, fitting, models
 from odeml.errors import OdemlError
 from odeml.report.text import printable
+from odeml.runtime.garbage import skip_collection_at_exit
 
 app = typer.Typer(
     help="Fit differential equations to noisy, partial time series.",
@@ -64,6 +65,7 @@ def _prepared(stream: TextIO) -> TextIO:
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0, with 1 if a fit did not converge, and with 2 for bad input."""
     sys.stdout, sys.stderr = _prepared(sys.stdout), _prepared(sys.stderr)
+    skip_collection_at_exit()
     try:
         app(arguments, prog_name="odeml")
     except OdemlError as error:

@@ -8,12 +8,14 @@ import typer
 
 from odeml.cli.flags import FIT_FLAGS, METHOD_FLAGS, DataFiles, Folder, Json, ModelFile, Quiet, ResultFolder, with_flags
 from odeml.report.text import printable
+from odeml.runtime.garbage import lasting_imports
 
 SIMULATION_FLAGS = ("set", "until", "dt", "transient")
 
 
 def _show(name: str, json: bool, *arguments: Any, **options: Any) -> Any:
-    from odeml.api import studies
+    with lasting_imports():
+        from odeml.api import studies
 
     analysis = getattr(studies, name)(*arguments, **{key: value for key, value in options.items() if value is not None})
     print(analysis.to_json() if json else analysis._text(with_warnings=False))

@@ -22,6 +22,7 @@ from odeml.cli.flags import (
 )
 from odeml.cli.models import warn_of_unused
 from odeml.report.text import number, printable, summary, table
+from odeml.runtime.garbage import lasting_imports
 
 
 @with_flags("method", *FIT_FLAGS, "starts", "scheduler")
@@ -38,10 +39,12 @@ def fit(
 ) -> None:
     """Estimate parameters and hidden states from data."""
     began = time.monotonic()
-    from odeml.formats.loading import loaded
+    with lasting_imports():
+        from odeml.formats.loading import loaded
 
-    source = loaded(model)
-    from odeml.api import fitting
+        # A mistake in the model is reported before the slow imports.
+        source = loaded(model)
+        from odeml.api import fitting
 
     def report(result: Any) -> None:
         print(result.to_json() if json else summary(result, with_warnings=False))
@@ -83,10 +86,11 @@ def predict(
     **options: Any,
 ) -> None:
     """Run a fitted model on from the end of its data."""
-    from odeml.report.folders import csv_text, require_apart, write_table
-    from odeml.report.storage import json_text
-    from odeml.report.tables import flat
-    from odeml.result import load_result
+    with lasting_imports():
+        from odeml.report.folders import csv_text, require_apart, write_table
+        from odeml.report.storage import json_text
+        from odeml.report.tables import flat
+        from odeml.result import load_result
 
     require_apart([output], [*(data or ()), *(options["input"] or ())])
     frame = load_result(result).predict(data=data, **options)
@@ -109,10 +113,11 @@ def predict(
 @with_flags(*DATA_FLAGS)
 def score(model: ModelFile, data: DataFiles = None, json: Json = False, **options: Any) -> None:
     """The likelihood at the parameters' start values, with no fit."""
-    from odeml.api import fitting
-    from odeml.formats.loading import loaded
-    from odeml.report.storage import json_text
+    with lasting_imports():
+        from odeml.api import tasks
+        from odeml.formats.loading import loaded
+        from odeml.report.storage import json_text
 
-    found = fitting.score(source := loaded(model), data, **options)
+    found = tasks.score(source := loaded(model), data, **options)
     warn_of_unused(source.model)
     print(json_text(found) if json else table([[name, number(value, 10)] for name, value in found.items()]))

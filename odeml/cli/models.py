@@ -11,6 +11,7 @@ import typer
 from odeml.cli.flags import DATA_FLAGS, TABLE_FLAGS, Force, ModelFile, with_flags
 from odeml.errors import NumericalError, OptionError, listing, suggestion
 from odeml.report.text import printable, table
+from odeml.runtime.garbage import lasting_imports
 
 
 def bundled_models() -> dict[str, Path]:
@@ -39,8 +40,9 @@ def example(
         return
     if name not in models:
         raise OptionError(f"there is no example '{name}'; there are {listing(models, 30)}{suggestion(name, models)}")
-    from odeml.api import simulating
-    from odeml.report.folders import write_files
+    with lasting_imports():
+        from odeml.api import simulating
+        from odeml.report.folders import write_files
 
     data, truth = simulating.simulate(models[name], truth=True, seed=seed)
     files = {
@@ -58,7 +60,8 @@ def import_(
     force: Force = False,
 ) -> None:
     """Write an SBML model or a PEtab problem as a model file and a plain table."""
-    from odeml.formats.loading import import_problem
+    with lasting_imports():
+        from odeml.formats.loading import import_problem
 
     written = import_problem(file, output, force=force)
     print(printable(f"wrote {listing(map(str, filter(None, [written.model, written.data])))}\nnext: {written.command}"))
@@ -71,18 +74,20 @@ def check(
     **options: Any,
 ) -> None:
     """Report a model's errors, or sum it up; with data, show the matched columns and the search's plan."""
-    from odeml.formats.loading import loaded
-    from odeml.language import configure
-    from odeml.options.fitting import FitOptions
-    from odeml.report.overview import describe_data, describe_model
+    with lasting_imports():
+        from odeml.formats.loading import loaded
+        from odeml.language import configure
+        from odeml.options.fitting import FitOptions
+        from odeml.report.overview import describe_data, describe_model
 
     source = loaded(model)
     chosen = FitOptions.combine(source.model.settings, options)
     configured = configure(source.model, chosen)
     parts = [describe_model(configured)]
     if data or source.petab:
-        from odeml.problem.rows import checked_task
-        from odeml.search.description import describe_search
+        with lasting_imports():
+            from odeml.problem.rows import checked_task
+            from odeml.search.description import describe_search
 
         task = checked_task(source.model, source.data(data), chosen, source.places)
         parts.append(describe_data(task.model, task.dataset))
@@ -103,8 +108,9 @@ def simulate(
     **options: Any,
 ) -> None:
     """Simulate noisy data. The defaults come from the model's `simulation` block."""
-    from odeml.api import simulating
-    from odeml.report.folders import csv_text
+    with lasting_imports():
+        from odeml.api import simulating
+        from odeml.report.folders import csv_text
 
     replaced = [path for path in (output, truth) if path and Path(path).is_file()]
     data = simulating.simulate(model, output=output, truth=truth, **options)

@@ -2,3 +2,7 @@
 
 Each template expression is differentiated once and evaluated over its whole index set at a time.
 """
+
+from odeml.runtime.imports import import_pyomo
+
+import_pyomo()

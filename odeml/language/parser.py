@@ -1,17 +1,22 @@
 """Statements to syntax trees. Names are not looked up here."""
 
+import hashlib
 import re
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache
+from io import BytesIO
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
+import lark
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
 from odeml.errors import suggestion
 from odeml.language.source import KEYWORDS, LATER_WORDS, Chunk, Mistake
+from odeml.runtime.cache import read, store
 
 MAX_NESTING = 60
 LONGEST_ADVISED = 500
@@ -53,9 +58,19 @@ class Node:
 
 @cache
 def _lark(starts: tuple[str, ...]) -> Lark:
-    """Build the tables for these rules. That takes a while, so those that few models need are built apart."""
+    """Give the tables for these rules. Building them takes as long as a small fit, so they are kept between runs."""
     grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", start=list(starts), propagate_positions=True)
+    options: dict[str, Any] = {"parser": "lalr", "start": list(starts), "propagate_positions": True}
+    key = hashlib.sha256(repr([grammar, options, lark.__version__, sys.version]).encode()).hexdigest()
+    name = f"grammar-{key[:24]}.bin"
+    tables = read(name)
+    if tables is not None:
+        return Lark.load(BytesIO(tables))
+    parser = Lark(grammar, **options)
+    saved = BytesIO()
+    parser.save(saved)
+    store(name, saved.getvalue())
+    return parser
 
 
 def parse_chunk(chunk: Chunk) -> Node:

@@ -10,9 +10,10 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
-from odeml.native import cache, prebuilt
+from odeml.native import keys, prebuilt
 from odeml.native.compiling import Compiled, compile_units
 from odeml.native.target import SYMBOL, target_machine
+from odeml.runtime import cache
 from odeml.runtime.locks import file_lock
 
 # Each unit is a module with `ENTRY`: a function of one record that gives an integer, and the record's class.
@@ -62,7 +63,7 @@ def machine_code(units: Collection[str] = UNITS.keys()) -> dict[str, bytes]:
     Work that has a time limit, starts workers or outlives Ctrl-C asks for all units before it begins.
     """
     with _loading:
-        file_names = {unit: cache.file_name(unit, UNITS[unit]) for unit in units if unit not in _code}
+        file_names = {unit: keys.file_name(unit, UNITS[unit]) for unit in units if unit not in _code}
         _read_missing(file_names)
         if file_names.keys() - _code.keys():
             _compile_missing(file_names)

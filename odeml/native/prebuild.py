@@ -5,16 +5,17 @@ from pathlib import Path
 
 import llvmlite.binding as llvm
 
-from odeml.native import cache
+from odeml.native import keys
 from odeml.native.compiling import Compiled, compile_units
 from odeml.native.library import UNITS
 from odeml.native.prebuilt import portable_name
+from odeml.runtime import cache
 
 
 def _file_names(unit: str) -> tuple[str, str]:
     """Name the files of a unit's portable code and of its machine code."""
     entry_module = UNITS[unit]
-    return portable_name(unit, entry_module, llvm.llvm_version_info[0]), cache.file_name(unit, entry_module)
+    return portable_name(unit, entry_module, llvm.llvm_version_info[0]), keys.file_name(unit, entry_module)
 
 
 def _is_intact(file: Path) -> bool:

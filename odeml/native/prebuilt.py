@@ -9,7 +9,8 @@ from pathlib import Path
 
 import llvmlite.binding as llvm
 
-from odeml.native import cache
+from odeml.native import keys
+from odeml.runtime import cache
 
 FOLDER = Path(__file__).absolute().with_name("built")
 # That of the oldest llvmlite that odeml allows.
@@ -24,7 +25,7 @@ def read(name: str) -> bytes | None:
 
 
 def portable_name(unit: str, entry_module: str, llvm_release: int) -> str:
-    return f"{unit}-{cache.portable_key_of(entry_module)}-llvm{llvm_release}.bc"
+    return f"{unit}-{keys.portable_key_of(entry_module)}-llvm{llvm_release}.bc"
 
 
 def portable_code(unit: str, entry_module: str) -> bytes | None:

@@ -26,6 +26,7 @@ from odeml.report.contents import figure_kinds
 from odeml.report.folders import PathLike, end_move, own_files, replacing_folder, write_table, writing
 from odeml.report.saved_analyses import saved_analyses
 from odeml.report.tables import estimates_frame, flat, residuals_frame, track_frame
+from odeml.runtime.garbage import uncollected
 
 FORMAT = 1
 FILES = ("result.json", "states.csv", "report.html", "model.odeml", "arrays.npz", "parameters.csv", "residuals.csv")
@@ -139,8 +140,9 @@ def save(result: AssessedFit, path: PathLike, is_urgent: Callable[[], bool] = la
 
 
 def _draw_figures(result: AssessedFit, folder: Path, is_urgent: Callable[[], bool]) -> dict[str, bytes]:
-    from odeml.report.figures.catalogue import figures_of
-    from odeml.report.figures.style import png, svg
+    with uncollected():
+        from odeml.report.figures.catalogue import figures_of
+        from odeml.report.figures.style import png, svg
 
     pictures = {}
     for kind, draw in figures_of(result).items():

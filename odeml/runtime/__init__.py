@@ -1,1 +1,1 @@
-"""The running process: its threads, the processes that it starts, Ctrl-C, memory and the garbage collector."""
+"""The running process: its threads, the processes that it starts, Ctrl-C, memory, imports and the cache."""

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 from odeml.runtime.children import end_with_parent, interrupts_held
+from odeml.runtime.imports import import_pyomo
 
 # Without this, Python puts the current folder first on the path of a process that `-m` or `-c` starts.
 _SAFE_PATH = {"PYTHONSAFEPATH": "1"}
@@ -47,6 +48,11 @@ def _start_trackers() -> None:
         loky_tracker.ensure_running()
 
 
+def _prepare_worker(parent_id: int) -> None:
+    import_pyomo()  # while this is the only thread
+    end_with_parent(parent_id)
+
+
 def _wake(pool: Any) -> None:
     """Start any workers that are missing. Raises RuntimeError if the pool is broken or was killed."""
     with interrupts_held():
@@ -66,7 +72,7 @@ def _kept_or_new(jobs: int) -> Any:
         except RuntimeError:
             kill(pool)
     pool = ProcessPoolExecutor(
-        jobs, timeout=_IDLE_SECONDS, env=_ONE_THREAD | _SAFE_PATH, initializer=end_with_parent, initargs=(os.getpid(),)
+        jobs, timeout=_IDLE_SECONDS, env=_ONE_THREAD | _SAFE_PATH, initializer=_prepare_worker, initargs=(os.getpid(),)
     )
     _wake(pool)
     _kill_kept_pools_at_exit()

@@ -8,8 +8,9 @@ import sys
 
 import pytest
 
-from odeml.native import cache, target
+from odeml.native import keys, target
 from odeml.native.library import UNITS
+from odeml.runtime import cache
 from tests.support import ROOT
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="on Windows the folders lie in the user's profile")
@@ -22,6 +23,7 @@ found = {}
 before = set(sys.modules)
 for entry in sys.argv[1:]:
     importlib.import_module("odeml.native.build")
+    importlib.import_module("odeml.native.optimise")
     importlib.import_module(entry)
     modules = [sys.modules.pop(name) for name in set(sys.modules) - before if name.startswith("odeml.")]
     found[entry] = [module.__name__ for module in modules if not hasattr(module, "__path__")]
@@ -29,23 +31,23 @@ print(json.dumps(found))
 """
 
 
-def keys():
-    return {entry: cache.key_of(entry) for entry in UNITS.values()}
+def all_keys():
+    return {entry: keys.key_of(entry) for entry in UNITS.values()}
 
 
 def test_a_key_changes_with_each_source_of_its_unit_and_with_no_other(tmp_path, monkeypatch):
     command = [sys.executable, "-c", LIST_IMPORTS, *UNITS.values()]
     imported = json.loads(subprocess.run(command, capture_output=True, cwd=ROOT, check=True).stdout)
     assert "odeml.native.machine" in imported[UNITS["filter"]]
-    original = keys()
+    original = all_keys()
     shutil.copytree(ROOT / "odeml" / "native", tmp_path / "odeml" / "native")
-    monkeypatch.setattr(cache, "_ROOT", tmp_path)
-    assert keys() == original
+    monkeypatch.setattr(keys, "_ROOT", tmp_path)
+    assert all_keys() == original
     for file in tmp_path.rglob("*.py"):
         module = ".".join(file.relative_to(tmp_path).with_suffix("").parts)
         source = file.read_bytes()
         file.write_bytes(source + b"changed = True\n")
-        changed = {entry for entry, key in keys().items() if key != original[entry]}
+        changed = {entry for entry, key in all_keys().items() if key != original[entry]}
         file.write_bytes(source)
         assert changed == {entry for entry, modules in imported.items() if module in modules}, module
 
@@ -58,17 +60,17 @@ class OtherFeatures:
 @pytest.mark.parametrize(
     ("owner", "name", "value"),
     [
-        (cache.llvmlite, "__version__", "0.0"),
-        (cache.llvm, "llvm_version_info", (1, 0, 0)),
+        (keys.llvmlite, "__version__", "0.0"),
+        (keys.llvm, "llvm_version_info", (1, 0, 0)),
         (target.llvm, "get_process_triple", lambda: "other"),
         (target.llvm, "get_host_cpu_name", lambda: "other"),
         (target.llvm, "get_host_cpu_features", OtherFeatures),
     ],
 )
 def test_every_key_changes_with_llvm_and_with_the_processor(owner, name, value, monkeypatch):
-    original = keys()
+    original = all_keys()
     monkeypatch.setattr(owner, name, value)
-    assert set(keys().values()).isdisjoint(original.values())
+    assert set(all_keys().values()).isdisjoint(original.values())
 
 
 @pytest.fixture(params=["the user's cache", "no writable home"])

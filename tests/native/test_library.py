@@ -8,11 +8,16 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
 import odeml
-from odeml.native import cache, compiling, library
+from odeml.api import fitting
+from odeml.native import compiling, library, prebuilt
+from odeml.runtime import cache
+from odeml.solvers import monitor
+from tests.native.staging import staged_package
 from tests.runtime.support import linux_only, living, plant_modules, script, wait_for
 from tests.support import DECAY, ROOT
 
@@ -20,7 +25,7 @@ from tests.support import DECAY, ROOT
 FAKE_BUILD = """
 import os, pathlib, random, time
 
-def object_code(entry_module):
+def portable_code(entry_module):
     stage = pathlib.Path(os.environ["STAGE"])
     with open(stage / "begun", "a") as file:
         print(entry_module, file=file)
@@ -38,17 +43,19 @@ try:
 except KeyboardInterrupt:
     sys.exit(130)
 """
+# The command line, as if the install had built no code.
+WITHOUT_PREBUILT_CODE = """
+from odeml.cli import main
+from odeml.native import prebuilt
+prebuilt.FOLDER /= "nowhere"
+main()
+"""
 
 
 @pytest.fixture
 def stage(tmp_path):
     """A folder with an `installed` copy of odeml that only pretends to compile, and a folder of `data`."""
-    package = tmp_path / "installed" / "odeml"
-    for part in "native", "runtime":
-        shutil.copytree(ROOT / "odeml" / part, package / part)
-    for file in "__init__.py", "errors.py":
-        shutil.copy(ROOT / "odeml" / file, package)
-    (package / "native" / "build.py").write_text(FAKE_BUILD)
+    staged_package(tmp_path / "installed", build=FAKE_BUILD, optimise="object_code = bytes")
     (tmp_path / "data").mkdir()
     return tmp_path
 
@@ -94,7 +101,7 @@ def test_the_package_that_runs_is_compiled_though_the_path_finds_another(stage, 
     (stage / "go").touch()
     found = {}
     compiling.compile_units({"tape": "any"}, found.__setitem__)
-    assert found == {"tape": bytes(stage / "installed/odeml/native/build.py")}
+    assert found["tape"].machine_code == bytes(stage / "installed/odeml/native/build.py")
     assert not (stage / "data" / "imported").exists()
     (stage / "fail").touch()
     with pytest.raises(odeml.OdemlError, match="could not be compiled; .*: ImportError: no numba"):
@@ -123,16 +130,17 @@ def test_a_run_that_is_killed_takes_its_compilers_along_and_blocks_no_other(stag
         wait_for(lambda: not living(first.pid))
 
 
-def test_threads_compile_once_even_with_nowhere_to_keep_the_code(monkeypatch):
+def test_threads_compile_once_even_with_nowhere_to_keep_the_code(tmp_path, monkeypatch):
     compiled = []
 
-    def compile_units(units, keep):
+    def compile_units(units, keep, portable_codes):
         compiled.extend(units)
         time.sleep(0.05)
         for unit in units:
-            keep(unit, b"code")
+            keep(unit, compiling.Compiled(b"", b"code"))
 
     monkeypatch.setattr(cache, "_folders", lambda: [])
+    monkeypatch.setattr(prebuilt, "FOLDER", tmp_path)
     monkeypatch.setattr(library, "_code", {})
     monkeypatch.setattr(library, "compile_units", compile_units)
     with ThreadPoolExecutor(4) as pool:
@@ -140,13 +148,27 @@ def test_threads_compile_once_even_with_nowhere_to_keep_the_code(monkeypatch):
     assert compiled == list(library.UNITS)
 
 
+def test_a_time_limit_does_not_count_the_compilation(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+
+    def compile_for_an_hour():
+        clock.now += 3600
+
+    monkeypatch.setattr(fitting, "machine_code", compile_for_an_hour)
+    for module in fitting, monitor:
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    data = {"t": [0, 1, 2, 3], "x": [1, 0.37, 0.13, 0.05]}
+    assert odeml.fit(odeml.parse(DECAY), data, time_limit=600).converged
+    assert clock.now >= 3600
+
+
 @pytest.mark.slow
 @linux_only
 def test_ctrl_c_ends_the_compilation_of_a_first_fit(tmp_path):
     (tmp_path / "m.odeml").write_text(DECAY)
     (tmp_path / "d.csv").write_text("t,x\n0,1\n1,0.37\n2,0.13\n3,0.05\n")
-    text = "from odeml.cli import main; main(['fit', 'm.odeml', 'd.csv'])"
-    with script(text, tmp_path, XDG_CACHE_HOME=str(tmp_path), TMPDIR=str(tmp_path)) as run:
+    places = {"XDG_CACHE_HOME": str(tmp_path), "TMPDIR": str(tmp_path)}
+    with script(WITHOUT_PREBUILT_CODE, tmp_path, "fit", "m.odeml", "d.csv", **places) as run:
         assert any("compiling the integrator" in line for line in run.stderr)
         wait_for(lambda: len(living(run.pid)) > 1)
         os.killpg(run.pid, signal.SIGINT)
@@ -158,19 +180,22 @@ def test_ctrl_c_ends_the_compilation_of_a_first_fit(tmp_path):
 
 @pytest.mark.slow
 @linux_only
-def test_a_run_compiles_what_the_cache_lacks_and_says_so_and_the_next_does_not(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setenv("TMPDIR", str(tmp_path))
-    for unit, code in library.machine_code().items():
-        if unit != "tape":
-            cache.store(f"{unit}-{cache.key_of(library.UNITS[unit])}.bin", code)
+def test_a_run_compiles_only_what_it_calls_and_says_so_and_the_next_does_not(tmp_path):
     (tmp_path / "m.odeml").write_text(DECAY)
     plant_modules(tmp_path)
-    command = [sys.executable, "-m", "odeml", "simulate", "m.odeml", "--times", "1", "--set", "k=1,x=1"]
-    first, second = (subprocess.run(command, capture_output=True, text=True, cwd=tmp_path) for _ in range(2))
-    assert "compiling the integrator" in first.stderr
-    assert (second.stderr, second.stdout) == ("", first.stdout)
-    assert "0.367879" in second.stdout
+    arguments = ["simulate", "m.odeml", "--times", "1", "--set", "k=1,x=1"]
+
+    def simulate():
+        places = {"XDG_CACHE_HOME": str(tmp_path), "TMPDIR": str(tmp_path)}
+        with script(WITHOUT_PREBUILT_CODE, tmp_path, *arguments, **places) as run:
+            return run.communicate(timeout=600)
+
+    table, messages = simulate()
+    assert "compiling the integrator" in messages
+    assert "0.367879" in table
+    assert simulate() == (table, "")
+    assert list(tmp_path.glob("odeml/stepper-*"))
+    assert not list(tmp_path.glob("odeml/filter-*"))
     assert not (tmp_path / "imported").exists()
 
 
