@@ -139,10 +139,10 @@ class Flow:
         return Kernels([z, none, ca.vertcat(u, t), none], u.numel(), rhs, none, [False] * z.numel())
 
     def _implicitly(self, member: Array, start: float, end: float) -> Array:
-        stepper = Stepper(self._native, member[:, None], STIFF_TOLERANCE, MOST_STIFF_STEPS)
-        stepper.base[len(member) :], stepper.rate[len(member) :] = self._base, self._rate
-        stepper.take_sizes()
-        stepper.begin(start, end)
-        if stepper.advance() != DONE:
+        stepper = Stepper(self._native, 1)
+        stepper.y[:, 0] = member
+        stepper.w.tolerance = STIFF_TOLERANCE
+        stepper.w.steps_left = MOST_STIFF_STEPS
+        if stepper.cross(start, end, self._base, self._rate) != DONE:
             raise TooManySteps
         return stepper.y[:, 0]

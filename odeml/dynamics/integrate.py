@@ -90,7 +90,7 @@ def corners(system: System, p: Array, experiment: Experiment, start: float, end:
     if clock := clock_of(model):
         run = Integration(clock, p, replace(experiment, rest_time=None), np.zeros((1, 1)), USUAL)
         run.run(np.array([start, end]))
-        found.append(np.array(run.switch_times))
+        found.append(run.switch_times)
     times = np.unique(np.concatenate([[], *found]))
     slack = 1e-11 * max(abs(start), abs(end))
     times = times[(times > start + slack) & (times < end - slack)]

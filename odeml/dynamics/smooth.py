@@ -13,7 +13,7 @@ from odeml.language.expressions import names_in
 from odeml.language.model import Model
 from odeml.language.switches import smooth_form
 from odeml.native.records import LANES
-from odeml.native.stepper.stepper import LEAST_SHARE, LEAST_SIZE, USUAL_DEPTH
+from odeml.native.stepper.workspace import LEAST_SHARE, LEAST_SIZE, USUAL_DEPTH
 
 # The first is about as accurate as the implicit stepper usually is. On chaos, more than the second is wasted.
 PRECISE, ROUGH = 1e-10, 1e-7

@@ -126,6 +126,9 @@ class PhasedFrame(RadauFrame):
         )
 
     def input_on_grid(self, piece: Piece, name: str) -> Array:
+        if name not in self.model.undelayed_driving_inputs:
+            # The integration has not followed it.
+            return piece.experiment.inputs[name].at(np.append(piece.past, self.inner_times(piece)))
         k, elements = [signal.name for signal in self.model.inputs].index(name), self.transcript(piece).elements
         changes = self.durations(piece) * [element.rates[k] for element in elements]
         own = self._by_point(piece, [element.inputs[k] for element in elements], changes)

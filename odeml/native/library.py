@@ -4,9 +4,8 @@ import ctypes
 import functools
 import sys
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import ExitStack
-from typing import Any
 
 import llvmlite.binding as llvm
 
@@ -19,14 +18,18 @@ from odeml.runtime.locks import file_lock
 # Each unit is a module with `ENTRY`: a function of one record that gives an integer, and the record's class.
 # The slowest to compile come first.
 UNITS = {
+    "walk": "odeml.native.walk.entry",
     "stepper": "odeml.native.stepper.advance",
     "filter": "odeml.native.filter.run",
     "band": "odeml.native.band.entry",
     "explicit": "odeml.native.explicit",
+    "scoring": "odeml.native.scoring.score",
     "tape": "odeml.native.machine",
 }
 _COMPILING = "odeml: compiling the integrator and the solvers for this machine, once; please wait"
 _WAITING = "odeml: waiting for another process, which is compiling for this machine"
+
+_Places = ctypes.c_int64 * 2
 
 _loading = threading.Lock()
 _code: dict[str, bytes] = {}
@@ -70,19 +73,26 @@ def machine_code(units: Collection[str] = UNITS.keys()) -> dict[str, bytes]:
         return {unit: _code[unit] for unit in units}
 
 
-@functools.cache
-def native(unit: str) -> Callable[[ctypes.Structure], int]:
-    """Give a unit's entry. It writes only to the arrays of its record, and other threads run while it does."""
-    code = machine_code([unit])[unit]
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(0))
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    # Numba's functions take places for the result and for an exception before their arguments.
-    function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3)(engine.get_function_address(SYMBOL))
+class Entry:
+    """A unit's entry. It writes only to the arrays of its record, and other threads run while it does.
 
-    def call(record: ctypes.Structure, _keep_alive: Any = engine) -> int:
-        places = (ctypes.c_int64 * 2)()
-        function(places, ctypes.addressof(places) + 8, ctypes.addressof(record))
+    Another unit calls it at its `address`.
+    """
+
+    def __init__(self, code: bytes) -> None:
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(0))
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address(SYMBOL)
+        # Numba's functions take places for the result and for an exception before their arguments.
+        self._function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3)(self.address)
+
+    def __call__(self, record: ctypes.Structure) -> int:
+        places = _Places()
+        self._function(places, ctypes.addressof(places) + 8, ctypes.addressof(record))
         return places[0]
 
-    return call
+
+@functools.cache
+def native(unit: str) -> Entry:
+    return Entry(machine_code([unit])[unit])

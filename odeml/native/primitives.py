@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import from_dtype, njit, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "fastmath": {"contract"}}
@@ -33,6 +34,22 @@ def call(typing, kernel, source, target):  # type: ignore[no-untyped-def]
         return context.get_dummy_value()
 
     return types.none(types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
+def call_unit(typing, entry, record):  # type: ignore[no-untyped-def]
+    """Call the entry of another unit with the address of its record, as `library.native` does from Python."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(64)
+        pointer = word.as_pointer()
+        function = builder.inttoptr(arguments[0], ir.FunctionType(ir.IntType(32), [pointer] * 3).as_pointer())
+        result = cgutils.alloca_once(builder, word)
+        exception = cgutils.alloca_once(builder, word)
+        builder.call(function, [result, exception, builder.inttoptr(arguments[1], pointer)])
+        return builder.load(result)
+
+    return types.int64(types.int64, types.int64), emit
 
 
 def record_at(record: Any) -> Any:

@@ -189,8 +189,9 @@ def test_an_interrupted_fit_integrates_once_and_without_slopes(monkeypatch):
     integrate = Integration.run
 
     def counted(self, *arguments, **keywords):
-        widths.append(self.y.shape[1])
-        return integrate(self, *arguments, **keywords)
+        found = integrate(self, *arguments, **keywords)
+        widths.append(found.shape[2])
+        return found
 
     monkeypatch.setattr(Integration, "run", counted)
     run = Run()

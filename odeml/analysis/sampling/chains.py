@@ -45,9 +45,10 @@ def run_chain(plan: Plan, number: int) -> Record:
     posterior, n = Posterior(plan.task, plan.fit, plan.noise_sizes), len(plan.top)
     rng = np.random.default_rng([plan.seed, number])
 
+    @np.errstate(all="ignore")
     def log_density(z: Array) -> tuple[float, Array]:
-        height = posterior.height(plan.top + plan.root @ z)
-        return (height.value, height.gradient @ plan.root) if height else (-np.inf, np.zeros(n))
+        value, gradient = posterior.log_density(plan.top + plan.root.dot(z))
+        return value, gradient.dot(plan.root)
 
     first, least = START_WIDTH * rng.standard_normal(n), log_density(np.zeros(n))[0] - 10 * (n + 2)
     while not log_density(first)[0] >= least:  # along a curved valley, the covariance leads far out of it

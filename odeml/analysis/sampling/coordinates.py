@@ -1,11 +1,14 @@
 """Coordinates without bounds, for values that have them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
+import casadi as ca
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
-from odeml.basics.vectorized import Array
+from odeml.basics.vectorized import Array, on_numbers
 
 # A value on its bound starts this share of its range, or of its size, inside it.
 INSIDE = 1e-4
@@ -53,23 +56,35 @@ class Coordinates:
         beyond = np.where(beyond > 0, beyond, INSIDE * np.maximum(np.abs(self._wall), 1e-2))
         return np.where(self._is_between, logit(share), np.where(self.direction != 0, np.log(beyond), scaled))
 
-    @np.errstate(all="ignore")
+    def _one(self, k: int, u: ca.SX) -> ca.SX:
+        """Give what coordinate k adds to each field of `Mapped`, in the order of those."""
+        scaled = u
+        slope = ca.SX(1)
+        bend = wall = ca.SX(0)
+        if self._is_between[k]:
+            share = 1 / (1 + ca.exp(-u))
+            rest = 1 / (1 + ca.exp(u))
+            scaled = self._wall[k] + self._width[k] * share
+            slope = self._width[k] * share * rest
+            bend = rest - share
+            wall = 2 * share * rest
+        elif self.direction[k]:
+            slope = self.direction[k] * ca.exp(u)
+            scaled = self._wall[k] + slope
+            bend = ca.SX(1)
+        volume = ca.log(ca.fabs(slope)) + self._stretches[k] * scaled
+        volume_slope = bend + self._stretches[k] * slope
+        if not self.is_log[k]:
+            return ca.horzcat(scaled, slope, volume, volume_slope, bend, wall)
+        value = ca.exp(scaled)
+        return ca.horzcat(value, value * slope, volume, volume_slope, bend + slope, wall)
+
+    @cached_property
+    def _table_at(self) -> Callable[[Array], Array]:
+        """Make one compiled call of the mapping, since a sampler needs it at every step."""
+        u = ca.SX.sym("u", len(self.lower))
+        return on_numbers(u, ca.vertcat(*(self._one(k, own) for k, own in enumerate(u.elements()))))
+
     def at(self, u: Array) -> Mapped:
-        is_between, is_beyond, share, rest, grown = (
-            self._is_between,
-            self.direction != 0,
-            expit(u),
-            expit(-u),
-            np.exp(u),
-        )
-        scaled = self._wall + np.where(is_between, self._width * share, np.where(is_beyond, self.direction * grown, u))
-        slopes = np.where(is_between, self._width * share * rest, np.where(is_beyond, self.direction * grown, 1.0))
-        bends, values = np.where(is_between, rest - share, is_beyond), np.where(self.is_log, np.exp(scaled), scaled)
-        return Mapped(
-            values,
-            np.where(self.is_log, values * slopes, slopes),
-            float(np.log(np.abs(slopes)).sum() + self._stretches @ scaled),
-            bends + self._stretches * slopes,
-            bends + self.is_log * slopes,
-            2 * share * rest * is_between,
-        )
+        values, slopes, volumes, *others = self._table_at(u).T
+        return Mapped(values, slopes, sum(volumes.tolist()), *others)

@@ -1,13 +1,15 @@
 """The posterior density of a fit's free values, from the equations' own solution, with its exact gradient."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from odeml.analysis.sampling.coordinates import Coordinates
+from odeml.analysis.sampling.coordinates import Coordinates, Mapped
 from odeml.basics.vectorized import Array
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.errors import NumericalError
+from odeml.estimators.shooting.point import Point
 from odeml.estimators.shooting.single import SingleShooting
 from odeml.language.expressions import Symbol
 from odeml.language.model import Parameter
@@ -81,15 +83,28 @@ class Posterior:
         tolerance = float(np.clip(SHARE_OF_NOISE * precision, *TOLERANCES))
         self._accuracy = Accuracy(tolerance, MOST_STEPS + 10 * task.most_times)
 
-    @np.errstate(all="ignore")
-    def height(self, u: Array) -> Height | None:
+    def _point_at(self, mapped: Mapped) -> Point | None:
         """Give None where the equations cannot be integrated, or the data cannot be."""
-        mapped = self.coordinates.at(u)
-        if not np.isfinite(mapped.volume + mapped.values.sum()):
+        if not math.isfinite(mapped.volume + sum(mapped.values.tolist())):
             return None
         try:
-            point = self._shooting.evaluate(mapped.values, self._accuracy, self._units)
+            return self._shooting.evaluate(mapped.values, self._accuracy, self._units)
         except NumericalError:
+            return None
+
+    def log_density(self, u: Array) -> tuple[float, Array]:
+        """Give the value of the height, or -inf if there is none, and its gradient."""
+        mapped = self.coordinates.at(u)
+        point = self._point_at(mapped)
+        if point is None:
+            return -np.inf, np.zeros(len(u))
+        return mapped.volume - point.cost / 2, mapped.volume_slopes - point.gradient * mapped.slopes
+
+    @np.errstate(all="ignore")
+    def height(self, u: Array) -> Height | None:
+        mapped = self.coordinates.at(u)
+        point = self._point_at(mapped)
+        if point is None:
             return None
         pull = point.gradient * mapped.slopes
         curvature = point.curvature * np.outer(mapped.slopes, mapped.slopes)

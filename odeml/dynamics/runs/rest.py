@@ -6,7 +6,7 @@ import numpy as np
 
 from odeml.basics.vectorized import Array
 from odeml.data.dataset import Experiment, Signal
-from odeml.dynamics.runs.breaks import CompiledModel
+from odeml.dynamics.runs.compiled import CompiledModel
 from odeml.dynamics.runs.failures import HUGE
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
@@ -47,22 +47,23 @@ def held_conditions(earlier: Model, experiment: Experiment, start: float) -> Exp
 def come_to_rest(compiled: CompiledModel, stepper: Stepper, go_to: Callable[[float], None]) -> None:
     """Go on from where the stepper stands, until y no longer changes."""
     y, w = stepper.y, stepper.w
-    stepper.slopes()
-    rates = compiled.linearised(compiled.smooth.equations, stepper.arguments)[:, 1 : 1 + len(y)].diagonal()
-    fastest = np.nan_to_num(np.abs(rates * stepper.kernels.mass), posinf=0).max()
+    fastest = np.nan_to_num(np.abs(stepper.own_slopes()), posinf=0).max(initial=0)
+    largest = stepper.array("largest")
+    floor = stepper.array("floor")
+    least = stepper.array("least")
     origin, span, n_quiet = stepper.time, FIRST_ROUND / fastest if fastest else 1.0, 0
     change, timed = np.inf, [bool(names_in("time", switch.margin)) for switch in compiled.smooth.switches]
     spared = max(w.steps_left - MOST_STEPS, 0)
     w.steps_left -= spared
     for _ in range(MOST_ROUNDS):
-        before, sizes, margins = y.copy(), (stepper.largest + stepper.floor)[:, None], stepper.distances()
+        before, sizes, margins = y.copy(), (largest + floor)[:, None], stepper.distances()
         try:
             go_to(origin + span)
         except NumericalError:
             if w.steps_left >= 0 and np.abs(y).max() < HUGE:
                 raise
             break
-        changes, slopes = np.abs(y - before) / sizes, (np.abs(y) / sizes).max(axis=0) + stepper.least
+        changes, slopes = np.abs(y - before) / sizes, (np.abs(y) / sizes).max(axis=0) + least
         earlier, change = change, changes[:, 0].max()
         is_quiet = change < QUIET and (changes / slopes)[:, 1:].max(initial=0) < QUIET_SLOPES
         # A slow process changes little, but more in each round; and a switch may be drawing near.

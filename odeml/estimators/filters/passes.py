@@ -10,7 +10,7 @@ import numpy as np
 from odeml.basics.vectorized import Array
 from odeml.compiler.partition import FEWEST_LOCALS
 from odeml.dynamics.integrate import corners
-from odeml.dynamics.schedule import Action, actions_of, on_nearest, running
+from odeml.dynamics.schedule import Action, actions_of, running
 from odeml.dynamics.system import system_of
 from odeml.estimators.filters.kalman import Kalman, Stops
 from odeml.estimators.filters.space import Space
@@ -63,7 +63,7 @@ def noise_by_row(task: Task, parameters: Array, by_column: Array) -> Array:
 
 def _with_actions(grid: Array, actions: list[Action]) -> tuple[Array, dict[int, tuple[Action, ...]]]:
     """Stop at each action, and once more for each jump. Give the stops, and what the step to each of them holds."""
-    waiting, infusions = deque(on_nearest(action, grid) for action in actions), list[Action]()
+    waiting, infusions = deque(actions), list[Action]()
     times, steps = list[float](), {}
     for time in np.union1d(grid, [a.time for a in waiting if grid[0] < a.time < grid[-1]]).tolist() if actions else ():
         steps[len(times)] = tuple(infusions)
@@ -100,7 +100,7 @@ class Schedule:
         p = parameters[task.slots[number]]
         if not model.is_map:
             grid = merged(grid, corners(system, p, experiment, grid[0], grid[-1]))
-        grid, actions = _with_actions(grid, actions_of(model, p, experiment))
+        grid, actions = _with_actions(grid, actions_of(model, p, experiment, grid))
         n = len(model.states) + task.is_searched[task.slots[number]].sum()
         require_bytes(len(grid) * 40 * (n + 3) ** 2, "the filter's smoother", "fit a shorter stretch of the data")
         before, after = (

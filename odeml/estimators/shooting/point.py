@@ -12,9 +12,6 @@ from scipy import sparse
 from odeml.basics.vectorized import Array
 from odeml.estimators.shooting.terms import Terms
 
-# The curvature is kept sparse from so many values on, if a term depends on less than this share of them.
-LEAST_SPARSE, SPARSE_SHARE = 100, 1 / 8
-
 
 @dataclass(frozen=True)
 class Point:
@@ -28,20 +25,29 @@ class Point:
     matrix: Any = None
 
     @classmethod
-    def with_slopes(cls, cost: float, weighted: Sequence[tuple[float, Terms]], n: int) -> "Point":
-        """Add up the slopes of terms, each with its weight. Column n is for what is not free, and is dropped."""
+    def from_terms(cls, cost: float, weighted: Sequence[tuple[float, Terms]], n: int) -> "Point":
+        """Add up the slopes of weighted terms, sparsely. Column n is for what is not free, and is dropped."""
         gradient = np.zeros(n + 1)
-        if n >= LEAST_SPARSE and all(terms.columns.shape[1] < SPARSE_SHARE * n for _, terms in weighted):
-            matrix = sparse.csr_array((n + 1, n + 1))
-            roots_of = Terms.sparse_roots
-        else:
-            matrix = np.zeros((n + 1, n + 1))
-            roots_of = Terms.dense_roots
+        matrix = sparse.csr_array((n + 1, n + 1))
         for weight, terms in weighted:
-            roots = roots_of(terms, n + 1)
-            gradient += weight * (terms.values @ roots if terms.is_square else terms.half_gradient(n + 1))
+            roots = terms.sparse_roots(n + 1)
+            gradient += weight * terms.half_gradient(n + 1)
             matrix += weight * (roots.T @ roots)
         return cls(cost, gradient[:n], matrix[:n, :n])
+
+    def plus(self, terms: Terms) -> "Point":
+        """Add further terms, which are squares."""
+        if self.matrix is None:
+            return Point(self.cost + terms.cost, self.gradient)
+        n = len(self.gradient)
+        gradient = self.gradient + terms.half_gradient(n + 1)[:n]
+        if sparse.issparse(self.matrix):
+            roots = terms.sparse_roots(n + 1)[:, :n]
+        else:
+            roots = np.zeros((len(terms.values), n + 1))
+            np.add.at(roots, (np.arange(len(roots))[:, None], terms.columns), terms.slopes[:, 0])
+            roots = roots[:, :n]
+        return Point(self.cost + terms.cost, gradient, self.matrix + roots.T @ roots)
 
     @property
     def is_finite(self) -> bool:

@@ -13,9 +13,10 @@ from odeml.dynamics.runs.integration import Accuracy
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.estimators.noise import NoiseLevels
-from odeml.estimators.shooting.legs import Legs
+from odeml.estimators.shooting.legs import Legs, Work
 from odeml.estimators.shooting.samples import Leg, Samples
-from odeml.estimators.shooting.terms import MeasurementTerms, PriorTerms, Terms, rows_by_side
+from odeml.estimators.shooting.scorer import NO_SAMPLES, Scorer, measurement_part, prior_parts, rows_by_side
+from odeml.estimators.shooting.terms import Terms
 from odeml.inference.uncertainty import DataRows
 from odeml.language.model import bounds_of
 from odeml.options.names import weights_by_name
@@ -63,12 +64,14 @@ class ShootingProblem:
         self.first = np.where(self.held, self.first, self.first.clip(self.lower, self.upper))
         places = self.n_nodal + np.arange(len(task.unknowns))
         self._integrator = Legs(task, [self._leg(node) for node in range(len(nodal))], places, self._count_steps)
-        self._measurements = [
-            (part.name, MeasurementTerms(task, part.observable, side, rows, places, for_shots=False))
-            for part in noise_parts(task)
-            for side, rows in rows_by_side(task, part.observable, part.rows).items()
-        ]
-        self._priors = PriorTerms(task, places)
+        self._noises = []
+        parts = []
+        for noise in noise_parts(task):
+            for side, rows in rows_by_side(task, noise.observable, noise.rows).items():
+                self._noises.append(noise)
+                parts.append(measurement_part(task, noise.observable, side, rows, places, for_shots=False))
+        self._measurements = Scorer(parts, len(task.unknowns))
+        self._priors = Scorer(prior_parts(task, places), len(task.unknowns))
         weights = weights_by_name("data_weight", task.options.cost.data_weight, dict.fromkeys(model.columns, 1.0))
         self.levels = NoiseLevels(start.parameters, weights, task.unit_variance or 1.0)
         self.failed: NumericalError | None = None
@@ -140,13 +143,14 @@ class ShootingProblem:
             interval.end,
             slice(interval.rows.start, interval.rows.stop),
             self.columns(node),
+            np.arange(self.n_states),
             resumed=not (interval.prepares and interval.start == start),
             closed=interval.end == end and not interval.joined,
             prepares=interval.prepares,
         )
 
-    def _count_steps(self, n_steps: int, n_entries: int) -> None:
-        self.effort += PER_INTERVAL + n_steps * (PER_STEP + PER_ENTRY * n_entries)
+    def _count_steps(self, work: Work) -> None:
+        self.effort += PER_INTERVAL * work.n_legs + PER_STEP * work.n_steps + PER_ENTRY * work.n_entry_steps
 
     def parameters(self, x: Array) -> Array:
         return self.to_natural(x)[self.n_nodal :]
@@ -168,25 +172,30 @@ class ShootingProblem:
             if has_enough and np.array_equal(last_shaping, shaping):
                 return samples
         natural = self.to_natural(x)
-        slopes = np.eye(self.n_states, self.n_states + len(self.task.model.parameters))
-        firsts = (np.column_stack([node, slopes]) for node in natural[: self.n_nodal].reshape(-1, self.n_states))
         units = self.units(x) if with_slopes else None
-        samples = self._integrator.integrate(natural[self.n_nodal :], firsts, self._accuracy, units, grids)
+        # Even an integration that fails overwrites the last one's samples.
+        self._latest = None
+        samples = self._integrator.integrate(natural, natural[self.n_nodal :], self._accuracy, units, grids)
         self._latest = shaping, samples, grids is not None
         return samples
 
     def _data_terms(self, x: Array, with_slopes: bool, for_errors: bool = False) -> Iterator[tuple[str, float, Terms]]:
         """Yield the terms of the measurements, each after the name of its noise's part and its weight."""
         samples = self.samples(x, with_slopes)
-        parameters = self.parameters(x)
-        for name, measurements in self._measurements:
-            weight = self.levels.weights[measurements.observable.column]
-            measurements.set_noise(np.divide(self.levels.unit_variance, weight), for_errors)
-            yield name, weight, measurements.evaluate(samples, parameters, with_slopes)
+        weights = [self.levels.weights[noise.observable.column] for noise in self._noises]
+        for part, weight in zip(self._measurements.parts, weights):
+            part.set_noise(np.divide(self.levels.unit_variance, weight), for_errors)
+        terms = self._measurements.terms(samples, self.parameters(x), with_slopes)
+        yield from zip((noise.name for noise in self._noises), weights, terms)
+
+    def _prior_terms(self, x: Array, with_slopes: bool, for_errors: bool = False) -> list[Terms]:
+        for part in self._priors.parts:
+            part.set_noise(1.0, for_errors)
+        return self._priors.terms(NO_SAMPLES, self.parameters(x), with_slopes)
 
     @np.errstate(all="ignore")
     def prior_cost(self, x: Array) -> float:
-        return self.levels.unit_variance * sum(terms.cost for terms in self._priors.evaluate(self.parameters(x)))
+        return self.levels.unit_variance * sum(terms.cost for terms in self._prior_terms(x, with_slopes=False))
 
     @np.errstate(all="ignore")
     def cost(self, x: Array) -> float:
@@ -224,7 +233,7 @@ class ShootingProblem:
         except NumericalError as error:
             self.failed = error
             return None
-        priors = self._priors.evaluate(self.parameters(x), for_errors)
+        priors = self._prior_terms(x, with_slopes=True, for_errors=for_errors)
         weighted += [("", self.levels.unit_variance, terms) for terms in priors]
         units = self.units(x)
         residuals = []

@@ -17,7 +17,8 @@ from odeml.problem.task import Task
 class Leg:
     """A stretch of the experiment `number` that is integrated in one go, and accounts for these `rows` of the dataset.
 
-    Its slopes are by the unknowns numbered `columns`: first states, then the `varied` parameters (None for all).
+    Its slopes are by the values numbered `columns`: the first values of the `free_states`, then the `varied` parameters
+    (None for all). The other states start at their known values.
     `resumed` and `closed` are as in `Integration.run`. One that `prepares` only leads to the experiment's first states.
     """
 
@@ -26,6 +27,7 @@ class Leg:
     end: float
     rows: slice
     columns: Array
+    free_states: Array
     varied: Array | None = None
     resumed: bool = False
     closed: bool = True
@@ -36,13 +38,12 @@ class Leg:
 class Course:
     """A leg's `y` at each of the `times`: a row for each state, with its value and then its slopes.
 
-    `jumps` has (time, y before, y after).
+    `jumps` has (time, y before, y after), if the leg was followed through further times than its samples.
     """
 
     times: Array
     y: Array
     jumps: list[tuple[float, Array, Array]]
-    n_steps: int
 
     @property
     def first(self) -> Array:
@@ -82,8 +83,25 @@ class Samples:
     delayed: Mapping[Delayed, DelayedValues]
     courses: list[Course]
 
+    def with_delayed_states(self) -> tuple[Array, Array, Array]:
+        """Give the states, their slopes and the columns of those, with each delayed value as one more state."""
+        columns = np.empty((len(self.states), 0), np.int64) if self.columns is None else self.columns
+        if not self.delayed:
+            return self.states, self.slopes, columns
+        delayed = list(self.delayed.values())
+        states = np.column_stack([self.states, *(own.values for own in delayed)])
+        columns = np.hstack([columns, *(own.columns for own in delayed)])
+        slopes = np.zeros((*states.shape, columns.shape[1]))
+        _, n_states, end = self.slopes.shape
+        slopes[:, :n_states, :end] = self.slopes
+        for k, own in enumerate(delayed, n_states):
+            start = end
+            end = start + own.slopes.shape[1]
+            slopes[:, k, start:end] = own.slopes
+        return np.ascontiguousarray(states), slopes, np.ascontiguousarray(columns, np.int64)
+
     def reading(self, task: Task, unknowns: Array) -> Reading:
-        states = task.dataset.by_experiment(self.states)
+        states = task.dataset.by_experiment(self.states.copy())
         paths = [Path(experiment.times, own) for experiment, own in zip(task.experiments, states)]
         delayed: dict[Any, Array] = {node: own.values for node, own in self.delayed.items()}
         return Reading.along(task, unknowns, paths, delayed)

@@ -3,7 +3,7 @@
 It has few unknowns and little overhead, so a start costs milliseconds. On chaos it is useless.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -11,20 +11,22 @@ import casadi as ca
 import numpy as np
 
 from odeml.basics.vectorized import Array, on_numbers
-from odeml.dynamics.runs.breaks import compiled_model
 from odeml.dynamics.runs.integration import Accuracy
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError
 from odeml.estimators.shooting.ability import free_first_states
-from odeml.estimators.shooting.legs import Legs
+from odeml.estimators.shooting.formulas import shot_term
+from odeml.estimators.shooting.legs import Legs, Work
 from odeml.estimators.shooting.linear import linear_blocks
 from odeml.estimators.shooting.point import Point
 from odeml.estimators.shooting.samples import Leg, Samples
-from odeml.estimators.shooting.terms import MeasurementTerms, PriorTerms, Terms, rows_by_side, shot_term
+from odeml.estimators.shooting.scorer import Scorer, measurement_part, prior_parts, rows_by_side
+from odeml.estimators.shooting.terms import Terms
 from odeml.language.expressions import Number, names_reached
 from odeml.language.model import Model, Observable, bounds_of
 from odeml.language.rewriting import before_the_start
 from odeml.likelihood.special import NUMPY
+from odeml.likelihood.terms import Term, prior_term
 from odeml.problem.floor import LEAST_NOISE, signal_size
 from odeml.problem.noise_parts import mixes_noises
 from odeml.problem.rows import Reading
@@ -34,17 +36,10 @@ from odeml.problem.task import Task
 
 # A value that is known at a later time is held to this share of its state's size.
 LATER_SLACK = 1e-3
-# Measured seconds: for an experiment or a column, for a step, for each entry of y in a step, and for an input's corner.
-PER_PART, PER_STEP, PER_ENTRY, PER_CORNER = 1.2e-4, 3e-6, 1.5e-7, 3e-5
+# Measured seconds: for an experiment or a column, for a step, and for each entry of y in a step.
+PER_PART, PER_STEP, PER_ENTRY = 1.2e-4, 3e-6, 1.5e-7
 # Measured seconds for the slopes of one measurement.
 PER_ROW = 7e-7
-
-
-def effort_of_inputs(task: Task) -> float:
-    """Give the rough seconds that the corners of the inputs add to each integration, if Python must see each."""
-    if not compiled_model(task.model).reacts_to_corners:
-        return 0.0
-    return PER_CORNER * sum(len(e.inputs[n].corners) for e in task.experiments for n in task.model.driving_inputs)
 
 
 @lru_cache(maxsize=8)
@@ -64,6 +59,10 @@ def _shaping(model: Model, picked: tuple[tuple[str, float], ...]) -> Array:
     return np.array([name in reached for name in model.parameter_names], bool)
 
 
+def _cost(term: Term) -> float:
+    return float(np.sum(term.residual**2 if term.cost is None else term.cost))
+
+
 @dataclass(frozen=True)
 class _Part:
     """The `rows` of one column that lie on one `side` of their values."""
@@ -71,19 +70,6 @@ class _Part:
     observable: Observable
     side: int
     rows: Array
-
-
-@dataclass(frozen=True)
-class _Beginning:
-    """An experiment's `unknown` first states, and its inputs and time at the start, which are `given`.
-
-    Those states are the free values numbered `places`, and have these `slopes` by the experiment's columns.
-    """
-
-    unknown: Array
-    places: Array
-    slopes: Array
-    given: Array
 
 
 class SingleShooting:
@@ -95,7 +81,7 @@ class SingleShooting:
 
     def __init__(self, task: Task, weights: Mapping[str, float]) -> None:
         self.task = task
-        self.weights = weights
+        self._weights = weights
         self.free = np.flatnonzero(task.is_free)
         self.firsts = free_first_states(task)
         self.n = len(self.free) + len(self.firsts)
@@ -117,9 +103,20 @@ class SingleShooting:
             for observable in task.model.observables
             for side, rows in rows_by_side(task, observable, ~np.isnan(task.dataset.column(observable.column))).items()
         ]
+        self._effort_of_slopes = sum(PER_PART + PER_ROW * len(part.rows) for part in self._parts)
         self._state_bounds = np.array(bounds_of(task.model.states)).T
         self._samples = Samples(np.zeros((len(task.row_slots), len(known))), np.empty(0), None, {}, [])
         self._later_misses: list[Terms] = []
+
+    @property
+    def weights(self) -> Mapping[str, float]:
+        return self._weights
+
+    @weights.setter
+    def weights(self, weights: Mapping[str, float]) -> None:
+        self._weights = weights
+        # The scorer is made again, with these.
+        vars(self).pop("_scorer", None)
 
     def _plan_legs(self) -> None:
         task = self.task
@@ -127,7 +124,6 @@ class SingleShooting:
         choices = [signal.name for signal in model.inputs if signal.n_choices and signal.name not in model.read_by_row]
         owners, states = np.array(self.firsts, int).reshape(-1, 2).T
         self._legs: list[Leg] = []
-        self._beginnings: list[_Beginning] = []
         first_row = 0
         for number, (experiment, slots) in enumerate(zip(task.experiments, task.slots)):
             levels = {name: experiment.inputs[name].level for name in choices}
@@ -137,9 +133,7 @@ class SingleShooting:
             columns = np.append(len(self.free) + own, self._places[slots[varied]])
             start, end = task.span(experiment)
             rows = slice(first_row, first_row + len(experiment.times))
-            self._legs.append(Leg(number, start, end, rows, columns, varied))
-            slopes = np.eye(len(own), len(columns))
-            self._beginnings.append(_Beginning(states[own], columns[: len(own)], slopes, self._given_at(number, start)))
+            self._legs.append(Leg(number, start, end, rows, columns, states[own], varied))
             first_row = rows.stop
 
     def _mark_shaping(self) -> Array:
@@ -151,9 +145,6 @@ class SingleShooting:
             shapes[self._places[task.is_delay]] = True
         return shapes[:-1]
 
-    def _given_at(self, number: int, time: float) -> Array:
-        return np.append(system_of(self.task.model).inputs_at(self.task.experiments[number].inputs, time), time)
-
     @cached_property
     def linear_blocks(self) -> list[Array]:
         """Number the free values that are to be projected out, in blocks that share no measurement."""
@@ -161,10 +152,6 @@ class SingleShooting:
         # A projection evaluates the measurements a second time, which pays only if it settles most of the values.
         pays = 2 * sum(block.size for block in blocks) > self.n
         return [self._places[block] for block in blocks] if pays else []
-
-    @cached_property
-    def _effort_of_inputs(self) -> float:
-        return effort_of_inputs(self.task)
 
     @cached_property
     def _integrator(self) -> Legs:
@@ -175,15 +162,16 @@ class SingleShooting:
         return on_numbers(*_known_values(self.task.model))
 
     @cached_property
-    def _measurements(self) -> list[MeasurementTerms]:
-        return [
-            MeasurementTerms(self.task, part.observable, part.side, part.rows, self._places, for_shots=True)
-            for part in self._parts
-        ]
-
-    @cached_property
-    def _priors(self) -> PriorTerms:
-        return PriorTerms(self.task, self._places)
+    def _scorer(self) -> Scorer:
+        parts = []
+        for own in self._parts:
+            parts.append(measurement_part(self.task, own.observable, own.side, own.rows, self._places, for_shots=True))
+            parts[-1].record.weight = self.weights[own.observable.column]
+        for number, group in enumerate(self._sharing_a_variance):
+            for k in group:
+                parts[k].record.group = number
+                parts[k].record.least = self._least_squares[k]
+        return Scorer(parts + prior_parts(self.task, self._places), len(self.task.unknowns))
 
     @cached_property
     def _sharing_a_variance(self) -> list[list[int]]:
@@ -200,8 +188,8 @@ class SingleShooting:
         dataset = self.task.dataset
         return [len(part.rows) * (LEAST_NOISE * signal_size(dataset, part.observable)) ** 2 for part in self._parts]
 
-    def _count_steps(self, n_steps: int, n_entries: int) -> None:
-        self.effort += PER_PART + n_steps * (PER_STEP + PER_ENTRY * n_entries)
+    def _count_steps(self, work: Work) -> None:
+        self.effort += PER_PART * work.n_legs + PER_STEP * work.n_steps + PER_ENTRY * work.n_entry_steps
 
     @property
     def states(self) -> Array:
@@ -229,37 +217,21 @@ class SingleShooting:
     def as_start(self, values: Array, grids: list[Array], accuracy: Accuracy) -> Start:
         """Give the solution on these grids, at the samples and where those look back to. A jump's time comes twice."""
         unknowns = self.unknowns(values)
-        samples = self._integrator.integrate(unknowns, self._first_states(values, unknowns), accuracy, grids=grids)
+        samples = self._integrator.integrate(values, unknowns, accuracy, grids=grids)
         courses = (course.with_jumps() for course in samples.courses)
         return Start(unknowns, [Path(times, y[:, :, 0]) for times, y in courses])
 
-    def _stated(self, leg: Leg, unknowns: Array, given: Array) -> Array:
-        """Give each state's known value, and beside it its slopes by a leg's columns."""
-        assert leg.varied is not None
-        known = self._known(np.concatenate([unknowns[self.task.slots[leg.number]], given]))
-        found = np.zeros((len(known), 1 + len(leg.columns)))
-        found[:, 0] = known[:, 0]
-        found[:, found.shape[1] - len(leg.varied) :] = known[:, 1:].take(leg.varied, axis=1)
-        return found
-
-    def _first_states(self, values: Array, unknowns: Array, with_slopes: bool = False) -> Iterator[Array]:
-        """Yield each experiment's first states, and beside them their slopes by its columns."""
-        for leg, beginning in zip(self._legs, self._beginnings):
-            first = self._stated(leg, unknowns, beginning.given)
-            if len(beginning.unknown):
-                first[beginning.unknown, 0] = values[beginning.places]
-                first[beginning.unknown, 1:] = beginning.slopes
-            if not np.isfinite(first if with_slopes else first[:, 0]).all():
-                raise NumericalError("a first value is NaN or overflows")
-            yield first
-
+    @np.errstate(all="ignore")
     def _later_miss(self, unknowns: Array, number: int, k: int, time: float) -> Terms:
         """Give the term for how far state k is from the value that it is known to have at a later time."""
         leg = self._legs[number]
         course = self._samples.courses[number]
         found = course.y[np.searchsorted(course.times, time), k]
-        wanted = self._stated(leg, unknowns, self._given_at(number, time))[k, : len(found)]
-        miss = (found - wanted) / (LATER_SLACK * scales_of(self.task).sizes[k])
+        inputs = system_of(self.task.model).inputs_at(self.task.experiments[number].inputs, time)
+        known = self._known(np.concatenate([unknowns[self.task.slots[number]], inputs, [time]]))[k]
+        # The leg's first columns are first states, which the known value has no slopes by.
+        wanted = np.concatenate([known[:1], np.zeros(len(leg.free_states)), known[1:][leg.varied]])
+        miss = (found - wanted[: len(found)]) / (LATER_SLACK * scales_of(self.task).sizes[k])
         return Terms(True, miss[:1], miss[None, None, 1:], leg.columns[None, : len(miss) - 1])
 
     def _bound_misses(self, slack: float) -> Terms:
@@ -273,17 +245,17 @@ class SingleShooting:
         columns = np.empty(slopes.shape, int) if samples.columns is None else samples.columns[rows]
         return Terms(True, beyond[rows, k] / sizes, slopes[:, None], columns)
 
-    def _weighed(self, costs: Sequence[float]) -> tuple[float, list[float]]:
-        """Give the cost of the data from those of its parts, and its slope by each of those."""
-        factors = [self.weights[part.observable.column] for part in self._parts]
-        total = sum(f * cost for f, cost, part in zip(factors, costs, self._parts) if part.observable.states_noise)
+    def _weighed(self, costs: Sequence[float]) -> float:
+        """Give the cost of the data from those of its parts, as the native scoring does."""
+        weights = [self.weights[part.observable.column] for part in self._parts]
+        total = sum(w * cost for w, cost, part in zip(weights, costs, self._parts) if part.observable.states_noise)
         for group in self._sharing_a_variance:
             n = sum(len(self._parts[k].rows) for k in group)
-            variance = np.float64(sum(factors[k] * (costs[k] + self._least_squares[k]) for k in group)) / n
-            total += n * np.log(variance)
-            for k in group:
-                factors[k] /= variance
-        return float(total), factors
+            total += n * np.log(sum(weights[k] * (costs[k] + self._least_squares[k]) for k in group) / n)
+        return float(total)
+
+    def _prior_cost(self, unknowns: Array) -> float:
+        return sum(_cost(prior_term(NUMPY, prior, unknowns[k], 0.0)) for k, prior in self.task.priors.items())
 
     @np.errstate(all="ignore")
     def cost_of(self, reading: Reading) -> float:
@@ -293,43 +265,38 @@ class SingleShooting:
             for part in self._parts:
                 measured = self.task.dataset.column(part.observable.column)[part.rows]
                 arguments = [argument[part.rows] for argument in reading.arguments(part.observable)]
-                term = shot_term(NUMPY, part.observable, measured, part.side, arguments)
-                costs.append(float(np.sum(term.residual**2 if term.cost is None else term.cost)))
+                costs.append(_cost(shot_term(NUMPY, part.observable, measured, part.side, arguments)))
         except NumericalError:
             return np.inf
-        cost = self._weighed(costs)[0] + sum(terms.cost for terms in self._priors.evaluate(reading.parameters))
+        cost = self._weighed(costs) + self._prior_cost(reading.parameters)
         return cost if np.isfinite(cost) else np.inf
 
-    @np.errstate(all="ignore")
     def evaluate(self, values: Array, accuracy: Accuracy, units: Array | None = None) -> Point:
         """Work out the cost and, given typical sizes of the values as `units`, its slopes. Raises NumericalError."""
-        # The slope by an estimated delay in the equations takes a run of its own.
-        has_own_run = units is not None and self.task.model.delays_in_equations and self.task.is_delay.any()
-        self.effort += self._effort_of_inputs * (2 if has_own_run else 1)
         unknowns = self.unknowns(values)
-        firsts = self._first_states(values, unknowns, with_slopes=units is not None)
-        self._samples = self._integrator.integrate(unknowns, firsts, accuracy, units)
-        self.most_steps = max(course.n_steps for course in self._samples.courses)
+        self._samples = self._integrator.integrate(values, unknowns, accuracy, units)
+        self.most_steps = self._integrator.most_steps
         self._later_misses = [self._later_miss(unknowns, *later) for later in self.later]
         return self._point(unknowns, with_slopes=units is not None)
 
-    @np.errstate(all="ignore")
     def reweighed(self, values: Array, with_slopes: bool) -> Point:
         """Evaluate on the states of the last integration, at values that differ only in what does not shape those."""
         return self._point(self.unknowns(values), with_slopes)
 
     def _point(self, unknowns: Array, with_slopes: bool) -> Point:
-        measured = [terms.evaluate(self._samples, unknowns, with_slopes) for terms in self._measurements]
-        cost, factors = self._weighed([terms.cost for terms in measured])
-        others = self._priors.evaluate(unknowns) + self._later_misses
-        if self.bound_slack:
-            others.append(self._bound_misses(self.bound_slack))
-        cost += sum(terms.cost for terms in others)
         if with_slopes:
-            self.effort += sum(PER_PART + PER_ROW * len(part.rows) for part in self._parts)
-            point = Point.with_slopes(cost, [*zip(factors, measured), *((1.0, terms) for terms in others)], self.n)
-        else:
-            point = Point(cost, np.zeros(self.n))
-        if not point.is_finite:
+            self.effort += self._effort_of_slopes
+        point = self._scorer.point(self._samples, unknowns, self.n, with_slopes)
+        if point and (self._later_misses or self.bound_slack):
+            point = self._with_misses(point)
+        if point is None:
             raise NumericalError("an observable or its noise is NaN, or cannot give the data")
         return point
+
+    @np.errstate(all="ignore")
+    def _with_misses(self, point: Point) -> Point | None:
+        for terms in self._later_misses:
+            point = point.plus(terms)
+        if self.bound_slack:
+            point = point.plus(self._bound_misses(self.bound_slack))
+        return point if point.is_finite else None

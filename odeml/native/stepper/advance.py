@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from odeml.native.primitives import integers, jit, reals
+from odeml.native.primitives import jit, reals
 from odeml.native.stepper.polynomial import change, move_to, set_basis
 from odeml.native.stepper.radau import (
     AT_START,
@@ -19,12 +19,14 @@ from odeml.native.stepper.radau import (
     solve_states,
 )
 from odeml.native.stepper.scan import NO_SWITCH, UNRESOLVED, first_switch
+from odeml.native.stepper.sizes import take_sizes
 from odeml.native.stepper.workspace import (
     DONE,
     FULL,
     N_STAGES,
     NODES,
     NOT_FINITE,
+    PAUSED,
     STUCK,
     SWITCHED,
     TOO_MANY_STEPS,
@@ -93,17 +95,21 @@ def next_target(w: Any, h: float) -> float:
     return target
 
 
-@jit
-def cross_stretch(w: Any) -> int:
+def advance(w: Any) -> int:
     """Step to the end of the stretch or to the first switch. The kernels' arguments are left at that place."""
-    span, zero, one, planned = w.end - w.start, np.int64(0), np.int64(1), 1.0
-    offset = guessed = 0.0  # where the next step starts in the last polynomial, and one over that one's length
-    for k in range(N_STAGES * w.n * w.width):
+    span = w.end - w.start
+    zero, one = np.int64(0), np.int64(1)
+    planned = 1.0
+    if w.step == np.inf:
+        take_sizes(w)
+    for k in range(0 if w.guessed else N_STAGES * w.n * w.width):
         reals(w.z)[k] = 0.0
     while w.elapsed < span:
         write_outputs(w, w.elapsed, planned)
         if w.history_room and w.n_history == w.history_room:
             return FULL
+        if w.until_pause <= 0:
+            return PAUSED
         planned = min(w.step, w.longest)
         target = next_target(w, planned)
         left = target - w.start - w.elapsed
@@ -111,10 +117,11 @@ def cross_stretch(w: Any) -> int:
         h = planned = left if lands else min(planned, 0.6 * left)
         if not lands and h < 1e-15 * w.elapsed + 1e-60 * span:
             return NOT_FINITE if w.culprit >= 0 else STUCK
+        w.until_pause -= 1
         w.steps_left -= 1
         if w.steps_left < 0:
             return TOO_MANY_STEPS
-        predict(w, offset, h * guessed if h * guessed < 2 * MOST_FACTOR else 0.0)
+        predict(w, w.offset, h * w.guessed if h * w.guessed < 2 * MOST_FACTOR else 0.0)
         linearise(w, np.int64(AT_START), h)
         set_rounding(w, h)
         set_weights(w, zero, one)
@@ -127,7 +134,9 @@ def cross_stretch(w: Any) -> int:
         s = first_switch(w, h) if error <= 1 and w.n_switches else NO_SWITCH
         growth = min(max(SAFETY * (error + 1e-30) ** (-1 / (N_STAGES + 1)), LEAST_FACTOR), MOST_FACTOR)
         if error > 1 or s == UNRESOLVED:
-            w.step, offset, guessed = h * (growth if 1 < error < np.inf else 0.3), 0.0, 1 / h if error < np.inf else 0.0
+            w.step = h * (growth if 1 < error < np.inf else 0.3)
+            w.offset = 0.0
+            w.guessed = 1 / h if error < np.inf else 0.0
             continue
         w.step = max(h * growth, w.step) if lands and growth > 1 and w.step < np.inf else h * growth
         ends = lands and s >= 1
@@ -135,35 +144,12 @@ def cross_stretch(w: Any) -> int:
         write_outputs(w, elapsed * (1 - 4e-16), h)
         accept(w, min(s, 1.0), h, elapsed, target if ends else w.start + elapsed)
         if s < NO_SWITCH:
+            w.guessed = 0.0
             return SWITCHED
-        offset, guessed = 1.0, 1 / h
+        w.offset = 1.0
+        w.guessed = 1 / h
+    w.guessed = 0.0
     return DONE
-
-
-@jit
-def begin_next_stretch(w: Any) -> None:
-    row = reals(w.stretches + 8 * w.next_stretch * (1 + 2 * w.n_driven))
-    base = reals(w.base)
-    w.next_stretch += 1
-    w.start = w.end
-    w.end = row[0]
-    w.elapsed = 0.0
-    base[w.time_slot] = w.start
-    for k in range(w.n_driven):
-        slot = integers(w.driven)[k]
-        base[slot] = row[1 + 2 * k]
-        reals(w.rate)[slot] = row[2 + 2 * k]
-    for slot in range(w.first_signal, w.first_mode):
-        reals(w.arguments)[slot] = base[slot]
-
-
-def advance(w: Any) -> int:
-    """Step through this stretch and those that are queued, or to the first switch."""
-    while True:
-        status = cross_stretch(w)
-        if status != DONE or w.next_stretch == w.n_stretches:
-            return status
-        begin_next_stretch(w)
 
 
 ENTRY = advance, Workspace

@@ -5,12 +5,19 @@ import ctypes
 import numpy as np
 
 N_STAGES = 5
-# The stepper ends at the end of the stretch, at a switch, with its history full, or in one of three failures.
-DONE, SWITCHED, FULL, NOT_FINITE, STUCK, TOO_MANY_STEPS = range(6)
+# The stepper ends at the end of the stretch, at a switch, with its history full, for a pause, or in a failure.
+DONE, SWITCHED, FULL, PAUSED, NOT_FINITE, STUCK, TOO_MANY_STEPS = range(7)
 # The switches are looked at this many times in a step.
 N_SCANNED = 17
 # The band of a matrix that is sparse instead.
 SPARSE = -1
+# A state's allowed error stops shrinking with it at this share of its largest value so far.
+USUAL_DEPTH = 1e-3
+# A state that starts at zero is taken to be at least this share of the largest: an algebraic one more, since it may be
+# a difference of others. If all start at zero, the last is its size.
+LEAST_SHARE, LEAST_ALGEBRAIC_SHARE, LEAST_SIZE = 1e-6, 1e-4, 1e-9
+# Slopes are not followed below this, in units of the typical sizes.
+LEAST_SLOPE = 1e-5
 
 
 def radau_nodes(n_stages: int) -> np.ndarray:
@@ -28,9 +35,8 @@ _SIZES = "n width n_parameters n_entries n_by_states n_switches n_delays n_outpu
 # A kernel's arguments are the states, the parameters, the signals (inputs, time, delayed values) and the modes.
 _SLOTS = "first_signal time_slot first_mode"
 # With `lands`, steps end at the outputs. A `fresh` start follows a switch. The history keeps each step, if it has room.
-_MARKS = "lands fresh n_history history_room"
-# Further stretches to go through, each a row of `stretches`: its end, and the base and rate of the `driven` arguments.
-_AHEAD = "stretches n_stretches next_stretch driven n_driven"
+# The stepper pauses after `until_pause` more steps.
+_MARKS = "lands fresh n_history history_room until_pause"
 _KERNELS = "rhs_kernel slope_kernel switch_kernel"
 _ARRAYS = (
     "single stages arguments base rate y z feed mass rows columns place entries residuals point slopes factors coupled "
@@ -39,10 +45,12 @@ _ARRAYS = (
 )
 # Time is counted from the start of the stretch, so that a fast transient late in a run keeps its digits.
 _TIMES = "start end elapsed step longest tolerance"
+# The next step's stages are guessed from the last polynomial: where in that they start, and one over its length.
+_GUESS = "offset guessed"
 
 
 class Workspace(ctypes.Structure):
     _fields_ = [
-        *((name, ctypes.c_int64) for name in f"{_SIZES} {_SLOTS} {_MARKS} {_AHEAD} {_KERNELS} {_ARRAYS}".split()),
-        *((name, ctypes.c_double) for name in _TIMES.split()),
+        *((name, ctypes.c_int64) for name in f"{_SIZES} {_SLOTS} {_MARKS} {_KERNELS} {_ARRAYS}".split()),
+        *((name, ctypes.c_double) for name in f"{_TIMES} {_GUESS}".split()),
     ]

@@ -1,0 +1,1 @@
+"""The likelihood of sampled states, with its gradient and Fisher's curvature. `score` is for Numba."""

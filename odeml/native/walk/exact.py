@@ -1,0 +1,213 @@
+"""The exact solution of linear equations z' = M z over a stretch, with its slopes. For Numba.
+
+Over a short time, in which the states' own part of M has a norm of at most 1, the exponential's series is summed to the
+last digit. A longer time is a sum of doublings of that short one, whose propagators come from squaring (Moler and Van
+Loan 2003) and are kept for as long as M stays as it is.
+
+Every number is a row like one of y, a value and then its slopes, filled up to whole lanes. A *block* is such a row for
+each entry of z, and a propagator has a block for each of its columns. Lengths are in bytes.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from odeml.native.lanes import copy, equal, fill, load, spread, store, total
+from odeml.native.primitives import integers, jit, reals
+from odeml.native.records import LANES
+from odeml.native.stepper.workspace import DONE, PAUSED, STUCK
+from odeml.native.walk.access import clear, copy_numbers, linear_at, linearise, route_at, workspace_at
+from odeml.native.walk.records import N_DOUBLINGS
+
+ROUNDING = 2e-16
+# The series is summed until no term counts. With 2 terms for each entry of z, so many more reach the last digit.
+MOST_TERMS = 20
+OVERFLOWING = 1e290
+
+
+@jit
+def _row_length(w: Any) -> int:
+    return 8 * LANES * ((workspace_at(w.stepper).width + LANES - 1) // LANES)
+
+
+@jit
+def _add_product(target: int, a: int, b: int, length: int, slope_lanes: Any) -> None:
+    """Add the product of two rows to a third, with the slopes of the product rule."""
+    value_a = spread(reals(a)[0])
+    value_b = spread(reals(b)[0])
+    store(target, load(target) + value_a * load(b) + load(a) * (value_b * slope_lanes))
+    for k in range(8 * LANES, length, 8 * LANES):
+        store(target + k, load(target + k) + value_a * load(b + k) + load(a + k) * value_b)
+
+
+@jit
+def _sum_series(w: Any, block: int, h: float) -> None:
+    """Take a block over a short time."""
+    linear = linear_at(route_at(w.route).linear)
+    rows = integers(linear.rows)
+    columns = integers(linear.columns)
+    matrix = w.matrix
+    row = _row_length(w)
+    size = linear.size * row
+    term = w.blocks + size
+    following = term + size
+    slope_lanes = load(w.slope_lanes)
+    copy(term, block, size // 8)
+    fill(following, 0.0, size // 8)
+    for order in range(1, 2 * linear.size + MOST_TERMS):
+        for e in range(linear.n_entries):
+            _add_product(following + row * rows[e], matrix + row * e, term + row * columns[e], row, slope_lanes)
+        factor = spread(h / order)
+        unchanged = spread(0.0)
+        for k in range(0, size, 8 * LANES):
+            change = factor * load(following + k)
+            before = load(block + k)
+            store(term + k, change)
+            store(following + k, spread(0.0))
+            store(block + k, before + change)
+            unchanged = unchanged + equal(before + change, before)
+        if total(unchanged) == size // 8:
+            return
+
+
+@jit
+def _propagate(w: Any, level: int, block: int) -> None:
+    """Take a block over the short time, doubled `level` times."""
+    m = linear_at(route_at(w.route).linear).size
+    row = _row_length(w)
+    source = w.blocks + m * row
+    slope_lanes = load(w.slope_lanes)
+    copy(source, block, m * row // 8)
+    fill(block, 0.0, m * row // 8)
+    for j in range(m):
+        column = w.ladder + m * row * (level * m + j)
+        for i in range(m):
+            _add_product(block + row * i, column + row * i, source + row * j, row, slope_lanes)
+
+
+@jit
+def _make_propagator(w: Any, level: int) -> None:
+    """Make the columns of one propagator that are out of date. The one below it must be up to date."""
+    s = workspace_at(w.stepper)
+    m = linear_at(route_at(w.route).linear).size
+    row = _row_length(w)
+    for j in range(s.n if level < w.n_own_levels else 0, m):
+        column = w.ladder + m * row * (level * m + j)
+        if level:
+            copy(column, column - m * m * row, m * row // 8)
+            _propagate(w, level - 1, column)
+        else:
+            fill(column, 0.0, m * row // 8)
+            reals(column + row * j)[0] = 1.0
+            _sum_series(w, column, 1 / w.norm)
+    w.n_own_levels = max(w.n_own_levels, level + 1)
+    w.n_driven_levels = level + 1
+    s.until_pause -= m
+
+
+@jit
+def _go_on(w: Any, h: float) -> None:
+    """Take z, which is the first block of the work space, over any time."""
+    n_short = int(h * w.norm)
+    _sum_series(w, w.blocks, h - n_short / w.norm if n_short else h)
+    level = 0
+    while n_short >> level:
+        if level == w.n_driven_levels:
+            _make_propagator(w, level)
+        if (n_short >> level) & 1:
+            _propagate(w, level, w.blocks)
+        level += 1
+
+
+@jit
+def _take_matrix(w: Any) -> None:
+    """Work out M where the walk stands, and its norm. Forget the propagators' columns that it makes out of date."""
+    s = workspace_at(w.stepper)
+    linear = linear_at(route_at(w.route).linear)
+    table = reals(w.table)
+    row = _row_length(w)
+    linearise(w, linear.formula, s.rate)
+    for k in range(s.n * s.width):
+        table[linear.n_own * s.width + k] += reals(s.feed)[k]
+    for e in range(linear.n_entries):
+        kept = reals(w.matrix + row * e)
+        for c in range(row // 8):
+            entry = table[e * s.width + c] if c < s.width else 0.0
+            if entry != kept[c]:
+                kept[c] = entry
+                w.n_driven_levels = 0
+                if e < linear.n_own:
+                    w.n_own_levels = 0
+    sums = reals(w.drifts)
+    clear(w.drifts, s.n)
+    for e in range(linear.n_own):
+        sums[integers(linear.rows)[e]] += abs(table[e * s.width])
+    w.norm = 0.0
+    for i in range(s.n):
+        w.norm = max(w.norm, sums[i]) if sums[i] < np.inf else np.inf
+
+
+@jit
+def _take_y(w: Any) -> None:
+    """Make z from y, a 1, and a time of 0."""
+    s = workspace_at(w.stepper)
+    row = _row_length(w)
+    fill(w.blocks, 0.0, linear_at(route_at(w.route).linear).size * row // 8)
+    for i in range(s.n):
+        copy_numbers(w.blocks + row * i, s.y + 8 * s.width * i, s.width)
+    reals(w.blocks + row * s.n)[0] = 1.0
+
+
+@jit
+def _give_y(w: Any) -> bool:
+    """Make y from z, unless that has overflowed."""
+    s = workspace_at(w.stepper)
+    row = _row_length(w)
+    for k in range(s.n * row // 8):
+        if not abs(reals(w.blocks)[k]) < OVERFLOWING:
+            return False
+    for i in range(s.n):
+        copy_numbers(s.y + 8 * s.width * i, w.blocks + row * i, s.width)
+    return True
+
+
+@jit
+def _stand_at(s: Any, time: float) -> None:
+    s.elapsed = time - s.start
+    for slot in range(s.first_signal, s.first_mode):
+        reals(s.arguments)[slot] = reals(s.base)[slot] + reals(s.rate)[slot] * s.elapsed
+    reals(s.arguments)[s.time_slot] = time
+    for i in range(s.n):
+        reals(s.largest)[i] = max(reals(s.largest)[i], abs(reals(s.y)[i * s.width]))
+
+
+@jit
+def cross_exactly(w: Any) -> int:
+    """Go to the end of the stretch. Give STUCK where the implicit stepper must take over.
+
+    It does so if the solution overflows, or the equations are so stiff that squaring would lose more than the
+    tolerance.
+    """
+    s = workspace_at(w.stepper)
+    size = s.n * s.width
+    _take_matrix(w)
+    if not w.norm * (s.end - s.start) < min(s.tolerance / ROUNDING, 2.0 ** (N_DOUBLINGS - 1)):
+        return STUCK
+    _take_y(w)
+    time = reals(s.arguments)[s.time_slot]
+    while time < s.end:
+        # Nothing is written at the end of the stretch, where events may wait.
+        while s.next_output < s.n_outputs and reals(s.outputs)[s.next_output] <= time:
+            copy_numbers(s.out + 8 * size * s.next_output, s.y, size)
+            s.next_output += 1
+        if s.until_pause <= 0:
+            return PAUSED
+        target = min(s.end, reals(s.outputs)[s.next_output]) if s.next_output < s.n_outputs else s.end
+        _go_on(w, target - time)
+        if not _give_y(w):
+            return STUCK
+        time = target
+        _stand_at(s, time)
+        s.until_pause -= 1
+        s.steps_left -= 1
+    return DONE
