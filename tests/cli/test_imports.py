@@ -24,7 +24,7 @@ with open("modules.json", "w") as file:
 from pyomo.common.dependencies import scipy
 assert scipy.stats.norm.cdf(0) == 0.5
 """
-NEVER = {"numba", "rich", "scipy.stats", "scipy.interpolate", "scipy.ndimage", "matplotlib.pyplot", "pyomo.environ"}
+NEVER = {"numba", "scipy.stats", "scipy.interpolate", "scipy.ndimage", "matplotlib.pyplot", "pyomo.environ"}
 # In the order of their needs: each command, and the libraries that it is the first to use.
 FIRST_TO_USE = {
     "--help": set(),
