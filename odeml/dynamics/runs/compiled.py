@@ -37,8 +37,8 @@ class CompiledModel:
         self.kernels = Kernels(
             [system.x, system.p, ca.vertcat(system.u, system.t, system.d), modes],
             system.u.numel(),
-            system.symbolic_with(self._modes, self.smooth.equations),
-            system.symbolic_with(self._modes, [s.margin for s in switches] + [s.value for s in switches]),
+            self._symbolic(self.smooth.equations),
+            self._symbolic([s.margin for s in switches] + [s.value for s in switches]),
             [state.algebraic for state in model.states],
         )
         # The rules hold only the addresses of their formulas.
@@ -46,10 +46,13 @@ class CompiledModel:
         self.rules = self._rules()
         self._linear_forms: dict[frozenset[int], LinearForm | None] = {}
 
+    def _symbolic(self, expressions: Sequence[Expression]) -> ca.SX:
+        return self.system.symbolic_with(self._modes, expressions)
+
     def _present_formula(self, expressions: Sequence[Expression], targets: Sequence[str] = ()) -> Formula:
         """Make a formula of the stepper's arguments, with slopes by the states, parameters, inputs and time."""
         system = self.system
-        values = system.symbolic_with(self._modes, expressions)
+        values = self._symbolic(expressions)
         slopes = slopes_of(values, ca.vertcat(system.x, system.p, system.u, system.t))
         return Formula(self._arguments, values, slopes, self._arguments.numel(), self._numbers_of(targets))
 
@@ -117,10 +120,12 @@ class CompiledModel:
 
     def linear_form(self, flowing: frozenset[int]) -> LinearForm | None:
         """Give the equations as linear ones if they are, while the arguments at these slots change with the time."""
-        if self.smooth.switches or len(self.algebraic) or "remembered states" in self.model.features:
+        if len(self.algebraic) or "remembered states" in self.model.features:
             return None
         if flowing not in self._linear_forms:
-            self._linear_forms[flowing] = linear_form(self.system, flowing)
+            self._linear_forms[flowing] = linear_form(
+                self.system, self.smooth, self._symbolic, self._arguments, flowing
+            )
         return self._linear_forms[flowing]
 
 

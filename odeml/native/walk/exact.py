@@ -15,14 +15,16 @@ import numpy as np
 from odeml.native.lanes import copy, equal, fill, load, spread, store, total
 from odeml.native.primitives import integers, jit, reals
 from odeml.native.records import LANES
-from odeml.native.stepper.workspace import DONE, PAUSED, STUCK
-from odeml.native.walk.access import clear, copy_numbers, linear_at, linearise, route_at, workspace_at
+from odeml.native.stepper.workspace import DONE, PAUSED, STUCK, SWITCHED, TOO_MANY_STEPS
+from odeml.native.walk.access import clear, copy_numbers, linear_at, linearise, present_time, route_at, workspace_at
 from odeml.native.walk.records import N_DOUBLINGS
+from odeml.native.walk.settling import first_due
 
 ROUNDING = 2e-16
 # The series is summed until no term counts. With 2 terms for each entry of z, so many more reach the last digit.
 MOST_TERMS = 20
 OVERFLOWING = 1e290
+MOST_BISECTIONS = 120
 
 
 @jit
@@ -172,42 +174,68 @@ def _give_y(w: Any) -> bool:
 
 
 @jit
-def _stand_at(s: Any, time: float) -> None:
-    s.elapsed = time - s.start
+def _set_time(s: Any, time: float) -> None:
     for slot in range(s.first_signal, s.first_mode):
-        reals(s.arguments)[slot] = reals(s.base)[slot] + reals(s.rate)[slot] * s.elapsed
+        reals(s.arguments)[slot] = reals(s.base)[slot] + reals(s.rate)[slot] * (time - s.start)
     reals(s.arguments)[s.time_slot] = time
-    for i in range(s.n):
-        reals(s.largest)[i] = max(reals(s.largest)[i], abs(reals(s.y)[i * s.width]))
+
+
+@jit
+def _first_switch(s: Any) -> float:
+    """Give the time just past the first switch of the stretch, or inf. No state moves a switch of a linear form."""
+    now = present_time(s)
+    low = now
+    high = np.inf
+    middle = s.end
+    for _ in range(MOST_BISECTIONS if s.n_switches else 0):
+        _set_time(s, middle)
+        if first_due(s) >= 0:
+            high = middle
+        else:
+            low = middle
+        middle = (low + high) / 2
+        if not low < middle < high:
+            break
+    _set_time(s, now)
+    return high
 
 
 @jit
 def cross_exactly(w: Any) -> int:
-    """Go to the end of the stretch. Give STUCK where the implicit stepper must take over.
+    """Go to the end of the stretch or to the first switch. Give STUCK where the implicit stepper must take over.
 
     It does so if the solution overflows, or the equations are so stiff that squaring would lose more than the
     tolerance.
     """
     s = workspace_at(w.stepper)
     size = s.n * s.width
+    time = present_time(s)
+    if time >= s.end:
+        return DONE
     _take_matrix(w)
     if not w.norm * (s.end - s.start) < min(s.tolerance / ROUNDING, 2.0 ** (N_DOUBLINGS - 1)):
         return STUCK
     _take_y(w)
-    time = reals(s.arguments)[s.time_slot]
-    while time < s.end:
-        # Nothing is written at the end of the stretch, where events may wait.
+    switch_time = _first_switch(s)
+    end = min(s.end, switch_time)
+    while time < end:
+        # Nothing is written at the end, where events may wait.
         while s.next_output < s.n_outputs and reals(s.outputs)[s.next_output] <= time:
             copy_numbers(s.out + 8 * size * s.next_output, s.y, size)
             s.next_output += 1
         if s.until_pause <= 0:
             return PAUSED
-        target = min(s.end, reals(s.outputs)[s.next_output]) if s.next_output < s.n_outputs else s.end
+        if s.steps_left <= 0:
+            return TOO_MANY_STEPS
+        target = min(end, reals(s.outputs)[s.next_output]) if s.next_output < s.n_outputs else end
         _go_on(w, target - time)
         if not _give_y(w):
             return STUCK
         time = target
-        _stand_at(s, time)
+        _set_time(s, time)
+        s.elapsed = time - s.start
         s.until_pause -= 1
         s.steps_left -= 1
-    return DONE
+        for i in range(s.n):
+            reals(s.largest)[i] = max(reals(s.largest)[i], abs(reals(s.y)[i * s.width]))
+    return SWITCHED if switch_time <= s.end else DONE
