@@ -3,8 +3,10 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
+
+_SIGNALS = sorted(signal.valid_signals())
 
 
 @contextmanager
@@ -24,3 +26,39 @@ def first_interrupt_calls(stop: Callable[[], None]) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextmanager
+def _handler_guarded(number: int, keep: Callable[[BaseException], None]) -> Iterator[None]:
+    handler: Any = signal.getsignal(number)
+
+    def guarded(*arguments: Any) -> None:
+        nonlocal handler
+        try:
+            handler(*arguments)
+        except BaseException as error:
+            keep(error)
+        # The handler may have put another in its place.
+        present = signal.signal(number, guarded)
+        if present is not guarded:
+            handler = present
+
+    signal.signal(number, guarded)
+    try:
+        yield
+    finally:
+        signal.signal(number, handler)
+
+
+@contextmanager
+def errors_of_signals_kept(keep: Callable[[BaseException], None]) -> Iterator[None]:
+    """Hand what a signal's handler raises, such as KeyboardInterrupt, to `keep`.
+
+    A signal that comes during a C library's work is handled as its next callback begins, where nothing can catch it.
+    """
+    with ExitStack() as guards:
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                if callable(signal.getsignal(number)):
+                    guards.enter_context(_handler_guarded(number, keep))
+        yield

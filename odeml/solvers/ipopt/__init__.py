@@ -11,6 +11,7 @@ import numpy as np
 
 from odeml.basics.vectorized import Array
 from odeml.compiler.program import Program
+from odeml.runtime.interrupts import errors_of_signals_kept
 from odeml.solvers.ipopt.scaled import STILL_CHANGE, STILL_VIOLATION, ScaledProblem, Stop
 from odeml.solvers.monitor import Monitor, Outcome
 
@@ -33,6 +34,7 @@ _OPTIONS = {
     "acceptable_iter": 4,
     "acceptable_constr_viol_tol": STILL_VIOLATION,
     "acceptable_obj_change_tol": STILL_CHANGE,
+    "min_refinement_steps": 0,  # a step is still refined if its residual is too large
     "mumps_pivot_order": 6,  # QAMD, which sets the parameters' dense rows aside
     "mumps_scaling": 7,  # anew for each matrix; with the first one's scaling, a long series delays millions of pivots
 }
@@ -90,7 +92,7 @@ def solve_with_ipopt(
         problem.lower < problem.upper
     ).sum()
     multipliers = {"bound_mult_init_method": "constant" if overdetermined else "mu-based"}
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), errors_of_signals_kept(problem.keep_error):
         stop = _library()(problem, _OPTIONS | (_WARM if warm else _COLD) | limits | multipliers)
         reason = _reason(problem, stop)
     if problem.error is not None:

@@ -41,7 +41,7 @@ def _keeping_errors(size: Callable[[Any], Any]) -> Callable[[Callable[..., Any]]
                 if self.error is None:
                     return callback(self, *arguments)
             except BaseException as error:
-                self.error = error
+                self.keep_error(error)
             return np.full(size(self), np.nan)[()]
 
         return call
@@ -75,6 +75,9 @@ class ScaledProblem:
         self.lower, self.upper = (np.where(program.held, start, b) / scale for b in (program.lower, program.upper))
         self.constraint_lower = program.constraint_lower * self._row_scale
         self.constraint_upper = program.constraint_upper * self._row_scale
+
+    def keep_error(self, error: BaseException) -> None:
+        self.error = error
 
     @_keeping_errors(lambda _: ())
     def objective(self, z: Array) -> float:
