@@ -5,13 +5,14 @@ import os
 import re
 import shlex
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from odeml.data.tables import read_table
+from odeml.data.tables import Table, read_table
 from odeml.formats.loading import Loaded
 from odeml.options.fitting import STARTS, FitOptions
 from odeml.options.names import EVERY
@@ -53,6 +54,26 @@ def _flags(options: Mapping[str, Any]) -> Iterator[str]:
                 yield from [f"{flag}={text}"] if text.startswith("-") else [flag, text]
 
 
+class _GivenTable:
+    """A table as it was when the fit began. Writing it out can take as long as the fit, so that waits until needed."""
+
+    def __init__(self, table: Table) -> None:
+        self._header = table.header
+        self._columns = [np.array(cells) for cells in table.cells]
+        self._has_decimal_comma = table.options.decimal == "comma"
+
+    @cached_property
+    def text(self) -> str:
+        frame = pd.DataFrame(dict(enumerate(self._columns)))
+        if self._has_decimal_comma:
+            frame = frame.map(lambda cell: repr(cell).replace(".", ",") if isinstance(cell, float) else cell)
+        return csv_text(frame.set_axis(self._header, axis=1))
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.text.encode()).hexdigest()
+
+
 class Recipe:
     """A file goes by its name alone, with only as many of its folders as tell it from the others.
 
@@ -60,8 +81,8 @@ class Recipe:
     """
 
     def __init__(self, source: Loaded, data: Any, options: Mapping[str, Any], tables: TableOptions) -> None:
-        self.tables: dict[str, str] = {}
-        self._files: dict[str, str | None] = {}
+        self._attached: dict[str, str | _GivenTable] = {}
+        self._files: dict[str, str | _GivenTable | None] = {}
         self._notes: list[str] = []
         self._options = tables
         words = ["odeml", "fit", self._model(source), *([] if source.petab else self._tables(data, "data"))]
@@ -72,9 +93,14 @@ class Recipe:
         if options.get("time_limit") or source.model.settings.get("time_limit"):
             self._notes.append("With a time limit, how far the search gets depends on the machine.")
 
-    @property
+    def tables(self) -> dict[str, str]:
+        return {name: table.text if isinstance(table, _GivenTable) else table for name, table in self._attached.items()}
+
     def record(self) -> dict[str, Any]:
-        files = [{"name": name, "sha256": digest} for name, digest in self._files.items()]
+        files = [
+            {"name": name, "sha256": known.digest if isinstance(known, _GivenTable) else known}
+            for name, known in self._files.items()
+        ]
         return {"command": self._command, "files": files, "notes": self._notes}
 
     def _file(self, path: Path, depth: int = 1) -> str:
@@ -107,15 +133,11 @@ class Recipe:
                 names.append(self._file(path := Path(source), depth))
                 # It may be the only copy, and this result may replace the one that holds it.
                 if path.name.startswith(GIVEN_PREFIX) and path.name in (own_files(path.parent) or ()):
-                    self.tables[path.name] = path.read_bytes().decode(errors="replace")
+                    self._attached[path.name] = path.read_bytes().decode(errors="replace")
                 continue
             table = read_table(source, role, (), TableOptions() if role == "start" else self._options)
-            frame = pd.DataFrame(dict(enumerate(map(np.asarray, table.cells))))
-            if table.options.decimal == "comma":
-                frame = frame.map(lambda cell: repr(cell).replace(".", ",") if isinstance(cell, float) else cell)
-            text = csv_text(frame.set_axis(table.header, axis=1))
             names.append(name := f"{GIVEN_PREFIX}{role}{f'-{number}' * (len(sources) > 1)}.csv")
-            self.tables[name], self._files[name] = text, hashlib.sha256(text.encode()).hexdigest()
+            self._attached[name] = self._files[name] = _GivenTable(table)
         return names
 
     def _start(self, start: Any) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from odeml.basics.deferred import Deferred
 from odeml.basics.vectorized import Array
 from odeml.data.dataset import Dataset
 from odeml.inference.intervals import Quantity
@@ -38,8 +39,9 @@ class FitRecord:
     warnings: list[FitWarning] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     derived_values: dict[str, Quantity] = field(default_factory=dict)
-    attachments: dict[str, str] = field(default_factory=dict)  # the text of further files of the folder, by name
-    repeat: dict[str, Any] = field(default_factory=dict)  # the command that gives this fit, and the files that it reads
+    # The text of further files of the folder, by name; and the command that gives this fit, with the files it reads.
+    attachments: Deferred[dict[str, str]] = Deferred(dict)  # noqa: RUF009
+    repeat: Deferred[dict[str, Any]] = Deferred(dict)  # noqa: RUF009
 
     @property
     def n_data(self) -> int:
