@@ -75,6 +75,26 @@ def _truth(comparison: str) -> Any:
 less, at_most, equal = map(_truth, ("<", "<=", "=="))
 
 
+def _choice(comparison: str) -> Any:
+    """Make a function that gives a where the comparison holds or b is NaN, and else b."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        takes_first = builder.or_(builder.fcmp_ordered(comparison, a, b), builder.fcmp_unordered("!=", b, b))
+        return builder.select(takes_first, a, b)
+
+    return _lowered(_LANES(_LANES, _LANES), emit)
+
+
+def _without_sign(builder: Any, lanes: Any) -> Any:
+    bits = ir.VectorType(ir.IntType(64), LANES)
+    all_but_sign = ir.Constant(bits, [2**63 - 1] * LANES)
+    return builder.bitcast(builder.and_(builder.bitcast(lanes, bits), all_but_sign), _VECTOR)
+
+
+smaller, larger = map(_choice, ("<", ">"))
+size_of = _lowered(_LANES(_LANES), _without_sign)
+
+
 def _define(operation: Any, name: str) -> None:
     type_callable(operation)(lambda _: lambda a, b: _LANES if a == b == _LANES else None)
     lower_builtin(operation, Lanes, Lanes)(

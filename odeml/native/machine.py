@@ -12,14 +12,17 @@ from odeml.native.lanes import (
     equal,
     fill,
     finite_or_zero,
+    larger,
     less,
     load,
+    size_of,
+    smaller,
     spread,
     store,
     zero_where_zero,
 )
 from odeml.native.primitives import integers, jit, reals
-from odeml.native.records import CHUNK, OPERATIONS, Passes
+from odeml.native.records import CHUNK, LANES, OPERATIONS, Passes
 
 
 def _codes(names: str) -> list[int]:
@@ -57,6 +60,12 @@ def on_lanes(code: int, a: Any, b: Any) -> Any:
         return at_most(a, b)
     if code == NOT:
         return equal(a, spread(0.0))
+    if code == FMIN:
+        return smaller(a, b)
+    if code == FMAX:
+        return larger(a, b)
+    if code == FABS:
+        return size_of(a)
     if code == INV:
         return spread(1.0) / a
     return a if code == ASSIGN else finite_or_zero(a)
@@ -72,14 +81,8 @@ def on_numbers(code: int, a: float, b: float) -> float:
         return 1.0 * ((a != 0) & (b != 0))
     if code == OR:
         return 1.0 * ((a != 0) | (b != 0))
-    if code == FABS:
-        return abs(a)
     if code == SIGN:
         return 1.0 if a > 0 else -1.0 if a < 0 else a
-    if code == FMIN:
-        return a if a < b or b != b else b
-    if code == FMAX:
-        return a if a > b or b != b else b
     if code == FLOOR:
         return np.floor(a)
     if code == CEIL:
@@ -121,8 +124,10 @@ def compute(steps: int, n_steps: int, slots: int, stride: int, n: int) -> None:
     for s in range(n_steps):
         step = integers(steps + 32 * s)
         code, target, a, b = step[0], slots + stride * step[1], slots + stride * step[2], slots + stride * step[3]
+        if n <= LANES and code <= FINITE:
+            store(target, on_lanes(code, load(a), load(b)))  # setting a loop up would take longer
         # The commonest operations are named, so that each gets a loop with no choice left in it.
-        if code == MUL:
+        elif code == MUL:
             over_lanes(MUL, target, a, b, n)
         elif code == ADD:
             over_lanes(ADD, target, a, b, n)

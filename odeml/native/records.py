@@ -41,8 +41,8 @@ class Record(ctypes.Structure):
 # derivatives: in them zero times anything is zero, and an infinite slope counts as none.
 OPERATIONS = (
     *("add", "sub", "mul", "div", "neg", "sq", "twice", "inv", "assign", "if_else_zero", "lt", "le", "not"),
-    *("slope_mul", "slope_div", "finite"),
-    *("eq", "ne", "and", "or", "fabs", "sign", "fmin", "fmax", "floor", "ceil", "sqrt", "pow", "exp", "log"),
+    *("fabs", "fmin", "fmax", "slope_mul", "slope_div", "finite"),
+    *("eq", "ne", "and", "or", "sign", "floor", "ceil", "sqrt", "pow", "exp", "log"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
 )
 # A slot holds at most so many rows, so that a kernel's slots stay in the nearest cache.
