@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
@@ -19,6 +20,10 @@ from odeml.solvers.tall import Product, triangle_of
 MOST_BASIS_ENTRIES = 2e8
 SPARE_PROBES = 2
 MOST_DENSE_COLUMNS = 40
+# Up to so many unknowns, one dense factorisation takes less time than setting up the sparse ones.
+MOST_DENSE_UNKNOWNS = 400
+# A constraint is plainly independent of the others if it leaves their span by this share of its length.
+INDEPENDENT = 1e-5
 
 
 def _groups(inner: Any) -> tuple[Array, Array]:
@@ -68,6 +73,16 @@ def _inner_directions(groups: Array, of_rows: Array, projected: Callable[..., Ar
     return None
 
 
+def _dense_null_space(constraints: Array) -> Array | None:
+    """Give the last columns of Q in C' = QR, or None unless the constraints are plainly independent."""
+    n_rows, n = constraints.shape
+    lengths = np.linalg.norm(constraints, axis=1)
+    factors, reflections, *_ = lapack.dgeqrf(constraints.T, lwork=32 * n_rows)
+    if not (np.abs(factors.diagonal()) > INDEPENDENT * lengths).all():
+        return None
+    return lapack.dormqr("L", "N", factors, reflections, np.eye(n, n - n_rows, -n_rows), 32 * n)[0]
+
+
 def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
     """Find orthonormal columns Z with C Z = 0, or None if they would not fit in memory.
 
@@ -77,6 +92,8 @@ def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
     n_rows, n = constraints.shape
     if not n_rows:
         return Product(sparse.eye_array(n, format="csr"), np.eye(n)) if n * n <= MOST_BASIS_ENTRIES else None
+    if n_rows < n <= MOST_DENSE_UNKNOWNS and (basis := _dense_null_space(constraints.toarray())) is not None:
+        return Product(basis, np.eye(n - n_rows))
     norms = np.sqrt(constraints.multiply(constraints).sum(axis=1))
     constraints = sparse.csr_array(constraints.multiply(1 / np.where(norms > 0, norms, 1)[:, None]))
     inner, outer, n_outer = constraints[:, :n_inner], constraints[:, n_inner:], n - n_inner
