@@ -82,11 +82,12 @@ class _Experiment:
     def _runs(self, start: float, end: float, tolerance: float = PRECISE) -> Iterator[Path]:
         """Integrate from the fit's state, and then from that state nudged in each of the directions."""
         marks = self.fit.times if self.task.model.is_map else self.samples
-        times = np.union1d(marks[np.searchsorted(marks, start) : np.searchsorted(marks, end)], [start, end])
+        between = marks[marks.searchsorted(start) : marks.searchsorted(end)]
+        times = np.union1d(between, [start, end])
         first, sizes = self._fitted(start), self._sizes[: self.n]
         # Relative to a small first value, so that the growth of an epidemic is not taken for chaos.
         nudge = NUDGE * np.where(first != 0, np.minimum(np.abs(first), sizes), 1e-3 * sizes)
-        nudges = np.vstack([0 * nudge, np.where(np.arange(self.n) & np.arange(DIRECTIONS)[:, None], -nudge, nudge)])
+        nudges = self._signs * nudge
         if self._smooth:
             try:
                 return (
@@ -95,6 +96,12 @@ class _Experiment:
             except TooManySteps:
                 self._smooth = None
         return (self._implicit_run(times, nudge) for nudge in nudges)
+
+    @cached_property
+    def _signs(self) -> Array:
+        """Give the sign of each state's nudge: a row of zeros, then a row for each direction."""
+        is_turned = np.arange(self.n) & np.arange(DIRECTIONS)[:, None]
+        return np.vstack([np.zeros(self.n), np.where(is_turned, -1.0, 1.0)])
 
     @cached_property
     def _sizes(self) -> Array:
@@ -130,15 +137,17 @@ class _Experiment:
         return self._on_grid(start + max(lags, default=0.0))
 
     def _on_grid(self, time: float) -> float:
-        return float(self.fit.times[min(int(np.searchsorted(self.fit.times, time)), len(self.fit.times) - 1)])
+        return float(self.fit.times[min(int(self.fit.times.searchsorted(time)), len(self.fit.times) - 1)])
 
     def pieces(self, start: float, end: float) -> list[Path]:
         """Integrate in one piece or, where chaos would make that meaningless, in pieces as long as it allows."""
         scale = scales_of(self.task).time
         if end - start < SHORTEST_CUT * scale or self.experiment.rest_time is not None:
             return [next(self._runs(start, end))]
-        if end - start > 2 * FIRST_PROBE * scale:
-            probe = next(runs := self._runs(start, self._on_grid(start + FIRST_PROBE * scale), ROUGH))
+        runs = self._runs(start, self._on_grid(min(end, start + FIRST_PROBE * scale)), ROUGH)
+        # A short or a rough probe shows chaos for a fraction of the cost. Only explicit steps can be rough.
+        if end - start > 2 * FIRST_PROBE * scale or self._smooth:
+            probe = next(runs)
             if not self._follows(probe, end) and (growth := self._growth(probe, runs, 1)).max() >= CHAOTIC_GROWTH:
                 return self._in_pieces(start, end, probe.times[(growth > PIECE_GROWTH).argmax()] - start)
         probe = next(runs := self._runs(start, stop := self._on_grid(min(end, start + LONGEST_PROBE * scale))))

@@ -113,7 +113,7 @@ def _loses_to_a_constant(task: Task, observable: Observable, errors: Array) -> b
         return False
     errors, floor = errors[~np.isnan(errors)], noise_floor(task.dataset, observable)
     values = on_noise_scale(observable, task.dataset.column(observable.column))
-    total = np.nanvar(values) * len(errors)
+    total = values[~np.isnan(values)].var() * len(errors)
     has_course = (
         len(errors) > 2
         and fdtrc(len(errors) - 1, floor.freedom, total / (len(errors) - 1) / floor.below**2) < SIGNAL_CHANCE
@@ -243,5 +243,7 @@ def judge(reading: Reading, leverage: Mapping[str, float] | None = None) -> Verd
 
 
 def verdict_on(solution: Solution) -> Verdict:
-    leverage = solution.uncertainty.leverage if solution.uncertainty else None
-    return judge(solution.reading, leverage)
+    if solution.verdict is None:
+        leverage = solution.uncertainty.leverage if solution.uncertainty else None
+        solution.verdict = judge(solution.reading, leverage)
+    return solution.verdict

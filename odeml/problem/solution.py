@@ -82,6 +82,7 @@ class Solution:
     warnings: list[FitWarning] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     check: Any = None  # see `inference.check.checked`
+    verdict: Any = field(default=None, init=False)  # see `inference.verdict.verdict_on`
 
     @property
     def fitted(self) -> Array:
