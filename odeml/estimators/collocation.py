@@ -178,7 +178,9 @@ class MeshRefiner:
 
     def solve(self, start: Start, warm: bool) -> Solution:
         meshes = None if self.task.model.is_map else self._meshes(start.parameters, None, warm)
-        n_first, errors = sum(len(mesh.lengths) for parts in meshes or () for mesh in parts), []
+        n_first = sum(len(mesh.lengths) for parts in meshes or () for mesh in parts)
+        errors: list[Array] = []
+        tolerance = 0.0
         for _ in range(MOST_ROUNDS + DELAY_ROUNDS * self.task.is_delay.any()):
             fit = self._compiled(start, meshes)
             fit.require_finite(x := fit.vector())
@@ -186,7 +188,8 @@ class MeshRefiner:
             start, warm = fit.start(x := outcome.x), True
             if meshes is None or outcome.reason:
                 break
-            errors = fit.disagreement(x, self._tolerance(fit, x))
+            tolerance = self._tolerance(fit, x)
+            errors = fit.disagreement(x, tolerance)
             moved = np.abs(self.task.lags(start.parameters) - fit.frame.lags).max(initial=0) / fit.frame.steps.min()
             counts = [
                 np.ceil(SPLIT_MARGIN * e.max(axis=1) ** (1 / (self._n_stages + 1))).clip(1, MOST_PARTS).astype(int)
@@ -202,16 +205,17 @@ class MeshRefiner:
                 meshes = [[mesh.split(next(remaining)) for mesh in parts] for parts in meshes]
             if moved:
                 meshes = self._meshes(start.parameters, meshes)
-        solution = self._solution(fit, outcome, [] if outcome.reason else errors)
+        solution = self._solution(fit, outcome, [] if outcome.reason else errors, tolerance)
         self._frames[id(solution)] = fit.frame
         return solution
 
-    def _solution(self, fit: Collocation, outcome: Outcome, errors: list[Array]) -> Solution:
+    def _solution(self, fit: Collocation, outcome: Outcome, errors: list[Array], tolerance: float) -> Solution:
+        """Read the solution. The `errors` of its elements, if they were measured, are in units of the `tolerance`."""
         fit.store(outcome.x)
         settings = {"dt": self.settings.dt, **settings_of(fit.frame)}
         solution = read_solution(fit, outcome, partial(fit.covariance, outcome.x), settings)
         if errors:
-            tolerance, worst = self._tolerance(fit, outcome.x), int(np.argmax([e.max() for e in errors]))
+            worst = int(np.argmax([e.max() for e in errors]))
             element, state = np.unravel_index(errors[worst].argmax(), errors[worst].shape)
             error, frame = float(errors[worst].max() * tolerance), fit.frame
             assert isinstance(frame, RadauFrame)
@@ -234,9 +238,9 @@ class MeshRefiner:
         with one_blas_thread():
             outcome = fit.solve(x, warm=True)
             is_compared = type(frame) is RadauFrame and outcome.converged
-            solution = self._solution(
-                fit, outcome, fit.disagreement(outcome.x, self._tolerance(fit, outcome.x)) if is_compared else []
-            )
+            tolerance = self._tolerance(fit, outcome.x) if is_compared else 0.0
+            errors = fit.disagreement(outcome.x, tolerance) if is_compared else []
+            solution = self._solution(fit, outcome, errors, tolerance)
         solution.warnings += fit.delay_warnings(outcome.x)
         if isinstance(frame, PhasedFrame):
             solution.warnings += shift_warnings(frame)

@@ -12,7 +12,7 @@ from odeml.methods.finishing.pipeline import finished
 from odeml.problem.solution import Solution
 from odeml.problem.task import Task
 from odeml.search.entry import searched
-from odeml.search.facts import facts_of, has_breaks
+from odeml.search.facts import can_shoot, has_breaks, has_many_samples, is_automatic, is_continued, swings
 from odeml.search.starts import requested_start, start_grids
 from odeml.solvers.threads import one_blas_thread
 
@@ -43,7 +43,7 @@ class ConstrainedProblem:
         run = self._run
         candidates = []
         if direct := self._straight_from_start():
-            is_improved = facts_of(self._task).start == "earlier fit" and not direct.reason
+            is_improved = is_continued(self._task) and not direct.reason
             if is_improved or _is_trustworthy(direct) or not run.may_search:
                 return direct
             candidates.append(Candidate(direct, run.stages))
@@ -59,13 +59,12 @@ class ConstrainedProblem:
     def _straight_from_start(self) -> Solution | None:
         """Solve from a start that the user names, where collocation is likely to get there by itself."""
         task = self._task
-        facts = facts_of(task)
-        if facts.start == "auto" or facts.has_breaks:
+        if is_automatic(task) or has_breaks(task):
             return None
-        is_warm = facts.start == "earlier fit"
-        if is_warm and facts.can_shoot and not facts.is_long:
+        is_warm = is_continued(task)
+        if is_warm and can_shoot(task) and not (swings(task) and has_many_samples(task)):
             return None  # a shot gets there for less, and finds the mesh
-        if not is_warm and (facts.has_many_samples or not task.is_plain or task.is_delay.any()):
+        if not is_warm and (has_many_samples(task) or not task.is_plain or task.is_delay.any()):
             return None
         return self._refiner.solve(requested_start(task, start_grids(task), self._run), is_warm)
 

@@ -74,7 +74,7 @@ def facts_of(task: Task) -> Facts:
         swings=swings(task),
         has_many_samples=has_many_samples(task),
         is_precise=scales_of(task).relative_noise < TUNING.precise_below,
-        can_shoot=can_shoot_singly(task) and (task.options.cuts.nodes or 1) == 1,
+        can_shoot=can_shoot(task),
         can_be_soft=not task.needs_phases,
         has_breaks=has_breaks(task),
         can_be_cut=not _tests_for_equality(task),
@@ -98,6 +98,10 @@ def is_continued(task: Task) -> bool:
     """Say whether the start is an earlier fit, which is to be improved and not searched around."""
     start = task.options.search.start
     return isinstance(start, FitRecord) or (isinstance(start, Start) and not start.guess)
+
+
+def can_shoot(task: Task) -> bool:
+    return can_shoot_singly(task) and (task.options.cuts.nodes or 1) == 1
 
 
 def swings(task: Task) -> bool:
