@@ -24,6 +24,7 @@ _OPERATORS = {"PLUS", "MINUS", "STAR", "SLASH", "_POWER", "QUOTE", "_AND", "_OR"
 _NAME = r"[^\W\d]\w*(?:\[[^\]\n]*\])?"
 _LEIBNIZ = re.compile(rf"\s*d\s*(?:\(?\s*({_NAME})\s*\)?\s*/\s*dt|/\s*dt\s*\(?\s*({_NAME})[\s)]*(?<=[\s)]))(?=\s*=)")
 _TWO_WORDS = re.compile(r"\s*(\w+)\s+\w")
+_BRACKETS = re.compile(r"[()\[\]]")
 _QUOTED = re.compile(r'"[^"\n]*"')
 _DATE = re.compile(r"(?<![\w.])(19|20)\d\d-(0[1-9]|1[0-2])-[0-3]\d(?![\w.])")
 _LATER = re.compile(r"\s*((at|when)\b[^:]*:|(at|when|dose|start)\s+[\w\".]|0(\.0*)?\s*=(?!=))")
@@ -32,7 +33,7 @@ _SIDES = re.compile(r"\s*([^=<>~]*?)\s*=(?!=)\s*([^=]*?)\s*")
 _FACTOR_OF_DERIVATIVE = re.compile(rf"(.+?)\s*\*\s*({_NAME}'+)")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)  # not frozen, since that makes each four times as slow to build
 class Node:
     """A rule of the grammar with its `parts`, or a token with its `text`, and where it stands."""
 
@@ -62,7 +63,8 @@ def parse_chunk(chunk: Chunk) -> Node:
     if chunk.block is None and (leibniz := _LEIBNIZ.match(chunk.text)):
         name, (first, last) = leibniz[1] or leibniz[2], leibniz.span(1 if leibniz[1] else 2)
         chunk = replace(chunk, text=" " * first + name + "'".ljust(leibniz.end() - last) + chunk.text[leibniz.end() :])
-    if (depth := max(accumulate((c in "([") - (c in ")]") for c in chunk.text), default=0)) > MAX_NESTING:
+    depth = max(accumulate(1 if bracket in "([" else -1 for bracket in _BRACKETS.findall(chunk.text)), default=0)
+    if depth > MAX_NESTING:
         message = f"these brackets are nested {depth} deep; the limit is {MAX_NESTING}"
         raise Mistake(message, chunk.offset, chunk.offset + len(chunk.text))
     code = _QUOTED.sub(lambda quoted: '"' * len(quoted[0]), chunk.text)
@@ -92,10 +94,11 @@ def _convert(tree: Any, offset: int, depth: int) -> Any:
     if isinstance(tree, Token):
         return Node(tree.type, offset + (tree.start_pos or 0), offset + (tree.end_pos or 0), text=str(tree))
     assert isinstance(tree, Tree)
-    start, end = (0, 0) if tree.meta.empty else (tree.meta.start_pos, tree.meta.end_pos)
+    meta = tree.meta
+    start, end = (0, 0) if meta.empty else (meta.start_pos, meta.end_pos)
     if depth > MAX_NESTING:
         raise Mistake(f"this expression is nested more than {MAX_NESTING} deep", offset + start, offset + end)
-    parts = tuple(_convert(child, offset, depth + 1) for child in tree.children)
+    parts = tuple([_convert(child, offset, depth + 1) for child in tree.children])
     return Node(str(tree.data), offset + start, offset + end, parts)
 
 

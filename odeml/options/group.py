@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from functools import cache
 from typing import Any, Self
 
 from odeml.errors import OptionError, suggestion
@@ -24,7 +25,8 @@ class Group:
     """Its fields are declared by `option` and `inner`."""
 
     @classmethod
-    def describe(cls) -> dict[str, Mapping[str, Any]]:
+    @cache
+    def describe(cls) -> Mapping[str, Mapping[str, Any]]:
         """Give the metadata of every keyword, those of inner groups included."""
         found: dict[str, Mapping[str, Any]] = {}
         for entry in fields(cls):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations, pairwise
+from itertools import pairwise
 
 import numpy as np
 
@@ -38,9 +38,10 @@ def _contrasts(series: list[tuple[Array, Array]], order: int) -> Array:
     rows = np.concatenate([np.arange(first, stop - order) for first, stop in pairwise(rows)])
     times, values = (np.concatenate(part)[rows + np.arange(order + 1)[:, None]] for part in zip(*series))
     shares, products = (times - times[0]) / (times[-1] - times[0]), np.ones(times.shape)
-    for a, b in combinations(range(order + 1), 2):
-        products[a] *= (gap := shares[a] - shares[b])
-        products[b] *= -gap
+    for distance in range(1, order + 1):
+        gaps = shares[distance:] - shares[:-distance]
+        products[distance:] *= gaps
+        products[:-distance] *= -gaps
     return (values / products).sum(axis=0) / np.sqrt((1 / (products * products)).sum(axis=0))
 
 
@@ -48,8 +49,10 @@ def robust_size(contrasts: Array) -> float:
     """Return the root mean square, without the few large values that spikes leave."""
     if len(contrasts) < FEWEST_TRIMMED or not (size := float(np.median(np.abs(contrasts))) / MEDIAN_SIZE):
         return float(np.sqrt(np.mean(contrasts**2)))
+    sizes = np.abs(contrasts)
     for _ in range(3):
-        size = float(np.sqrt(np.mean(contrasts[np.abs(contrasts) < 3 * size] ** 2) / TRIMMED_VARIANCE))
+        kept = sizes[sizes < 3 * size]
+        size = float(np.sqrt(kept @ kept / len(kept) / TRIMMED_VARIANCE))
     return size
 
 
@@ -109,7 +112,8 @@ def _noise_floor(dataset: Dataset, observable: Observable) -> Floor:
     if scatter > 0 and n_repeats >= max(FEWEST_REPEATS, n_times / TIMES_PER_REPEAT):
         size = max(np.sqrt(scatter / n_repeats), least)
         return Floor(size, size, n_repeats, exact=True)
-    found = [contrasts for order in ORDERS if series and len(contrasts := _contrasts(series, order)) >= 2 * order - 1]
+    orders = [order for order in ORDERS if sum(max(len(times) - order, 0) for times, _ in series) >= 2 * order - 1]
+    found = [_contrasts(series, order) for order in orders]
     if not found:
         return Floor(signal, signal, 1.0)
     below, count = min((float(np.sqrt(np.mean(contrasts**2))), len(contrasts)) for contrasts in found)

@@ -32,6 +32,18 @@ class Scheme:
             for i, own in enumerate(nodes)
         ]
 
+    @cached_property
+    def _others(self) -> Array:
+        """List the other nodes, in a column for each node."""
+        return np.column_stack([np.delete(self.nodes, i) for i in range(len(self.nodes))])
+
+    def weights(self, s: Array) -> Array:
+        """Give `basis` for an array, with a row for each polynomial, in a few operations."""
+        products = np.ones((len(self.nodes), len(s)))
+        for others in self._others:
+            products *= s - others[:, None]
+        return products / (self.nodes - self._others).prod(axis=0)[:, None]
+
 
 @cache
 def radau(n_stages: int) -> Scheme:
@@ -78,8 +90,9 @@ class Mesh:
     def interpolate(self, values: Array, times: Array) -> Array:
         """Interpolate from rows at the points to rows at `times`; constant beyond the ends."""
         elements, fractions = self.locate(times)
-        basis = self.scheme.basis(fractions.clip(0, 1))
-        return reduce(np.add, (w[:, None] * values[elements * self.n_stages + i] for i, w in enumerate(basis)))
+        weights = self.scheme.weights(fractions.clip(0, 1))
+        firsts = elements * self.n_stages
+        return reduce(np.add, (w[:, None] * values[firsts + i] for i, w in enumerate(weights)))
 
     def split(self, counts: Array) -> "Mesh":
         """Split each element into that many equal parts."""

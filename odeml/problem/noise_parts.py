@@ -32,6 +32,15 @@ def mixes_noises(task: Task) -> bool:
     return len({observable.states_noise for observable in task.model.observables}) > 1
 
 
+def _joined(n: int, sets: list[list[int]]) -> Array:
+    """Give each of n things the number of its group, where those in one of the `sets` belong together."""
+    pairs = [(members[0], other) for members in sets for other in members[1:]]
+    if not pairs:
+        return np.arange(n)
+    links = sparse.coo_array((np.ones(len(pairs)), tuple(np.transpose(pairs))), shape=(n, n))
+    return connected_components(links, directed=False)[1]
+
+
 @lru_cache(maxsize=4)
 def noise_parts(task: Task) -> list[NoisePart]:
     """Cut the columns into parts. Columns that state no noise share one, unless others state theirs."""
@@ -46,9 +55,5 @@ def noise_parts(task: Task) -> list[NoisePart]:
             )
             name = observable.column + f" ({number})" * (len(kinds) > 1)
             found.append((name, observable, present & (slots == kind).all(axis=1), sources))
-    links = sparse.lil_array((n + len(task.model.observables),) * 2)
-    for *_, sources in found:
-        for source in sources[1:]:
-            links[sources[0], source] = 1
-    groups = connected_components(links, directed=False)[1]
+    groups = _joined(n + len(task.model.observables), [sources for *_, sources in found])
     return [NoisePart(name, o, rows, int(groups[sources[0]]) if sources else KNOWN) for name, o, rows, sources in found]

@@ -1,6 +1,7 @@
 """The natural units of a task, read off its data: time, noise, and the sizes of the states."""
 
 from dataclasses import dataclass, replace
+from statistics import median
 
 import numpy as np
 
@@ -51,14 +52,17 @@ class Scales:
 
 def variation(start: Start) -> Array:
     """Return the standard deviation of each state; zero for one that rests."""
-    states = np.concatenate([path.states for path in start.paths])
+    # A row for each state, since NumPy is far quicker along long rows than across short ones.
+    states = np.ascontiguousarray(np.concatenate([path.states for path in start.paths]).T)
     with np.errstate(all="ignore"):
-        sizes = np.nan_to_num(states.std(axis=0), posinf=0)
-    return np.where(sizes > 1e-9 * np.abs(states).max(axis=0), sizes, 0.0)
+        sizes = states.std(axis=1)
+    moves = np.isfinite(sizes) & (sizes > 1e-9 * np.abs(states).max(axis=1))
+    return np.where(moves, sizes, 0.0)
 
 
 def _time_scales(task: Task, observable: Observable, noise: float) -> tuple[float, float]:
-    found = []
+    usual_times = []
+    fast_times = []
     for experiment in task.experiments[:MOST_EXPERIMENTS]:
         times, values = experiment.samples(observable.column)
         if len(times) < 3 or times[0] == times[-1]:
@@ -66,19 +70,21 @@ def _time_scales(task: Task, observable: Observable, noise: float) -> tuple[floa
         times, values = times[:MOST_SAMPLES], on_noise_scale(observable, values[:MOST_SAMPLES])
         even = np.linspace(times[0], times[-1], max(len(times), 64))
         values = np.interp(even, times, values)
-        variance, reach = (
-            values.var(),
-            np.ptp(values) ** 2 / 4 + NOISE_PEAK * min(noise, MOST_NOISE * values.std()) ** 2,
-        )
+        variance = float(values.var())
+        reach = np.ptp(values) ** 2 / 4 + NOISE_PEAK * min(noise, MOST_NOISE * variance**0.5) ** 2
+        unrelated = variance + min(noise**2, variance / 2)
         lag, fast = 1, np.inf
         while lag < len(even) // 2:
             squares = (values[lag:] - values[:-lag]) ** 2
-            fast = min(fast, lag) if squares.max() >= reach else fast
-            if squares.mean() >= variance + min(noise**2, variance / 2):
+            if fast > lag and squares.max() >= reach:
+                fast = lag
+            if squares.sum() / len(squares) >= unrelated:
                 break
             lag += 1 + lag // 4
-        found.append(np.array([lag, min(fast, lag)]) * (even[1] - even[0]))
-    return tuple(np.median(found, axis=0).tolist()) if found else (np.inf, np.inf)
+        step = float(even[1] - even[0])
+        usual_times.append(lag * step)
+        fast_times.append(min(fast, lag) * step)
+    return (median(usual_times), median(fast_times)) if usual_times else (np.inf, np.inf)
 
 
 def scales_of(task: Task) -> Scales:

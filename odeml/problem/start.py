@@ -16,6 +16,9 @@ from odeml.problem.mesh import Mesh
 from odeml.problem.task import Task
 from odeml.problem.unknowns import default_start, is_wide
 
+# States are moved onto the data in at most so many steps.
+MOST_NEWTON_STEPS = 12
+
 
 @dataclass(frozen=True)
 class Path:
@@ -29,22 +32,26 @@ class Path:
         if np.array_equal(self.times, times):
             return self.states
         if not self.meshes:
-            first, last = np.searchsorted(
-                self.times, [np.min(times, initial=np.inf), np.max(times, initial=-np.inf)], "right"
-            )
-            near = slice(max(min(first, last) - 1, 0), last + 1)
-            return np.column_stack([np.interp(times, self.times[near], column) for column in self.states[near].T])
+            return self._on_lines(np.asarray(times))
         *past, present = self.meshes
         states = present.interpolate(self.states[-len(present.points) :], times)
         if past and (before := times < present.cuts[0]).any():
             states[before] = past[0].interpolate(self.states, times[before])
         return states
 
+    def _on_lines(self, times: Array) -> Array:
+        after = self.times.searchsorted(times, "right")
+        if len(self.times) and (self.times[after - 1] == times).all():
+            return self.states[after - 1]
+        # Only this stretch is handed on, since a long path may be read in many short pieces.
+        near = slice(max(after.min(initial=len(self.times)) - 1, 0), after.max(initial=0) + 1)
+        return np.column_stack([np.interp(times, self.times[near], column) for column in self.states[near].T])
+
     def before(self, time: float) -> Array:
         """Give the states before any jump at that time. A path has such a time twice."""
-        first = int(np.searchsorted(self.times, time))
-        is_jump = np.array_equal(self.times[first : first + 2], [time, time])
-        return self.states[first] if is_jump else self.at(np.array([time]))[0]
+        first = int(self.times.searchsorted(time))
+        is_point = first < len(self.times) and self.times[first] == time
+        return self.states[first] if is_point else self.at(np.array([time]))[0]
 
     def joined(self, later: "Path", time: float) -> "Path":
         """Take this path before `time`, and `later` from then on."""
@@ -108,20 +115,24 @@ def _follow_data(task: Task, experiment: Experiment, p: Array, times: Array, sta
             continue
         expression = system.symbolic([observable.expression])
         linearized = system.on_arrays(ca.vertcat(expression, ca.gradient(expression, system.x[which])))
-        for _ in range(12):
-            value, *slopes = linearized(states.T, p, u, times, delayed)
+        by_state = states.T.copy()  # long rows, which NumPy is far quicker on than short ones
+        for _ in range(MOST_NEWTON_STEPS):
+            found = linearized(by_state, p, u, times, delayed)
+            gap = target - found[0]
+            slopes = found[1:]
             with np.errstate(all="ignore"):
-                direction = np.array(slopes).T * ranges[which] ** 2
-                step = direction * ((target - value) / (direction * np.array(slopes).T).sum(axis=1))[:, None]
-            moved = (states[:, which] + np.where(np.isfinite(step), step, 0.0)).clip(lower[which], upper[which])
-            if np.abs(moved - states[:, which]).max() <= 1e-12 * np.abs(moved).max():
+                direction = slopes * ranges[which, None] ** 2
+                step = direction * (gap / (direction * slopes).sum(axis=0))
+            present = by_state[which]
+            moved = (present + np.where(np.isfinite(step), step, 0.0)).clip(lower[which, None], upper[which, None])
+            if np.abs(moved - present).max() <= 1e-12 * np.abs(moved).max():
                 break
-            trial = states.copy()
-            trial[:, which] = moved
-            closer = np.abs(target - linearized(trial.T, p, u, times, delayed)[0]) < np.abs(target - value)
-            states[:, which] += np.where(closer[:, None], 1.0, 0.0) * (moved - states[:, which])
+            by_state[which] = moved
+            closer = np.abs(target - linearized(by_state, p, u, times, delayed)[0]) < np.abs(gap)
+            by_state[which] = np.where(closer, moved, present)
             if not closer.any():
                 break
+        states[:] = by_state.T
         movable[which] = len(which) > 1
 
 

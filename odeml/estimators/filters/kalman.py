@@ -76,7 +76,8 @@ class Kalman(ABC):
                 self._flows[key] = self._flow_of(space.jump(actions[0].assignments), True)
             else:
                 rates = [(action.source.state, action.rate) for action in actions if isinstance(action.source, Dose)]
-                self._flows[key] = self._flow_of(self._rhs + space.feed(rates), space.model.is_map)
+                rhs = self._rhs + space.feed(rates) if rates else self._rhs
+                self._flows[key] = self._flow_of(rhs, space.model.is_map)
         return self._flows[key]
 
     def make_room(self, n_more: int) -> None:

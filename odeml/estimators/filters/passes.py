@@ -2,7 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass, replace
-from itertools import groupby, repeat
+from itertools import pairwise, repeat
 from typing import Any
 
 import numpy as np
@@ -119,6 +119,11 @@ class Schedule:
         with np.errstate(all="ignore"):
             return replace(self, stops=stops, values=sums / totals, noise=totals**-0.5)
 
+    def _cuts(self) -> list[int]:
+        """List the stops at which the actions change or progress is reported, and then the end."""
+        changes = [k for k, actions in self.actions.items() if actions != self.actions.get(k - 1, ())]
+        return sorted({*changes, *range(0, len(self.times), REPORTED_STOPS), len(self.times)})
+
     @np.errstate(all="ignore")
     def run(self, kalman: Kalman, run: Run) -> bool:
         """Filter, and say whether it got to the end. Every stop holds at most one row of samples, as after `pooled`."""
@@ -127,11 +132,8 @@ class Schedule:
         stops = Stops(self.times, np.ascontiguousarray(self.before), np.ascontiguousarray(self.after), values, noise)
         run.effort += len(self.times) * 3e-4 + kalman.spent()
         kalman.make_room(len(self.times))
-        for (_, actions), group in groupby(
-            range(len(self.times)), lambda k: (k // REPORTED_STOPS, self.actions.get(k, ()))
-        ):
-            first, *others = group
+        for first, stop in pairwise(self._cuts()):
             if first and first % REPORTED_STOPS == 0 and run.monitor.report(first, kalman.misfit):
                 return False
-            kalman.go(stops, range(first, first + 1 + len(others)), actions)
+            kalman.go(stops, range(first, stop), self.actions.get(first, ()))
         return True

@@ -34,9 +34,13 @@ class Space:
         self._p = ca.vertcat(ca.SX(0, 1), *(natural[place] if isinstance(place, int) else place for place in places))
         self.lower, self.upper = map(self.to_internal, np.array(bounds_of([*model.states, *free])).T)
         constant = self.z[self.n_states :, 0] if model.is_map else ca.SX.zeros(len(free))
-        self.rhs = ca.vertcat(self.symbolic([state.equation for state in model.states]), constant)
-        signals = self.symbolic([observable.expression for observable in model.observables]).elements()
-        self.signal = ca.vertcat(ca.SX(0, 1), *map(_on_noise_scale, model.observables, signals))
+        self.rhs = ca.vertcat(self._in_z(self._system.rhs), constant)
+
+    @cached_property
+    def signal(self) -> ca.SX:
+        """Give the observables, on the scales on which their noise adds."""
+        signals = self._in_z(self._system.signal).elements()
+        return ca.vertcat(ca.SX(0, 1), *map(_on_noise_scale, self.model.observables, signals))
 
     @cached_property
     def read_off(self) -> Array | None:
@@ -50,7 +54,10 @@ class Space:
         return np.array([names.index(name) for name in plain], int) if len(plain) == len(observables) else None
 
     def symbolic(self, expressions: Sequence[Expression]) -> ca.SX:
-        return ca.substitute(self._system.symbolic(expressions), self._system.p, ca.SX(self._p))
+        return self._in_z(self._system.symbolic(expressions))
+
+    def _in_z(self, expressions: ca.SX) -> ca.SX:
+        return ca.substitute(expressions, self._system.p, self._p)
 
     def to_internal(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -62,11 +69,13 @@ class Space:
 
     def within_bounds(self, expression: ca.SX) -> ca.SX:
         """Return the expression with z cut off at its bounds, beyond which the equations may have no value."""
-        inside = [
-            ca.fmin(ca.fmax(z, low), high) if np.isfinite([low, high]).any() else z
-            for z, low, high in zip(self.z.elements(), self.lower, self.upper)
-        ]
-        return ca.substitute(expression, self.z, ca.vertcat(*inside))
+        bounded = np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper)).tolist()
+        if not bounded:
+            return expression
+        z = self.z[bounded, 0]
+        inside = ca.SX.binary(ca.OP_FMAX, z, ca.SX(self.lower[bounded].tolist()))
+        inside = ca.SX.binary(ca.OP_FMIN, inside, ca.SX(self.upper[bounded].tolist()))
+        return ca.substitute(expression, z, inside)
 
     @cached_property
     def bounded_rhs(self) -> ca.SX:
@@ -78,6 +87,8 @@ class Space:
 
     def signal_slopes(self, z: Array, u: Array, times: Array) -> Array:
         """Return the observables' derivatives by z, shape (n_times, n_observables, n)."""
+        if self.read_off is not None:
+            return np.broadcast_to(np.eye(self.n)[self.read_off], (len(times), len(self.read_off), self.n))
         with np.errstate(all="ignore"):
             entries = np.broadcast_arrays(times, *self._signal_jacobian([*z.T, *u.T, times]))[1:]
         return np.stack(entries, axis=1).reshape(len(times), -1, self.n)

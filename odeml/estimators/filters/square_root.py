@@ -20,7 +20,7 @@ class SquareRoot(Kalman):
 
     def __init__(self, space: Space) -> None:
         super().__init__(space)
-        n, m, width = space.n, space.signal.numel(), rounded_up(space.n)
+        n, m, width = space.n, len(space.model.observables), rounded_up(space.n)
         self._record = w = Filtering(n=n, padded=width, n_observables=m, n_inputs=space.u.numel())
         w.share(value=np.zeros(n + m), linear=np.zeros((n + m, width)), rest=np.zeros((n + m, width)))
         w.share(

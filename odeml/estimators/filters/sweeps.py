@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
@@ -178,7 +177,8 @@ class Sweeper:
         for e, (carried, (first, widths)) in enumerate(zip(self.carried, prior.firsts)):
             schedules.append(schedule := Schedule.of(task, e, self.grids[e], self.parameters, noise))
             own = np.append(widths, prior.widths[carried[: len(carried) - len(shared)]])
-            joint = block_diag(np.diag(own), root)
+            joint = np.diag(np.append(own, np.zeros(len(shared))))
+            joint[len(own) :, len(own) :] = root
             kalman = self._started(e, np.append(first, mean[carried]), joint, schedule, last if relinearised else None)
             kalman.diffusion = np.append(diffusion, np.zeros(len(carried)))
             if not schedule.pooled().run(kalman, self.run):
@@ -221,7 +221,10 @@ class Sweeper:
     def add_track(self, sweep: Sweep, e: int, schedule: Schedule, means: Array, covariances: Array) -> None:
         system, space, n = system_of(self.task.model), self.spaces[e], self.n
         states, p = means[:, :n].clip(space.lower[:n], space.upper[:n]), self.natural(sweep.mean)[self.task.slots[e]]
-        signals = system.signal_at(states.T, p, schedule.after.T, schedule.times).T
+        if space.read_off is None:
+            signals = system.signal_at(states.T, p, schedule.after.T, schedule.times).T
+        else:
+            signals = states[:, space.read_off]
         errors = np.sqrt(np.einsum("kii->ki", covariances[:, :n, :n]).clip(0))
         sweep.tracks.append(Track(schedule.times, states, signals, signals[schedule.stops], errors))
         stops = schedule.stops

@@ -134,7 +134,9 @@ def run(problem: ScaledProblem, options: dict[str, Any]) -> Stop:
         for name, value in options.items():
             _set_option(solver, name, value)
         _ipopt.SetIntermediateCallback(solver, goes_on)
-        status = _ipopt.IpoptSolve(solver, address(z), None, None, *map(address, (multipliers, of_lower, of_upper)), None)
+        status = _ipopt.IpoptSolve(
+            solver, address(z), None, None, *map(address, (multipliers, of_lower, of_upper)), None
+        )
     finally:
         _ipopt.FreeIpoptProblem(solver)
     return Stop(z, status, multipliers, of_upper - of_lower)
