@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from odeml.api.repeating import Recipe
 from odeml.api.simulating import simulate
@@ -31,9 +31,6 @@ from odeml.report.progress import progress_display
 from odeml.report.text import printable
 from odeml.result import Result, load_result, summarise
 from odeml.runtime.interrupts import first_interrupt_calls
-
-if TYPE_CHECKING:
-    from odeml.formats.petab.translation import Translation
 
 __all__ = ["Filter", "Problem", "fit", "formulate", "score", "simulate"]
 
@@ -171,9 +168,9 @@ def fit_and_save(
             with progress_display(quiet) as run.monitor.progress:
                 result = _unless_only_a_start(task, run, lambda: fit_task(task, run))
         result.repeat = recipe.record
-        result.attachments = recipe.tables
-        if source.petab:
-            result.attachments |= _petab_tables(source.petab, result)
+        result.attachments = recipe.tables  # like the record, it is worked out when it is first read
+        if estimates := _petab_tables(source, result):
+            result.attachments |= estimates
         try:
             if output is not None:
                 result._save(output, is_urgent=lambda: run.monitor.interrupted)
@@ -209,11 +206,13 @@ def _fit_from_many_starts(task: Task, run: Run, log: Path | None, quiet: bool) -
         return stop.best
 
 
-def _petab_tables(petab: "Translation", result: Result) -> dict[str, str]:
+def _petab_tables(source: Loaded, result: Result) -> dict[str, str]:
+    if not source.petab:
+        return {}
     from odeml.formats.petab.estimates import petab_tables
 
     values = {**result.model.constants, **{name: q.value for name, q in result.parameter_values.items()}}
-    return petab_tables(petab, values, solved_columns(result))
+    return petab_tables(source.petab, values, solved_columns(result))
 
 
 def score(model: Model | Loaded | PathLike, data: Any = None, **options: Any) -> Score:

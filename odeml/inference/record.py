@@ -40,8 +40,8 @@ class FitRecord:
     details: dict[str, Any] = field(default_factory=dict)
     derived_values: dict[str, Quantity] = field(default_factory=dict)
     # The text of further files of the folder, by name; and the command that gives this fit, with the files it reads.
-    attachments: Deferred[dict[str, str]] = Deferred(dict)  # noqa: RUF009
-    repeat: Deferred[dict[str, Any]] = Deferred(dict)  # noqa: RUF009
+    attachments: Deferred[dict[str, str]] = Deferred(dict)
+    repeat: Deferred[dict[str, Any]] = Deferred(dict)
 
     @property
     def n_data(self) -> int:

@@ -1,6 +1,8 @@
 """Results last, and users' text stays text."""
 
+import hashlib
 import json
+import pickle
 import signal
 import subprocess
 import sys
@@ -169,3 +171,13 @@ def test_the_report_is_one_file_with_the_verdict_first(result, tmp_path):
         "Equations",
     ]
     assert sorted(parts, key=page.text.index) == parts
+
+
+def test_a_table_given_in_memory_is_kept_as_it_was_when_the_fit_began():
+    data = {"t": np.arange(5.0), "x": np.array([4.0, 2.1, 0.9, 0.5, 0.25])}
+    found = odeml.fit(odeml.parse(DECAY), data, method="shooting", start="data")
+    data["x"][:] = 0
+    text = "t,x\n0.0,4.0\n1.0,2.1\n2.0,0.9\n3.0,0.5\n4.0,0.25\n"
+    for kept in pickle.loads(pickle.dumps(found)), found:
+        assert kept.attachments == {"given-data.csv": text}
+        assert {"name": "given-data.csv", "sha256": hashlib.sha256(text.encode()).hexdigest()} in kept.repeat["files"]

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pyomo.core as pyo
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -104,14 +104,18 @@ def test_the_hessian_of_sections_is_put_in_its_places():
     assert (lower + sparse.tril(lower, -1).T) @ step == pytest.approx(change, rel=1e-5, abs=1e-12)
 
 
-@settings(max_examples=10)
-@given(st.integers(1, 30), st.integers(0, 2))
-def test_allowed_directions_are_an_orthonormal_null_space(n, n_restricted):
+@settings(max_examples=20)
+@given(st.integers(1, 30) | st.just(80), st.integers(0, 2), st.booleans())
+@example(80, 1, False)
+@example(3, 1, False)
+@example(3, 1, True)
+def test_allowed_directions_are_an_orthonormal_null_space(n, n_restricted, repeats_a_row):
     rng = np.random.default_rng(n)
     inner = sparse.block_diag([rng.normal(size=(4, 4 + e % 3)) for e in range(n)])
     outer = sparse.hstack([rng.normal(size=(4 * n, 2)), sparse.block_diag([rng.normal(size=(4, 1)) for _ in range(n)])])
     constraints = sparse.csr_array(sparse.block_array([[inner, outer], [None, rng.normal(size=(n_restricted, n + 2))]]))
-    basis = allowed_directions(constraints, inner.shape[1])[:]
+    stated = sparse.csr_array(sparse.vstack([constraints, 2 * constraints[[0]]])) if repeats_a_row else constraints
+    basis = allowed_directions(stated, inner.shape[1])[:]
     assert basis.T @ basis == pytest.approx(np.eye(constraints.shape[1] - constraints.shape[0]), abs=1e-9)
     assert np.abs(constraints @ basis).max() < 1e-9
 

@@ -1,5 +1,6 @@
 """IPOPT through each of the two libraries that carry it."""
 
+import signal
 import sys
 
 import numpy as np
@@ -68,6 +69,34 @@ def test_an_exception_in_a_callback_reaches_the_user(monkeypatch, capfd, owner, 
     monkeypatch.setattr(owner, name, fail)
     with pytest.raises(error, match="as itself"):
         odeml.fit(odeml.parse(DECAY), decay_data(), method="constrained")
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer of the processor's time")
+def test_what_a_signal_raises_inside_ipopt_reaches_the_caller(monkeypatch, capfd):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    def start_timer(_, iteration, cost):
+        if iteration == 0 and not signal.getitimer(signal.ITIMER_VIRTUAL)[0]:
+            signal.setitimer(signal.ITIMER_VIRTUAL, 1e-3)
+
+    # Most of the time goes to IPOPT's factorisations, so the handler usually runs as a callback begins.
+    t = np.linspace(0, 4, 140)
+    problem = odeml.formulate(odeml.parse(DECAY), {"t": t, "x": 4 * np.exp(-t)}, method="constrained", start="data")
+    program = Program(problem.pyomo)
+    x = 3 * program.variables.read()
+    settings = {"typical_cost": 1.0, "tolerance": 1e-9, "max_iterations": 300, "warm": False}
+    monkeypatch.setattr(Monitor, "report", start_timer)
+    before = signal.signal(signal.SIGVTALRM, interrupt)
+    try:
+        for _ in range(3):
+            with pytest.raises(KeyboardInterrupt):
+                [ipopt.solve_with_ipopt(program, Monitor(), x, scale=np.ones(len(x)), **settings) for _ in range(50)]
+        assert signal.getsignal(signal.SIGVTALRM) is interrupt
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)
     assert capfd.readouterr() == ("", "")
 
 

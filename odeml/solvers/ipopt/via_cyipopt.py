@@ -1,6 +1,6 @@
-"""The IPOPT that comes with cyipopt, through its C interface: the first choice, since it calls back with least overhead.
+"""The IPOPT that comes with cyipopt, through its C interface: the first choice, as the quickest to call back.
 
-cyipopt's own wrapper makes a Python number of each entry of the Jacobian, which takes a third of a fit's iterations.
+cyipopt's own wrapper makes a Python number of each entry of the Jacobian, which can take a third of a solve.
 Importing this raises ImportError where that IPOPT cannot be loaded.
 """
 
