@@ -24,6 +24,8 @@ MOST_DENSE_COLUMNS = 40
 MOST_DENSE_UNKNOWNS = 400
 # A constraint is plainly independent of the others if it leaves their span by this share of its length.
 INDEPENDENT = 1e-5
+# Directions in which states move more than this many times as far as a parameter are too alike to be told apart.
+MOST_AMPLIFIED = 1e3
 
 
 def _groups(inner: Any) -> tuple[Array, Array]:
@@ -83,6 +85,42 @@ def _dense_null_space(constraints: Array) -> Array | None:
     return lapack.dormqr("L", "N", factors, reflections, np.eye(n, n - n_rows, -n_rows), 32 * n)[0]
 
 
+def _directions_if_settled(inner: Any, outer: Any, groups: tuple[Array, Array]) -> Any:
+    """Find how the inner unknowns follow the outer, if the constraints leave them no freedom; or else None.
+
+    That is so where all first values are known, unless the equations amplify errors much.
+    """
+    if inner.shape[0] != inner.shape[1]:
+        return None
+    try:
+        factor = splu(sparse.csc_array(inner))
+    except RuntimeError:
+        return None
+    following = _following(outer, *groups, lambda _, offsets: -factor.solve(offsets))
+    if not np.abs(following.data).max(initial=0) < MOST_AMPLIFIED:
+        return None
+    return sparse.vstack([following, sparse.eye_array(outer.shape[1])])
+
+
+def _directions_by_projection(inner: Any, outer: Any, groups: tuple[Array, Array]) -> Any:
+    """Find the inner unknowns' own directions, and the least change that offsets each outer one; None if too many."""
+    gram = sparse.csc_array(inner @ inner.T)
+    gram += sparse.diags_array(1e-15 * gram.diagonal() + 1e-30 + (gram.diagonal() == 0))
+    factor = splu(gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def projected(vectors: Array, offsets: Array | float = 0.0) -> Array:
+        for _ in range(3):
+            vectors -= inner.T @ factor.solve(inner @ vectors + offsets)
+        return vectors
+
+    if (own := _inner_directions(*groups, projected)) is None:
+        return None
+    n_own = own.shape[1]
+    n_outer = outer.shape[1]
+    inner_rows = sparse.hstack([own, _following(outer, *groups, projected)])
+    return sparse.vstack([inner_rows, sparse.eye_array(n_outer, n_own + n_outer, k=n_own)])
+
+
 def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
     """Find orthonormal columns Z with C Z = 0, or None if they would not fit in memory.
 
@@ -96,28 +134,15 @@ def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
         return Product(basis, np.eye(n - n_rows))
     norms = np.sqrt(constraints.multiply(constraints).sum(axis=1))
     constraints = sparse.csr_array(constraints.multiply(1 / np.where(norms > 0, norms, 1)[:, None]))
-    inner, outer, n_outer = constraints[:, :n_inner], constraints[:, n_inner:], n - n_inner
-    gram = sparse.csc_array(inner @ inner.T)
-    gram += sparse.diags_array(1e-15 * gram.diagonal() + 1e-30 + (gram.diagonal() == 0))
-    factor = splu(gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-
-    def projected(vectors: Array, offsets: Array | float = 0.0) -> Array:
-        for _ in range(3):
-            vectors -= inner.T @ factor.solve(inner @ vectors + offsets)
-        return vectors
-
+    inner = constraints[:, :n_inner]
+    outer = constraints[:, n_inner:]
     groups = _groups(inner)
-    if (own := _inner_directions(*groups, projected)) is None:
+    basis = _directions_if_settled(inner, outer, groups) if outer.shape[1] else None
+    if basis is None:
+        basis = _directions_by_projection(inner, outer, groups)
+    if basis is None:
         return None
-    basis = sparse.csr_array(
-        sparse.vstack(
-            [
-                sparse.hstack([own, _following(outer, *groups, projected)]),
-                sparse.eye_array(n_outer, own.shape[1] + n_outer, k=own.shape[1]),
-            ]
-        )
-    )
-    basis = basis.toarray() if basis.shape[1] <= MOST_DENSE_COLUMNS else basis
+    basis = basis.toarray() if basis.shape[1] <= MOST_DENSE_COLUMNS else sparse.csr_array(basis)
     lengths = np.linalg.norm(triangle := triangle_of(basis), axis=0)
     _, sizes, axes = np.linalg.svd(triangle / lengths, full_matrices=False)
     mix = axes[sizes > 1e-7].T / sizes[sizes > 1e-7] / lengths[:, None]

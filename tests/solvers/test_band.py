@@ -135,3 +135,13 @@ def test_dense_rows_are_set_aside_and_the_solution_is_the_same():
     inner, border = sparse.diags_array([1.0, -3.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)), rng.normal(size=(n, 3))
     matrix, right = sparse.block_array([[inner, border], [border.T, np.eye(3)]], format="csc"), rng.normal(size=n + 3)
     assert solver_for(matrix)(right) == pytest.approx(np.linalg.solve(matrix.toarray(), right))
+
+
+@pytest.mark.parametrize("growth", [0.99, 1.0, 1.024])
+def test_allowed_directions_where_the_first_state_is_known(growth):
+    n = 500
+    steps = sparse.eye_array(n) - growth * sparse.eye_array(n, k=-1)
+    constraints = sparse.csr_array(sparse.hstack([steps, 0.01 * np.random.default_rng(0).normal(size=(n, 3))]))
+    basis = allowed_directions(constraints, n)[:]
+    expected = np.linalg.svd(constraints.toarray())[2][n:].T
+    assert np.abs(basis @ basis.T - expected @ expected.T).max() < 1e-7

@@ -72,6 +72,7 @@ def test_an_exception_in_a_callback_reaches_the_user(monkeypatch, capfd, owner, 
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer of the processor's time")
 def test_what_a_signal_raises_inside_ipopt_reaches_the_caller(monkeypatch, capfd):
     def interrupt(*_):

@@ -16,6 +16,7 @@ from odeml.solvers.ipopt.scaled import STILL_CHANGE, STILL_VIOLATION, ScaledProb
 from odeml.solvers.monitor import Monitor, Outcome
 
 _SOLVED, _ACCEPTABLE, _TINY_STEP, _OUT_OF_MEMORY = 0, 1, 3, -102
+_LARGEST_COUNT = 2**31 - 1
 _REASONS = {
     2: "IPOPT found no point that meets the constraints",
     4: "IPOPT's iterates grow without bound",
@@ -86,6 +87,7 @@ def solve_with_ipopt(
     # The barrier adds a term for each unknown, so the cost is scaled to about one for each, too.
     problem = ScaledProblem(program, monitor, x, scale, program.n / typical_cost)
     problem.exact |= exact
+    max_iterations = min(max_iterations, _LARGEST_COUNT)
     limits = {"tol": tolerance, "acceptable_tol": ACCEPTABLE * tolerance, "max_iter": max_iterations}
     # With more equations than unknowns IPOPT frees the fixed ones, and a multiplier mu / 0 would crash MUMPS.
     overdetermined = (program.constraint_lower == program.constraint_upper).sum() > (
