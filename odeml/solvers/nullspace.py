@@ -25,7 +25,7 @@ MOST_DENSE_UNKNOWNS = 400
 # A constraint is plainly independent of the others if it leaves their span by this share of its length.
 INDEPENDENT = 1e-5
 # Directions in which states move more than this many times as far as a parameter are too alike to be told apart.
-MOST_AMPLIFIED = 1e3
+MOST_AMPLIFIED = 1e5
 
 
 def _groups(inner: Any) -> tuple[Array, Array]:

@@ -94,7 +94,7 @@ def _callbacks(problem: ScaledProblem) -> list[Any]:
             return write_pattern(problem.hessian_pattern, size, rows, columns)
         return write(out, size, problem.hessian, _view(z, n), _view(multipliers, m), cost_factor)
 
-    functions = objective, constraints, gradient, jacobian, hessian
+    functions: list[Callable[..., bool]] = [objective, constraints, gradient, jacobian, hessian]
     return [kind(function) for kind, function in zip(_CALLBACKS, functions)]
 
 
