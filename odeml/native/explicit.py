@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from odeml.native.lanes import copy, fill, load, spread, store
-from odeml.native.machine import compute
+from odeml.native.machine import FINITE, compute, on_lanes
 from odeml.native.primitives import integers, jit, reals
-from odeml.native.records import ARRIVED, CHUNK, TOO_STIFF, Crossing
+from odeml.native.records import ARRIVED, CHUNK, LANES, TOO_STIFF, Crossing
 
 # The last stage is at the step's end.
 STAGES = np.array(
@@ -37,6 +37,22 @@ def set_signals(w: Any, elapsed: float, stride: int, n: int) -> None:
 
 
 @jit
+def run_tape(steps: int, n_steps: int, slots: int, stride: int, n: int) -> None:
+    """Do as `compute` does. For members that fit into one set of lanes, its loops would cost more than their work."""
+    s = 0
+    while s < n_steps:
+        step = integers(steps + 32 * s)
+        if n <= LANES and step[0] <= FINITE:
+            result = on_lanes(step[0], load(slots + stride * step[2]), load(slots + stride * step[3]))
+            store(slots + stride * step[1], result)
+            s += 1
+        else:
+            n_taken = 1 if n <= LANES else n_steps
+            compute(steps + 32 * s, n_taken, slots, stride, n)
+            s += n_taken
+
+
+@jit
 def step_chunk(w: Any, elapsed: float, h: float, first: int, n: int) -> None:
     """Step n members, and give each its squared error. The stages lie by component, after the allowed error."""
     stride, row, slots = 8 * min(CHUNK, w.width), 8 * w.width, w.slots
@@ -45,11 +61,11 @@ def step_chunk(w: Any, elapsed: float, h: float, first: int, n: int) -> None:
         copy(slots + stride * i, members + row * i, n)
     set_signals(w, elapsed, stride, n)
     if w.is_map:
-        compute(w.rates, w.n_rate_steps, slots, stride, n)
+        run_tape(w.rates, w.n_rate_steps, slots, stride, n)
         for i in range(w.n_moving):
             copy(following + row * i, slots + stride * integers(w.rate_slots)[i], n)
         return
-    compute(w.allowed, w.n_allowed_steps, slots, stride, n)
+    run_tape(w.allowed, w.n_allowed_steps, slots, stride, n)
     for i in range(w.n_moving):
         copy(w.stages + stride * (8 * i + N_STAGES), slots + stride * integers(w.allowed_slots)[i], n)
     for stage in range(N_STAGES):
@@ -61,7 +77,7 @@ def step_chunk(w: Any, elapsed: float, h: float, first: int, n: int) -> None:
                     change = change + spread(STAGES[stage, earlier]) * load(stages + stride * earlier + k)
                 store(slots + stride * component + k, load(members + row * component + k) + spread(h) * change)
         set_signals(w, elapsed + NODES[stage] * h, stride, n)
-        compute(w.rates, w.n_rate_steps, slots, stride, n)
+        run_tape(w.rates, w.n_rate_steps, slots, stride, n)
         for i in range(w.n_moving):
             copy(w.stages + stride * (8 * i + stage), slots + stride * integers(w.rate_slots)[i], n)
     for i in range(w.n_components):

@@ -22,7 +22,7 @@ from odeml.native.lanes import (
     zero_where_zero,
 )
 from odeml.native.primitives import integers, jit, reals
-from odeml.native.records import CHUNK, LANES, OPERATIONS, Passes
+from odeml.native.records import CHUNK, OPERATIONS, Passes
 
 
 def _codes(names: str) -> list[int]:
@@ -124,10 +124,8 @@ def compute(steps: int, n_steps: int, slots: int, stride: int, n: int) -> None:
     for s in range(n_steps):
         step = integers(steps + 32 * s)
         code, target, a, b = step[0], slots + stride * step[1], slots + stride * step[2], slots + stride * step[3]
-        if n <= LANES and code <= FINITE:
-            store(target, on_lanes(code, load(a), load(b)))  # setting a loop up would take longer
         # The commonest operations are named, so that each gets a loop with no choice left in it.
-        elif code == MUL:
+        if code == MUL:
             over_lanes(MUL, target, a, b, n)
         elif code == ADD:
             over_lanes(ADD, target, a, b, n)
