@@ -157,7 +157,9 @@ def fit_and_save(
             with progress_display(quiet) as run.monitor.progress:
                 result = _unless_only_a_start(task, run, lambda: fit_task(task, run))
         result.repeat = recipe.record
-        result.attachments = recipe.tables | _petab_tables(source, result)
+        result.attachments = recipe.tables  # like the record, it is worked out when it is first read
+        if estimates := _petab_tables(source, result):
+            result.attachments |= estimates
         try:
             if output is not None:
                 result._save(output, is_urgent=lambda: run.monitor.interrupted)

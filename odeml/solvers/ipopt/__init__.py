@@ -11,10 +11,12 @@ import numpy as np
 
 from odeml.basics.vectorized import Array
 from odeml.compiler.program import Program
+from odeml.runtime.interrupts import errors_of_signals_kept
 from odeml.solvers.ipopt.scaled import STILL_CHANGE, STILL_VIOLATION, ScaledProblem, Stop
 from odeml.solvers.monitor import Monitor, Outcome
 
 _SOLVED, _ACCEPTABLE, _TINY_STEP, _OUT_OF_MEMORY = 0, 1, 3, -102
+_LARGEST_COUNT = 2**31 - 1
 _REASONS = {
     2: "IPOPT found no point that meets the constraints",
     4: "IPOPT's iterates grow without bound",
@@ -33,6 +35,7 @@ _OPTIONS = {
     "acceptable_iter": 4,
     "acceptable_constr_viol_tol": STILL_VIOLATION,
     "acceptable_obj_change_tol": STILL_CHANGE,
+    "min_refinement_steps": 0,  # a step is still refined if its residual is too large
     "mumps_pivot_order": 6,  # QAMD, which sets the parameters' dense rows aside
     "mumps_scaling": 7,  # anew for each matrix; with the first one's scaling, a long series delays millions of pivots
 }
@@ -84,13 +87,14 @@ def solve_with_ipopt(
     # The barrier adds a term for each unknown, so the cost is scaled to about one for each, too.
     problem = ScaledProblem(program, monitor, x, scale, program.n / typical_cost)
     problem.exact |= exact
+    max_iterations = min(max_iterations, _LARGEST_COUNT)
     limits = {"tol": tolerance, "acceptable_tol": ACCEPTABLE * tolerance, "max_iter": max_iterations}
     # With more equations than unknowns IPOPT frees the fixed ones, and a multiplier mu / 0 would crash MUMPS.
     overdetermined = (program.constraint_lower == program.constraint_upper).sum() > (
         problem.lower < problem.upper
     ).sum()
     multipliers = {"bound_mult_init_method": "constant" if overdetermined else "mu-based"}
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), errors_of_signals_kept(problem.keep_error):
         stop = _library()(problem, _OPTIONS | (_WARM if warm else _COLD) | limits | multipliers)
         reason = _reason(problem, stop)
     if problem.error is not None:
