@@ -47,31 +47,38 @@ class Flow:
         self._all_count = not outliers
         self._advance = native("explicit")
         self.moving = [k for k, rate in enumerate(rhs.elements()) if allowed is None or not rate.is_zero()]
-        inputs = ca.vertcat(z, u, t)
-        self._rates = Tape(inputs, rhs[self.moving, 0])
-        self._errors = Tape(inputs, ca.SX(0, 1) if allowed is None else allowed[self.moving, 0], after=self._rates)
+        n_moving = len(self.moving)
+        outputs = (
+            rhs
+            if allowed is None
+            else ca.vertcat(rhs, allowed)[self.moving + [rhs.numel() + k for k in self.moving], 0]
+        )
+        self._tape = tape = Tape(ca.vertcat(z, u, t), outputs)
+        # Every stage needs the rates, which come first. The rest of the tape is run once in a step.
+        n_rate_steps = tape.steps[:, 1].tolist().index(tape.results[n_moving - 1]) + 1 if n_moving else 0
+        results = np.array(tape.results, np.int64)
         self._n_outputs = rhs.numel()
         self._first_record = Crossing(
             n_components=z.numel(),
-            n_moving=len(self.moving),
+            n_moving=n_moving,
             n_signals=u.numel() + 1,
             n_members=n_members,
             width=rounded_up(n_members),
             rank=n_members - 1 - int(outliers * n_members),
             is_map=allowed is None,
             most_steps=most_steps,
-            n_rate_steps=len(self._rates.steps),
-            n_allowed_steps=len(self._errors.steps),
+            n_rate_steps=n_rate_steps,
+            n_allowed_steps=len(tape.steps) - n_rate_steps,
             step=np.inf,
         )
         self._first_record.share(
             moving=np.array(self.moving, np.int64),
-            rates=self._rates.steps,
-            rate_slots=np.array(self._rates.results, np.int64),
-            allowed=self._errors.steps,
-            allowed_slots=np.array(self._errors.results, np.int64),
+            rates=tape.steps,
+            rate_slots=results,
+            allowed=tape.steps[n_rate_steps:],
+            allowed_slots=results[n_moving:],
         )
-        effort = n_members * (PER_INSTRUCTION * len(self._rates.steps) + PER_COMPONENT * z.numel())
+        effort = n_members * (PER_INSTRUCTION * n_rate_steps + PER_COMPONENT * z.numel())
         # A map takes one stage of the seven.
         self._step_effort = effort / 7 if allowed is None else effort
         self._make_work_space()
@@ -80,9 +87,8 @@ class Flow:
         """Make the record and all the arrays that a step writes to."""
         self.record = w = Crossing.from_buffer_copy(self._first_record)
         n_rows = min(w.width, CHUNK)
-        slots = np.zeros((self._errors.n_slots, n_rows))
-        for tape in self._rates, self._errors:
-            slots[tape.first_constant : tape.n_slots] = np.array(tape.constants)[:, None]
+        slots = np.zeros((self._tape.n_slots, n_rows))
+        slots.T[:, self._tape.first_constant :] = self._tape.constants
         members = np.zeros((w.n_components, w.width))
         following = np.zeros((max(w.n_components, self._n_outputs), w.width))
         self.members = members[:, : w.n_members].T
@@ -95,7 +101,7 @@ class Flow:
         self._n_counted = 0
 
     def fresh(self) -> "Flow":
-        """Give a flow with the same tapes and work space of its own. A flow that is cached is used only this way."""
+        """Give a flow with the same tape and work space of its own. A flow that is cached is used only this way."""
         flow = copy.copy(self)
         flow._make_work_space()
         return flow

@@ -65,9 +65,6 @@ def step_chunk(w: Any, elapsed: float, h: float, first: int, n: int) -> None:
         for i in range(w.n_moving):
             copy(following + row * i, slots + stride * integers(w.rate_slots)[i], n)
         return
-    run_tape(w.allowed, w.n_allowed_steps, slots, stride, n)
-    for i in range(w.n_moving):
-        copy(w.stages + stride * (8 * i + N_STAGES), slots + stride * integers(w.allowed_slots)[i], n)
     for stage in range(N_STAGES):
         for i in range(w.n_moving if stage else 0):
             component, stages = integers(w.moving)[i], w.stages + stride * 8 * i
@@ -80,6 +77,11 @@ def step_chunk(w: Any, elapsed: float, h: float, first: int, n: int) -> None:
         run_tape(w.rates, w.n_rate_steps, slots, stride, n)
         for i in range(w.n_moving):
             copy(w.stages + stride * (8 * i + stage), slots + stride * integers(w.rate_slots)[i], n)
+        if stage == 0:
+            # These steps go on from those of the rates, and may use their work.
+            run_tape(w.allowed, w.n_allowed_steps, slots, stride, n)
+            for i in range(w.n_moving):
+                copy(w.stages + stride * (8 * i + N_STAGES), slots + stride * integers(w.allowed_slots)[i], n)
     for i in range(w.n_components):
         copy(following + row * i, slots + stride * i, n)
     for k in range(0, 8 * n, 32):

@@ -20,7 +20,7 @@ from odeml.runtime.locks import file_lock
 UNITS = {
     "walk": "odeml.native.walk.entry",
     "stepper": "odeml.native.stepper.advance",
-    "filter": "odeml.native.filter.run",
+    "filter": "odeml.native.filter.entry",
     "band": "odeml.native.band.entry",
     "explicit": "odeml.native.explicit",
     "scoring": "odeml.native.scoring.score",

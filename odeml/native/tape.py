@@ -20,24 +20,18 @@ class Tape:
 
     `results` are the slots of the outputs. If these are `slopes`, zero times anything is zero, so that sqrt(max(h, 0))
     has slope 0 for h < 0; and an infinite slope, as of sqrt at 0, counts as none: other terms decide where to go.
-    A tape that comes `after` another shares its inputs, and no other slot.
     """
 
     n_slots: int
 
-    def __init__(self, inputs: ca.SX, outputs: ca.SX, slopes: bool = False, after: "Tape | None" = None) -> None:
+    def __init__(self, inputs: ca.SX, outputs: ca.SX, slopes: bool = False) -> None:
         instructions = decode(inputs, outputs)
         self.n_inputs = instructions.n_inputs
-        first_work = after.n_slots if after else self.n_inputs
-        self.first_constant = first_work + instructions.first_constant - self.n_inputs
+        self.first_constant = instructions.first_constant
         self.constants = [1.0, *instructions.constants]
         self.n_slots = self.first_constant + len(self.constants)
         # The tape's slot for each slot of the instructions.
-        slots = [
-            *range(self.n_inputs),
-            *range(first_work, self.first_constant),
-            *range(self.first_constant + 1, self.n_slots),
-        ]
+        slots = [*range(self.first_constant), *range(self.first_constant + 1, self.n_slots)]
         self.results = [slots[result] for result in instructions.results]
         codes = _SLOPE_CODES if slopes else _VALUE_CODES
         steps = [

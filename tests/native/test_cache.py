@@ -38,7 +38,7 @@ def all_keys():
 def test_a_key_changes_with_each_source_of_its_unit_and_with_no_other(tmp_path, monkeypatch):
     command = [sys.executable, "-c", LIST_IMPORTS, *UNITS.values()]
     imported = json.loads(subprocess.run(command, capture_output=True, cwd=ROOT, check=True).stdout)
-    assert "odeml.native.machine" in imported[UNITS["filter"]]
+    assert "odeml.native.machine" in imported[UNITS["explicit"]]
     original = all_keys()
     shutil.copytree(ROOT / "odeml" / "native", tmp_path / "odeml" / "native")
     monkeypatch.setattr(keys, "_ROOT", tmp_path)

@@ -13,7 +13,7 @@ from odeml.dynamics.schedule import Action
 from odeml.errors import NumericalError
 from odeml.estimators.filters.space import Space
 from odeml.language.model import Dose
-from odeml.native.filter.record import SMOOTH, Filtering
+from odeml.native.filter.record import LOST_IN_STEP, SMOOTH, STIFF, THROUGH, Filtering
 from odeml.native.library import native
 from odeml.native.records import rounded_up
 
@@ -49,13 +49,30 @@ class Kalman(ABC):
     _rhs: ca.SX
 
     def __init__(self, space: Space) -> None:
-        self.space, self.diffusion, self._act = space, np.zeros(space.n), native("filter")
-        self._steps, self._n_steps = padded(np.zeros((0, 2 + 3 * space.n, space.n))), 0
-        self.misfit, self._flows = 0.0, dict[tuple[object, ...], Flow]()
+        self.space = space
+        self.diffusion = np.zeros(space.n)
+        self._act = native("filter")
+        self._record = Filtering(
+            n=space.n,
+            padded=rounded_up(space.n),
+            n_observables=len(space.model.observables),
+            n_inputs=len(space.model.inputs),
+            explicit_entry=native("explicit").address,
+        )
+        self._steps = np.zeros((0, 2 + 3 * space.n, self._record.padded))
+        self._flows: dict[tuple[object, ...], Flow] = {}
 
+    @abstractmethod
     def start(self, mean: Array, root: Array) -> None:
         """Begin again, with the covariance root' root."""
-        self.mean, self._n_steps, self.misfit = mean, 0, 0.0
+
+    def _forget(self) -> None:
+        self._record.n_steps = 0
+        self._record.misfit = 0.0
+
+    @property
+    def misfit(self) -> float:
+        return float(self._record.misfit)
 
     @property
     @abstractmethod
@@ -81,27 +98,44 @@ class Kalman(ABC):
         return self._flows[key]
 
     def make_room(self, n_more: int) -> None:
-        if (n_steps := self._n_steps + n_more) > len(self._steps):
-            steps = np.zeros((max(n_steps, 2 * self._n_steps), *self._steps.shape[1:]))
-            steps[: self._n_steps], self._steps = self._steps[: self._n_steps], steps
+        n_steps = self._record.n_steps
+        if n_steps + n_more > len(self._steps):
+            steps = np.zeros((n_steps + max(n_more, n_steps), *self._steps.shape[1:]))
+            steps[:n_steps] = self._steps[:n_steps]
+            self._steps = steps
+
+    def _hand_over(self, stops: Stops, flow: Flow) -> None:
+        """Tell the machine code of the stops, the process noise and the flow."""
+        arrays = vars(stops) | {"diffusion": self.diffusion, "steps": self._steps}
+        self._record.share(**{name: np.ascontiguousarray(array, float) for name, array in arrays.items()})
+        self._record.flow = flow.record.address
+
+    def _require_through(self, status: int, times: Array) -> None:
+        """Raise NumericalError unless the machine code got to its last stop."""
+        if status == THROUGH:
+            return
+        is_in_step = status in (STIFF, LOST_IN_STEP)
+        time = times[self._record.position - is_in_step]
+        why = CANNOT_STEP if status == STIFF else MEETS_NAN
+        raise NumericalError(
+            f"at t = {time:.6g} the filter {why}; narrow the bounds, or use the method 'penalty' or 'constrained'"
+        )
 
     def spent(self) -> float:
         """Return the effort, in rough seconds, since it was last asked."""
         return sum(flow.spent() for flow in self._flows.values())
-
-    def _lost(self, time: float, why: str) -> NumericalError:
-        return NumericalError(
-            f"at t = {time:.6g} the filter {why}; narrow the bounds, or use the method 'penalty' or 'constrained'"
-        )
 
     def _allowed(self, scale: Array, tolerance: float) -> ca.SX:
         return tolerance * (scale + ca.fabs(self.space.z))
 
     def smoothed(self) -> tuple[Array, Array]:
         """Return Rauch, Tung and Striebel's means and covariances, at the start of each step and now."""
-        n, width = self.space.n, self._steps.shape[2]
-        found, record = np.zeros((self._n_steps + 1, 1 + n, width)), Filtering(action=SMOOTH, n=n, padded=width)
-        found[-1, 0, :n], found[-1, 1:, :n], record.n_steps = self.mean, self.covariance, self._n_steps
+        n = self.space.n
+        width = self._record.padded
+        record = Filtering(action=SMOOTH, n=n, padded=width, n_steps=self._record.n_steps)
+        found = np.zeros((record.n_steps + 1, 1 + n, width))
+        found[-1, 0, :n] = self.mean
+        found[-1, 1:, :n] = self.covariance
         record.share(steps=self._steps, smoothed=found, scratch=np.zeros((3 * n + 2, width)))
         self._act(record)
         return found[:, 0, :n], found[:, 1:, :n]

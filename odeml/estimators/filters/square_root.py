@@ -1,7 +1,6 @@
 """The unscented and the extended filter, which carry a root of the covariance. Their steps are machine code."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -9,9 +8,9 @@ import numpy as np
 from odeml.basics.vectorized import Array
 from odeml.dynamics.flow import Flow, TooManySteps
 from odeml.dynamics.schedule import Action
-from odeml.estimators.filters.kalman import CANNOT_STEP, MEETS_NAN, Kalman, Stops, padded
+from odeml.estimators.filters.kalman import Kalman, Stops, padded
 from odeml.estimators.filters.space import Space
-from odeml.native.filter.record import LOST, STIFF, Filtering
+from odeml.native.filter.record import SQUARE_ROOT, STIFF
 from odeml.native.records import rounded_up
 
 
@@ -20,8 +19,9 @@ class SquareRoot(Kalman):
 
     def __init__(self, space: Space) -> None:
         super().__init__(space)
-        n, m, width = space.n, len(space.model.observables), rounded_up(space.n)
-        self._record = w = Filtering(n=n, padded=width, n_observables=m, n_inputs=space.u.numel())
+        w = self._record
+        w.action = SQUARE_ROOT
+        n, m, width = w.n, w.n_observables, w.padded
         w.share(value=np.zeros(n + m), linear=np.zeros((n + m, width)), rest=np.zeros((n + m, width)))
         w.share(
             stack=np.zeros((n + m, 3 * width + rounded_up(m))),
@@ -39,7 +39,8 @@ class SquareRoot(Kalman):
         method, so it may start from a wide prior and count the data once.
         """
         w, own, self._columns = self._record, padded(mean), padded(root.T)
-        super().start(own[: self.space.n], root)
+        self._forget()
+        self.mean = own[: self.space.n]
         lower, upper, w.centres = self.space.lower.copy(), self.space.upper.copy(), 0
         if along:
             means, covariances, scale = along
@@ -59,20 +60,18 @@ class SquareRoot(Kalman):
     def go(self, stops: Stops, among: range, actions: Sequence[Action] = ()) -> None:
         w, flow = self._record, self._flow_for(actions)
         self.make_room(len(among))
-        arrays: dict[str, Any] = vars(stops) | {"diffusion": self.diffusion}
-        w.share(steps=self._steps, **{name: np.ascontiguousarray(array, float) for name, array in arrays.items()})
-        w.position, w.stop, w.n_steps, w.misfit, w.is_moved = among.start, among.stop, self._n_steps, self.misfit, False
-        w.flow, w.observer = flow.record.address, 0 if w.read_off else self._observer.record.address
+        self._hand_over(stops, flow)
+        w.position = among.start
+        w.stop = among.stop
+        w.is_moved = False
+        w.observer = 0 if w.read_off else self._observer.record.address
         while (status := self._act(w)) == STIFF:
-            start, end = stops.times[w.position - 1 : w.position + 1]
             try:
-                flow.advance_implicitly(start, end)
+                flow.advance_implicitly(*stops.times[w.position - 1 : w.position + 1])
             except TooManySteps:
-                raise self._lost(start, CANNOT_STEP) from None
+                break
             w.is_moved = True
-        self._n_steps, self.misfit = w.n_steps, w.misfit
-        if status == LOST:
-            raise self._lost(stops.times[w.position], MEETS_NAN)
+        self._require_through(status, stops.times)
 
 
 class Unscented(SquareRoot):

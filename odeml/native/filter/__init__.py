@@ -1,1 +1,1 @@
-"""The square-root filters' steps and the smoother: loops for Numba, and their record."""
+"""The filters' steps and the smoother: loops for Numba, and their record."""

@@ -3,15 +3,12 @@
 import math
 from typing import Any
 
-from odeml.native.explicit import cross
+from odeml.native.filter.flows import advance_to, crossing, observe_at
 from odeml.native.filter.moments import place_members, take_moments
-from odeml.native.filter.record import LOST, SMOOTH, STIFF, THROUGH, Filtering
-from odeml.native.filter.smoother import smooth
+from odeml.native.filter.record import LOST_IN_UPDATE, STIFF, THROUGH
 from odeml.native.lanes import add_multiple, copy, dot, fill
-from odeml.native.primitives import integers, jit, reals, record_at
-from odeml.native.records import ARRIVED, LANES, Crossing
-
-crossing = record_at(Crossing)
+from odeml.native.primitives import integers, jit, reals
+from odeml.native.records import LANES
 
 
 @jit
@@ -54,21 +51,11 @@ def write_products(w: Any, target: int, a: int, b: int) -> None:
 
 
 @jit
-def set_signals(w: Any, flow: Any, first: int, last: int, u0: int, u1: int) -> None:
-    flow.start = reals(flow.base)[w.n_inputs] = reals(w.times)[first]
-    length = reals(w.times)[last] - flow.start
-    for i in range(w.n_inputs):
-        reals(flow.base)[i] = value = reals(u0)[first * w.n_inputs + i]
-        reals(flow.rate)[i] = (reals(u1)[last * w.n_inputs + i] - value) / (length if length else 1.0)
-
-
-@jit
 def predict(w: Any, k: int) -> bool:
     n, row, flow, times, height = w.n, 8 * w.padded, crossing(w.flow), reals(w.times), 3 * w.padded
     if not w.is_moved:
         place_members(w, flow)
-        set_signals(w, flow, k - 1, k, w.after, w.before)
-        if cross(flow, times[k - 1], times[k]) != ARRIVED:
+        if not advance_to(w, k):
             place_members(w, flow)
             return False
     w.is_moved = 0
@@ -103,8 +90,7 @@ def update(w: Any, k: int) -> None:
         else:
             if not m:
                 place_members(w, observer)
-                set_signals(w, observer, k, k, w.after, w.after)
-                cross(observer, observer.start, observer.start)
+                observe_at(w, k)
             take_moments(w, observer, j, w.n_observables, m)
             below = stack_column(w, m, height, w.linear + row * m, w.rest + row * m)
         gaps[m], reals(below)[m] = values[j] - gaps[m], noise[j]
@@ -127,18 +113,13 @@ def update(w: Any, k: int) -> None:
     take_root(w, m)
 
 
-def act(w: Any) -> int:
-    if w.action == SMOOTH:
-        smooth(w)
-        return THROUGH
+@jit
+def filter_square_root(w: Any) -> int:
     while w.position < w.stop:
         if w.position and not predict(w, w.position):
             return STIFF
         update(w, w.position)
         if not w.misfit < math.inf:
-            return LOST
+            return LOST_IN_UPDATE
         w.position += 1
     return THROUGH
-
-
-ENTRY = act, Filtering
