@@ -1,4 +1,4 @@
-"""Inputs with many corners, which the stepper passes by itself, against the exact solution stretch by stretch."""
+"""Inputs with many corners, against the exact solution stretch by stretch."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import odeml
 
 MODEL = "param k = 0.8\ninput u {}\nstate x, y\nx' = u - k * x\nx(0) = 1\ny(0) = 0\nobserve x\n"
-# A switch on a state lets the stepper pass the corners, and one on the input does not.
+# The first is solved exactly, and the others by the stepper.
 SECOND_STATES = ["y' = x", "y' = max(x, 0.5)", "y' = max(u, 0)"]
 MODELS = {
     (hold, second): odeml.parse(MODEL.format(hold) + f"{second}\nat 2.5: x += 1")

@@ -1,7 +1,12 @@
 """The fast likelihood against `score`, and its gradient against finite differences."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
 
 import odeml
 from odeml.api.fitting import read_task
@@ -84,3 +89,40 @@ def test_the_cost_of_a_fit_that_no_shot_can_make(text, options):
     assert not can_shoot_singly(task)
     assert cost(y + 0.1) == pytest.approx(4 * np.log(2 * 0.1**2))
     assert cost(y * np.nan) == np.inf
+
+
+MIXED = """
+param k = 0.5 per run ~ lognormal(0, 1)
+param scale = 2, s = 0.4 ~ gamma(2, 1)
+state x, z
+x' = -k * x * z
+z' = x - z
+z(0) = scale
+observe a = x
+observe b = scale * z
+observe c = x + z ~ normal(s * z)
+"""
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 1000), st.sampled_from([2, 60]))
+def test_columns_with_and_without_a_stated_noise(seed, n_runs):
+    """With many runs the curvature is added up sparsely. The longer runs have more rows than one chunk."""
+    rng = np.random.default_rng(seed)
+    runs = np.repeat(np.arange(n_runs), 180 // n_runs)
+    data = {"run": runs, "t": np.tile(np.linspace(0, 2, 180 // n_runs), n_runs)}
+    data |= {name: np.where(rng.random(180) < 0.05, np.nan, rng.uniform(1, 2, 180)) for name in "abc"}
+    shooting = SingleShooting(read_task(odeml.parse(MIXED), data, {"group": "run"}), dict.fromkeys("abc", 1.0))
+    values = rng.uniform(0.5, 1.5, shooting.n)
+    shooting.evaluate(values, Accuracy())
+    shooting.weights = {"a": 3.0, "b": 0.5, "c": 2.0}
+    point = shooting.evaluate(values, Accuracy(), values)
+    assert sparse.issparse(point.matrix) == (n_runs == 60)
+    assert point.cost == pytest.approx(shooting.cost_of(shooting.reading(values)), rel=1e-12)
+    step = 1e-5 * rng.normal(size=shooting.n)
+    rise = shooting.evaluate(values + step, Accuracy()).cost - shooting.evaluate(values - step, Accuracy()).cost
+    assert 2 * point.gradient @ step == pytest.approx(rise / 2, rel=1e-4)
+    with mock.patch("odeml.estimators.shooting.scorer.LEAST_SPARSE", np.inf):
+        dense = shooting.evaluate(values, Accuracy(), values)
+    assert dense.curvature == pytest.approx(point.curvature)
+    assert dense.gradient == pytest.approx(point.gradient)

@@ -19,6 +19,7 @@ from odeml.native.stepper.radau import (
     solve_states,
 )
 from odeml.native.stepper.scan import NO_SWITCH, UNRESOLVED, first_switch
+from odeml.native.stepper.short import cross_if_short
 from odeml.native.stepper.sizes import take_sizes
 from odeml.native.stepper.workspace import (
     DONE,
@@ -66,6 +67,16 @@ def write_outputs(w: Any, until: float, h: float) -> None:
 
 
 @jit
+def write_present(w: Any) -> None:
+    """Write y at the outputs that lie at the start of the stretch."""
+    size = w.n * w.width
+    while w.next_output < w.n_outputs and reals(w.outputs)[w.next_output] <= w.start:
+        for k in range(size):
+            reals(w.out)[w.next_output * size + k] = reals(w.y)[k]
+        w.next_output += 1
+
+
+@jit
 def accept(w: Any, s: float, h: float, elapsed: float, time: float) -> None:
     """Move a share s through the step, to this elapsed time and time."""
     n, width, y = w.n, w.width, reals(w.y)
@@ -102,6 +113,10 @@ def advance(w: Any) -> int:
     planned = 1.0
     if w.step == np.inf:
         take_sizes(w)
+    if w.elapsed == 0 and span > 0 and w.steps_left > 0:
+        write_present(w)
+        if cross_if_short(w):
+            return DONE
     for k in range(0 if w.guessed else N_STAGES * w.n * w.width):
         reals(w.z)[k] = 0.0
     while w.elapsed < span:

@@ -76,6 +76,7 @@ class _Plan:
         w = Workspace(width=width, n_entries=len(kernels.rows), culprit=-1, step=np.inf, longest=np.inf)
         for name in ("n", "n_by_states", "n_switches", "first_signal", "time_slot", "first_mode"):
             setattr(w, name, getattr(kernels, name))
+        w.has_algebraic = not kernels.mass.all()
         n = kernels.n
         layout = kernels.layout
         # The record holds only addresses, so the plan keeps the matrices and the arrays alive.

@@ -35,8 +35,8 @@ _SIZES = "n width n_parameters n_entries n_by_states n_switches n_delays n_outpu
 # A kernel's arguments are the states, the parameters, the signals (inputs, time, delayed values) and the modes.
 _SLOTS = "first_signal time_slot first_mode"
 # With `lands`, steps end at the outputs. A `fresh` start follows a switch. The history keeps each step, if it has room.
-# The stepper pauses after `until_pause` more steps.
-_MARKS = "lands fresh n_history history_room until_pause"
+# The stepper pauses after `until_pause` more steps, and tries an explicit step after `short_wait` more short stretches.
+_MARKS = "lands fresh n_history history_room until_pause has_algebraic short_wait last_short_wait"
 _KERNELS = "rhs_kernel slope_kernel switch_kernel"
 _ARRAYS = (
     "single stages arguments base rate y z feed mass rows columns place entries residuals point slopes factors coupled "

@@ -45,6 +45,8 @@ def _reset_stepper(w: Any) -> None:
     s.culprit = -1
     s.step = np.inf
     s.guessed = 0.0
+    s.short_wait = 0
+    s.last_short_wait = 0
     clear(s.largest, s.n)
     clear(s.floor, s.n)
     clear(s.feed, s.n * s.width)
