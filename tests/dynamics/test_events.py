@@ -155,6 +155,13 @@ def test_the_time_inf_is_where_the_equations_come_to_rest():
     assert np.log(found["S"] / 0.99) == pytest.approx(2 * (found["S"] - 1), rel=1e-7)
 
 
+@pytest.mark.parametrize("hold", ["", "hold"])
+def test_the_way_to_rest_follows_an_input_to_its_end(hold):
+    text = f"input u {hold}\nstate x, total\nx' = u - x\ntotal' = 4 - u\nx(0) = 0\ntotal(0) = 0"
+    found = last(text, times=[1, np.inf], input={"t": [0, 300, 400], "u": [1, 1, 4]})
+    assert found[["x", "total"]].tolist() == pytest.approx([4, 1200 if hold else 1050], rel=1e-7)
+
+
 def test_a_dose_reaches_a_delayed_equation():
     text = "state x, y\nx' = 0\ny' = x(t - 1)\nx(0) = 0\ny(0) = 0\nat 2: x += 3"
     assert last(text, times=[5])["y"] == pytest.approx(6, rel=1e-8)

@@ -77,7 +77,7 @@ class Integration:
         if not resumed and is_steady_at_start(self._model, self._experiment, start):
             first, were_true = self._steady_start(start)
         lags = self._compiled.system.lags(self._p) if self._model.delays_in_equations else []
-        route = Route(self._compiled, self._experiment, times, self._varied, closed, lags)
+        self._route = route = Route(self._compiled, self._experiment, times, self._varied, closed, lags)
         self._load(route, first, were_true)
         if lags:
             self._remember(lags, start, past)
@@ -85,7 +85,7 @@ class Integration:
         out = stepper.share("out", np.empty((len(times), *first.shape)))
         self._walk()
         self.jumps = [(row[0], *row[1:].reshape(2, *first.shape)) for row in self._walker.jumps.rows]
-        if closed and times[-1] == self._experiment.rest_time:
+        if route.comes_to_rest:
             before = stepper.y.copy()
             stepper.w.n_outputs = stepper.w.next_output
             self._come_to_rest()
@@ -141,7 +141,7 @@ class Integration:
 
     def _come_to_rest(self) -> None:
         walker = self._walker
-        self._go_to(max([walker.stepper.time, *walker.actions[-1:, ACTION_TIME]]))
+        self._go_to(max([walker.stepper.time, self._route.last_corner, *walker.actions[-1:, ACTION_TIME]]))
         come_to_rest(self._compiled, walker.stepper, self._go_to)
         self._count_steps()
 

@@ -109,8 +109,11 @@ class Route:
         start = float(times[0])
         end = float(times[-1])
         drivers = _drivers(compiled, experiment, lags)
-        corners = _corners(drivers, remembered_lags(model, lags), start, end)
-        stretches = _stretches(drivers, start, corners, end)
+        self.comes_to_rest = closed and end == experiment.rest_time
+        # On the way to rest, the inputs are followed for as long as they change.
+        corners = _corners(drivers, remembered_lags(model, lags), start, np.inf if self.comes_to_rest else end)
+        self.last_corner = float(corners[-1]) if len(corners) else start
+        stretches = _stretches(drivers, start, corners, max(end, self.last_corner))
         flowing = [driver.slot for driver in drivers if not driver.signal.hold]
         self.linear = compiled.linear_form(frozenset([kernels.time_slot, *flowing]))
         self.rows = _rows(model, experiment, start)

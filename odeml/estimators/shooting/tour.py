@@ -15,12 +15,11 @@ from odeml.native.walk.records import TourLeg, TourRecord
 from odeml.problem.task import Task
 
 
-def _needs_python(task: Task, leg: Leg) -> bool:
+def _needs_python(task: Task, leg: Leg, route: Route) -> bool:
     """Say whether a leg has a past to look back into, or a steady state to find."""
     experiment = task.experiments[leg.number]
     starts_steady = not leg.resumed and is_steady_at_start(task.model, experiment, leg.start)
-    ends_steady = leg.closed and leg.end == experiment.rest_time
-    return bool(task.model.delays_in_equations or starts_steady or ends_steady)
+    return bool(task.model.delays_in_equations or starts_steady or route.comes_to_rest)
 
 
 class Tour:
@@ -52,7 +51,7 @@ class Tour:
                 n_free=len(leg.free_states),
                 first_row=leg.rows.start,
                 n_rows=len(times[leg.rows]),
-                is_handed_back=_needs_python(task, leg),
+                is_handed_back=_needs_python(task, leg, route),
             )
             record.share(
                 slots=np.ascontiguousarray(task.slots[leg.number], np.int64),
