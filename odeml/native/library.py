@@ -4,7 +4,7 @@ import ctypes
 import functools
 import sys
 import threading
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 
 import llvmlite.binding as llvm
@@ -79,13 +79,19 @@ class Entry:
     Another unit calls it at its `address`.
     """
 
-    def __init__(self, code: bytes) -> None:
+    def __init__(self, unit: str) -> None:
+        self._unit = unit
+        code = machine_code([unit])[unit]
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(0))
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address(SYMBOL)
         # Numba's functions take places for the result and for an exception before their arguments.
         self._function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3)(self.address)
+
+    def __reduce__(self) -> tuple[Callable[[str], "Entry"], tuple[str]]:
+        """A copy is the same entry, since its code is loaded once in a process."""
+        return native, (self._unit,)
 
     def __call__(self, record: ctypes.Structure) -> int:
         places = _Places()
@@ -95,4 +101,4 @@ class Entry:
 
 @functools.cache
 def native(unit: str) -> Entry:
-    return Entry(machine_code([unit])[unit])
+    return Entry(unit)
