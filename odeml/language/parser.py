@@ -26,6 +26,10 @@ _DESCRIPTIONS = {"NAME": "a name", "NUMBER": "a number", "STRING": "a quoted nam
 _DESCRIPTIONS |= {"_AFTER": "'after'", "_OVER": "'over'", "_WITH": "'with'", "_IF": "'if'", "_ON": "'on'"}
 _DESCRIPTIONS |= {"_JOINTLY": "'jointly'"}
 _OPERATORS = {"PLUS", "MINUS", "STAR", "SLASH", "_POWER", "QUOTE", "_AND", "_OR"}
+# The tokens that are parts of a node. The others only punctuate it.
+_MEANINGFUL = {"NAME", "NUMBER", "STRING", "QUOTE", "ADD", "PLUS", "MINUS", "STAR", "SLASH", "COMPARE"}
+_MEANINGFUL_IN = {"assignment": {"EQUAL", "ADD"}, "species": {"NUMBER"}}
+_WRAPPERS = {"assigned", "size", "index", "stride", "bracketed"}
 _NAME = r"[^\W\d]\w*(?:\[[^\]\n]*\])?"
 _LEIBNIZ = re.compile(rf"\s*d\s*(?:\(?\s*({_NAME})\s*\)?\s*/\s*dt|/\s*dt\s*\(?\s*({_NAME})[\s)]*(?<=[\s)]))(?=\s*=)")
 _TWO_WORDS = re.compile(r"\s*(\w+)\s+\w")
@@ -61,7 +65,8 @@ class Node:
 def _lark(starts: tuple[str, ...]) -> Lark:
     """Give the tables for these rules. Building them takes as long as a small fit, so they are kept between runs."""
     grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
-    options: dict[str, Any] = {"parser": "lalr", "start": list(starts), "propagate_positions": True}
+    # With all its tokens a rule shows where it stands. Lark's `propagate_positions` would double the time.
+    options: dict[str, Any] = {"parser": "lalr", "start": list(starts), "keep_all_tokens": True}
     key = hashlib.sha256(repr([grammar, options, lark.__version__, sys.version]).encode()).hexdigest()
     name = f"grammar-{key[:24]}.bin"
     tables = read(name)
@@ -103,18 +108,36 @@ def parse_chunk(chunk: Chunk) -> Node:
     return _convert(tree, chunk.offset, 0)
 
 
-def _convert(tree: Any, offset: int, depth: int) -> Any:
-    if tree is None:
-        return None
-    if isinstance(tree, Token):
-        return Node(tree.type, offset + (tree.start_pos or 0), offset + (tree.end_pos or 0), text=str(tree))
-    assert isinstance(tree, Tree)
-    meta = tree.meta
-    start, end = (0, 0) if meta.empty else (meta.start_pos, meta.end_pos)
+def _convert(tree: Tree[Token], offset: int, depth: int) -> Node:
+    kind = str(tree.data)
+    meaningful = _MEANINGFUL_IN.get(kind, _MEANINGFUL)
     if depth > MAX_NESTING:
-        raise Mistake(f"this expression is nested more than {MAX_NESTING} deep", offset + start, offset + end)
-    parts = tuple([_convert(child, offset, depth + 1) for child in tree.children])
-    return Node(str(tree.data), offset + start, offset + end, parts)
+        raise _too_deep(tree, offset)
+    parts: list[Node | None] = []
+    # Where each child that holds any text starts and ends.
+    edges: list[int] = []
+    children: list[Any] = tree.children
+    for child in children:
+        if child is None:
+            parts.append(None)
+        elif type(child) is Tree:
+            is_wrapper = child.data in _WRAPPERS
+            node = _convert(child, offset, depth + (not is_wrapper))
+            parts.append(node.parts[0] if is_wrapper else node)
+            if node.end > node.start:
+                edges += node.start, node.end
+        else:
+            edges += offset + child.start_pos, offset + child.end_pos
+            if child.type in meaningful:
+                parts.append(Node(child.type, edges[-2], edges[-1], (), child.value))
+    return Node(kind, edges[0], edges[-1], tuple(parts)) if edges else Node(kind, offset, offset, tuple(parts))
+
+
+def _too_deep(tree: Tree[Token], offset: int) -> Mistake:
+    tokens: list[Any] = [part for inner in tree.iter_subtrees() for part in inner.children if isinstance(part, Token)]
+    start = offset + min((token.start_pos for token in tokens), default=0)
+    end = offset + max((token.end_pos for token in tokens), default=0)
+    return Mistake(f"this expression is nested more than {MAX_NESTING} deep", start, end)
 
 
 def _unexpected(chunk: Chunk, error: UnexpectedToken) -> Mistake:
