@@ -5,7 +5,7 @@ scalar input stays a scalar for as long as it can.
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -47,6 +47,14 @@ _CASADI = {
 
 def as_symbolic(value: Any) -> ca.SX:
     return value if type(value) is ca.SX else ca.SX(value)
+
+
+def stacked(parts: Iterable[Any]) -> ca.SX:
+    """Put scalars or columns one below the other. CasADi takes long over each part, so empty ones are left out."""
+    columns = [column for column in map(as_symbolic, parts) if column.size1()]
+    if len(columns) > 1:
+        return ca.vertcat(*columns)
+    return ca.SX(columns[0]) if columns else ca.SX(0, 1)
 
 
 def numpy_primitives(name: str) -> Callable[..., Any]:

@@ -9,7 +9,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from odeml.basics.vectorized import Array
+from odeml.basics.vectorized import Array, stacked
 from odeml.native.library import native
 from odeml.native.records import ARRIVED, CHUNK, Crossing, rounded_up
 from odeml.native.stepper.stepper import Kernels, Stepper
@@ -25,10 +25,17 @@ class TooManySteps(Exception):
     pass
 
 
+def allowed_error(z: ca.SX, tolerance: ca.SX, floor: ca.SX) -> ca.SX:
+    """Give tolerance |z| + floor, without Python's operators, which CasADi is slow at."""
+    relative = ca.SX.binary(ca.OP_MUL, tolerance, ca.SX.unary(ca.OP_FABS, z))
+    return ca.SX.binary(ca.OP_ADD, relative, floor)
+
+
 class Flow:
     """Advances members z by z' = rhs(z, u, t), with one adaptive step for all of them, or by one step of a map.
 
     `allowed` is the error that a step may make in each component; a map has none, and may give any number of values.
+    Components beyond the length of `rhs` and `allowed` stay as they are.
     The worst `outliers` of the members (a fraction) do not count towards the error; they may come back as NaN.
     """
 
@@ -46,18 +53,17 @@ class Flow:
         self._equations = z, u, t, rhs
         self._all_count = not outliers
         self._advance = native("explicit")
+        n_rates = rhs.numel()
         self.moving = [k for k, rate in enumerate(rhs.elements()) if allowed is None or not rate.is_zero()]
         n_moving = len(self.moving)
-        outputs = (
-            rhs
-            if allowed is None
-            else ca.vertcat(rhs, allowed)[self.moving + [rhs.numel() + k for k in self.moving], 0]
-        )
-        self._tape = tape = Tape(ca.vertcat(z, u, t), outputs)
+        outputs = rhs if allowed is None else stacked([rhs, allowed])
+        if n_moving < n_rates:
+            outputs = outputs[self.moving + [n_rates + k for k in self.moving], 0]
+        self._tape = tape = Tape(stacked([z, u, t]), outputs)
         # Every stage needs the rates, which come first. The rest of the tape is run once in a step.
         n_rate_steps = tape.steps[:, 1].tolist().index(tape.results[n_moving - 1]) + 1 if n_moving else 0
         results = np.array(tape.results, np.int64)
-        self._n_outputs = rhs.numel()
+        self._n_outputs = n_rates
         self._first_record = Crossing(
             n_components=z.numel(),
             n_moving=n_moving,
@@ -129,12 +135,18 @@ class Flow:
         self.following[:] = [self._implicitly(member, start, end) for member in self.members]
         self.record.most_steps = 0
 
-    def course(self, members: Array, times: Array, most_steps: int) -> Array:
-        """Give the moving components, shape (n_members, n_times, n_moving), without inputs and by explicit steps."""
-        w, self.members[:], self._base[-1] = self.record, members, times[0]
-        w.start, w.n_times, w.most_steps, w.step = times[0], len(times), most_steps, np.inf
-        w.share(times=np.ascontiguousarray(times, float), out=(out := np.empty((len(times), w.n_moving, w.width))))
-        out[0, :, : w.n_members] = members.T[self.moving]
+    def course(self, times: Array, most_steps: int) -> Array:
+        """Advance the `members` through the times, without inputs and by explicit steps. Raises TooManySteps.
+
+        Give the moving components, shape (n_members, n_times, n_moving).
+        """
+        w = self.record
+        w.start = self._base[-1] = times[0]
+        w.n_times = len(times)
+        w.most_steps = most_steps
+        w.step = np.inf
+        out = np.empty((len(times), w.n_moving, w.width))
+        w.share(times=np.ascontiguousarray(times, float), out=out)
         if self._advance(w) != ARRIVED:
             raise TooManySteps
         return out[:, :, : w.n_members].transpose(2, 0, 1)

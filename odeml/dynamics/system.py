@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import casadi as ca
 import numpy as np
 
-from odeml.basics.vectorized import Array, ArrayFunction, as_symbolic, casadi_primitives, numpy_primitives
+from odeml.basics.vectorized import Array, ArrayFunction, casadi_primitives, numpy_primitives, stacked
 from odeml.errors import NumericalError
 from odeml.language.expressions import TIME, Delayed, Expression, Symbol, evaluator
 from odeml.language.model import Model
@@ -52,19 +52,22 @@ class System:
             "d": list(model.delays),
         }
         self.x, self.p, self.u, self.t, self.d = vectors = [ca.SX.sym(n, len(v)) for n, v in leaves.items()]
-        self.arguments = ca.vertcat(*vectors)
+        self.arguments = stacked(vectors)
         self._symbols = dict(zip((leaf for group in leaves.values() for leaf in group), self.arguments.elements()))
         self._symbolic = evaluator(self._symbols.__getitem__, casadi_primitives)
         self.rhs = self.symbolic([state.equation for state in model.states])
-        self.signal = self.symbolic([observable.expression for observable in model.observables])
+
+    @cached_property
+    def signal(self) -> ca.SX:
+        return self.symbolic([observable.expression for observable in self.model.observables])
 
     def symbolic(self, expressions: Sequence[Expression]) -> ca.SX:
-        return ca.vertcat(ca.SX(0, 1), *(as_symbolic(self._symbolic(expression)) for expression in expressions))
+        return stacked(map(self._symbolic, expressions))
 
     def symbolic_with(self, further: Mapping[Any, ca.SX], expressions: Sequence[Expression]) -> ca.SX:
         """Translate expressions that hold `further` symbols, such as modes or columns."""
         evaluate = evaluator({**self._symbols, **further}.__getitem__, casadi_primitives)
-        return ca.vertcat(ca.SX(0, 1), *(as_symbolic(evaluate(expression)) for expression in expressions))
+        return stacked(map(evaluate, expressions))
 
     def on_arrays(self, outputs: ca.SX) -> Callable[..., Array]:
         """Make f(x, p, u, t, d) with one row for each output; each entry of an argument may be an array."""

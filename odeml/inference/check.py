@@ -57,16 +57,20 @@ class _Experiment:
         accuracy: Accuracy = USUAL,
     ) -> None:
         self._accuracy = accuracy
-        self.task, self.fit, self.samples = task, fit, np.union1d(task.experiments[number].times, marks)
+        self.task, self.fit = task, fit
         self.number, self.parameters, self._steady_states = number, parameters, steady_states
         self.system, self.p = system_of(with_drift_as_input(task.model)), parameters[task.slots[number]]
         self.n, self.lags = len(self.system.model.states), self.system.lags(self.p)
-        looked_at = self.system.times_looked_back_to(self.p, self.samples)
-        self.samples = np.union1d(self.samples, looked_at[looked_at > fit.times[0]])
-        times, rows = np.unique(fit.times, return_index=True)
-        courses = zip(task.model.state_names[self.n :], fit.states[rows].T[self.n :])
-        inputs = {**task.experiments[number].inputs, **{name: Signal(times, values) for name, values in courses}}
-        self.experiment = replace(task.experiments[number], inputs=inputs)
+        self.experiment = task.experiments[number]
+        self.samples = np.union1d(self.experiment.times, marks)
+        if self.system.observes_delays:
+            looked_at = self.system.times_looked_back_to(self.p, self.samples)
+            self.samples = np.union1d(self.samples, looked_at[looked_at > fit.times[0]])
+        if drifting := task.model.state_names[self.n :]:
+            times, rows = np.unique(fit.times, return_index=True)
+            courses = {name: Signal(times, values) for name, values in zip(drifting, fit.states[rows].T[self.n :])}
+            self.experiment = replace(self.experiment, inputs={**self.experiment.inputs, **courses})
+        self._marks = np.unique(fit.times) if task.model.is_map else self.samples
         self._smooth = smooth_runs(self.system.model) if self.experiment.rest_time is None else None
 
     def _fitted(self, time: float) -> Array:
@@ -81,9 +85,8 @@ class _Experiment:
 
     def _runs(self, start: float, end: float, tolerance: float = PRECISE) -> Iterator[Path]:
         """Integrate from the fit's state, and then from that state nudged in each of the directions."""
-        marks = self.fit.times if self.task.model.is_map else self.samples
-        between = marks[marks.searchsorted(start) : marks.searchsorted(end)]
-        times = np.union1d(between, [start, end])
+        between = self._marks[self._marks.searchsorted(start, "right") : self._marks.searchsorted(end)]
+        times = np.concatenate([[start], between, [end]]) if start < end else np.array([start])
         first, sizes = self._fitted(start), self._sizes[: self.n]
         # Relative to a small first value, so that the growth of an epidemic is not taken for chaos.
         nudge = NUDGE * np.where(first != 0, np.minimum(np.abs(first), sizes), 1e-3 * sizes)

@@ -139,12 +139,13 @@ def advance(w: Any) -> int:
     if not w.n_times:
         return cross(w, w.start, w.end)
     times, size, allowed = reals(w.times), w.n_components * w.width, w.most_steps
-    for k in range(1, w.n_times):
-        taken = w.n_taken
-        if cross(w, times[k - 1], times[k]) != ARRIVED:
-            return TOO_STIFF
-        w.most_steps = allowed = allowed - (w.n_taken - taken)
-        copy(w.members, w.following, size)
+    for k in range(w.n_times):
+        if k:
+            taken = w.n_taken
+            if cross(w, times[k - 1], times[k]) != ARRIVED:
+                return TOO_STIFF
+            w.most_steps = allowed = allowed - (w.n_taken - taken)
+            copy(w.members, w.following, size)
         for i in range(w.n_moving):
             copy(w.out + 8 * w.width * (k * w.n_moving + i), w.members + 8 * w.width * integers(w.moving)[i], w.width)
     return ARRIVED

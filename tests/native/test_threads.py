@@ -95,9 +95,11 @@ def test_a_call_leaves_the_result_of_an_earlier_one_alone():
 
 
 def test_explicit_runs_of_one_cached_model():
-    runs = smooth_runs(odeml.parse(DECAY))
+    model = odeml.parse(DECAY)
     times = np.linspace(0, 4, 2000)
-    assert_same_in_threads(lambda k: runs.courses(np.ones((1, 1)), np.array([k]), times, PRECISE), RATES, repeats=10)
+    assert_same_in_threads(
+        lambda k: smooth_runs(model).courses(np.ones((1, 1)), np.array([k]), times, PRECISE), RATES, repeats=10
+    )
 
 
 def overlap(first, second, look):

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from odeml.basics.vectorized import Array
-from odeml.dynamics.flow import Flow
+from odeml.dynamics.flow import Flow, allowed_error
 from odeml.dynamics.schedule import Action
 from odeml.errors import NumericalError
 from odeml.estimators.filters.space import Space
@@ -126,7 +126,7 @@ class Kalman(ABC):
         return sum(flow.spent() for flow in self._flows.values())
 
     def _allowed(self, scale: Array, tolerance: float) -> ca.SX:
-        return tolerance * (scale + ca.fabs(self.space.z))
+        return allowed_error(self.space.z, ca.SX(tolerance), ca.SX((tolerance * scale).tolist()))
 
     def smoothed(self) -> tuple[Array, Array]:
         """Return Rauch, Tung and Striebel's means and covariances, at the start of each step and now."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from odeml.basics.vectorized import Array, ArrayFunction
+from odeml.basics.vectorized import Array, ArrayFunction, stacked
 from odeml.dynamics.system import CASADI, system_of
 from odeml.errors import OptionError
 from odeml.language.expressions import Expression, Symbol
@@ -19,6 +19,11 @@ def _on_noise_scale(observable: Observable, signal: ca.SX) -> ca.SX:
     return distribution.scaled(CASADI, ca.fmax(signal, 1e-300) if distribution.needs_positive_values else signal)
 
 
+def _model_parameters(q: ca.SX, free: Sequence[Parameter], places: Sequence[int | float]) -> ca.SX:
+    natural = [ca.exp(symbol) if parameter.log else symbol for symbol, parameter in zip(q.elements(), free)]
+    return stacked(natural[place] if isinstance(place, int) else place for place in places)
+
+
 class Space:
     """`free` are the parameters in z, as logarithms if they are on a log scale.
 
@@ -29,18 +34,20 @@ class Space:
         self.model, self._system, self.n_states = model, system_of(model), len(model.states)
         self.is_log = np.array([False] * self.n_states + [parameter.log for parameter in free], bool)
         self.n, self.u, self.t = len(self.is_log), self._system.u, self._system.t
-        self.z = ca.vertcat(self._system.x, ca.SX.sym("q", len(free)))
-        natural = [ca.exp(q) if log else q for q, log in zip(self.z.elements(), self.is_log)][self.n_states :]
-        self._p = ca.vertcat(ca.SX(0, 1), *(natural[place] if isinstance(place, int) else place for place in places))
+        # The model's own symbols serve if all of its parameters stand in z as they are.
+        is_plain = not self.is_log.any() and [p for p in places if isinstance(p, int)] == list(range(len(places)))
+        is_plain = is_plain and len(free) == len(places)
+        q = self._system.p if is_plain else ca.SX.sym("q", len(free))
+        self.z = stacked([self._system.x, q])
+        self._p = None if is_plain else _model_parameters(q, free, places)
         self.lower, self.upper = map(self.to_internal, np.array(bounds_of([*model.states, *free])).T)
-        constant = self.z[self.n_states :, 0] if model.is_map else ca.SX.zeros(len(free))
-        self.rhs = ca.vertcat(self._in_z(self._system.rhs), constant)
+        self.rhs = stacked([self._in_z(self._system.rhs), q if model.is_map else ca.SX.zeros(len(free))])
 
     @cached_property
     def signal(self) -> ca.SX:
         """Give the observables, on the scales on which their noise adds."""
         signals = self._in_z(self._system.signal).elements()
-        return ca.vertcat(ca.SX(0, 1), *map(_on_noise_scale, self.model.observables, signals))
+        return stacked(map(_on_noise_scale, self.model.observables, signals))
 
     @cached_property
     def read_off(self) -> Array | None:
@@ -57,7 +64,7 @@ class Space:
         return self._in_z(self._system.symbolic(expressions))
 
     def _in_z(self, expressions: ca.SX) -> ca.SX:
-        return ca.substitute(expressions, self._system.p, self._p)
+        return expressions if self._p is None else ca.substitute(expressions, self._system.p, self._p)
 
     def to_internal(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -72,13 +79,15 @@ class Space:
         bounded = np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper)).tolist()
         if not bounded:
             return expression
-        z = self.z[bounded, 0]
+        z = self.z if len(bounded) == self.n else self.z[bounded, 0]
         inside = ca.SX.binary(ca.OP_FMAX, z, ca.SX(self.lower[bounded].tolist()))
         inside = ca.SX.binary(ca.OP_FMIN, inside, ca.SX(self.upper[bounded].tolist()))
         return ca.substitute(expression, z, inside)
 
     @cached_property
     def bounded_rhs(self) -> ca.SX:
+        if not self.model.is_map:
+            return self.within_bounds(self.rhs)
         return ca.vertcat(self.within_bounds(self.rhs[: self.n_states, 0]), self.rhs[self.n_states :, 0])
 
     @cached_property
