@@ -1,5 +1,7 @@
 """Levenberg-Marquardt for sums of squares with bounds. On a likelihood it is Fisher scoring."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from odeml.basics.vectorized import Array
@@ -8,9 +10,13 @@ from odeml.compiler.symmetric import BorderedMatrix
 from odeml.solvers.band_factors import NotPositiveDefinite
 from odeml.solvers.banded import BorderedFactor
 from odeml.solvers.monitor import Monitor, Outcome
+from odeml.solvers.steps import StepSolver
 
 # A step that gains less than this share of its promise is corrected for curvature.
 GOOD_GAIN = 0.75
+# It is corrected again, up to so many times, while each correction leaves at most this share of the shortfall.
+MOST_CORRECTIONS = 4
+LEFT_BY_CORRECTION = 0.6
 # Damping does not hinder a step while it adds no more than this share to the curvature along it.
 SLIGHT_HINDRANCE = 0.1
 # The stencils make the diagonal huge beside the curvature of smooth changes, so damping starts low.
@@ -28,6 +34,23 @@ def damping_factor(gain: float) -> float:
     return max(0.1, 1 - (2 * gain - 1) ** 3)
 
 
+class _Step(NamedTuple):
+    """`pushed` is J'J times the `change`. It `is_cut` if it met a bound, and `is_exact` if it was not iterated."""
+
+    change: Array
+    pushed: Array
+    curvature: float
+    promised: float
+    is_cut: bool
+    is_exact: bool
+
+
+class _Point(NamedTuple):
+    x: Array
+    residuals: Array
+    cost: float
+
+
 class LevenbergMarquardt:
     """Steps solve (J'J + damping D) s = -J'r, where D is the diagonal of J'J, so units do not matter.
 
@@ -38,15 +61,19 @@ class LevenbergMarquardt:
     Far cheaper than IPOPT for each iteration, since J'J is factorised as a band; it cannot take constraints.
     """
 
-    def __init__(self, program: Program, monitor: Monitor, weak: Array, models: Array, jobs: int | None) -> None:
+    def __init__(
+        self, program: Program, monitor: Monitor, weak: Array, models: Array, jobs: int | None, n_chains: int = 1
+    ) -> None:
         """Prepare the damping. The `weak` unknowns enter so few residuals that their own diagonal would not hold them
-        back. Each is damped as a multiple of one of the `models`, an unknown with the same units."""
+        back. Each is damped as a multiple of one of the `models`, an unknown with the same units. The band interleaves
+        `n_chains` chains, as it does the states."""
         self.program, self.monitor, self.damping = program, monitor, FIRST_DAMPING
         self._weak, self._models, self._jobs = weak, models, jobs
         # A crawl along a flat valley ends when it gains less than this share of the cost within its patience.
         self.negligible = 0.0
         self.soft_bounds = np.full(program.n, -np.inf), np.full(program.n, np.inf)
-        self._factor: BorderedFactor | None = None
+        self._n_chains = n_chains
+        self._steps: StepSolver | None = None
 
     @np.errstate(all="ignore")
     def solve(self, x: Array, tolerance: float, max_iterations: int, hold: Array | None = None) -> Outcome:
@@ -63,32 +90,32 @@ class LevenbergMarquardt:
                 return Outcome(x, cost, iteration)
             if linear is None:
                 linear = program.linearize(x, residuals)
-                gradient, scale = linear.gradient, linear.matrix.diagonal()
+                scale = linear.matrix.diagonal()
                 scale[self._weak] = CAUTION * scale[self._models]
                 held = self._held(linear, hold) | (scale <= 0)
                 # The cost that is left when every unknown is right to its last digits.
                 floor = ROUNDING**2 * float(scale @ x**2)
-            found = self._step(linear, gradient, scale, held, x)
+            found = self._step(linear, scale, held)
+            if found and not found.is_exact and tolerance < ROUGH and abs(found.promised) <= tolerance * size + floor:
+                # Iterations can miss a flat direction, so only a factorisation may show that nothing is left to gain.
+                found = self._step(linear, scale, held, must_be_exact=True)
             if found is None:
                 return Outcome(x, cost, iteration, "the derivatives overflow")
-            step, pushed, cut_short = found
-            curvature, hindrance = float(step @ pushed), self.damping * float(scale @ step**2)
-            promised = -2 * float(gradient @ step) - curvature
-            trial, trial_residuals, trial_cost = self._try(x + step)
+            step = found.change
+            promised = found.promised
+            curvature = found.curvature
+            hindrance = self.damping * float(scale @ step**2)
+            trial = self._try(x + step)
             small = abs(promised) <= tolerance * size + floor and not self._fenced(x, step)
-            if not small and not cost - trial_cost > GOOD_GAIN * promised and np.isfinite(trial_cost):
-                correction = self.factor_for(linear.matrix).solve(
-                    gradient + pushed - linear.half_gradient(trial, trial_residuals)
-                )
-                corrected = self._try(x + step + correction)
-                if corrected[2] < trial_cost:
-                    trial, trial_residuals, trial_cost = corrected
-            gain = (cost - trial_cost) / promised if promised > 0 else -1.0
-            if trial_cost < cost:
-                x, residuals, cost, linear = trial, trial_residuals, trial_cost, None
+            if not small and np.isfinite(trial.cost):
+                trial = self._corrected(linear, found, trial, cost)
+            gain = (cost - trial.cost) / promised if promised > 0 else -1.0
+            if trial.cost < cost:
+                x, residuals, cost = trial
+                linear = None
             # Where the cost fell by what an undamped step promised, the next step would promise about the difference.
             # That counts against the cost that is left, which a first step may make a hundred times smaller.
-            is_whole = hindrance <= SLIGHT_HINDRANCE * curvature and not small and not cut_short
+            is_whole = hindrance <= SLIGHT_HINDRANCE * curvature and not small and not found.is_cut
             if tolerance >= ROUGH and is_whole and abs(1 - gain) * promised <= tolerance * self._size(x, cost):
                 return Outcome(x, cost, iteration + 1)
             if small:
@@ -127,35 +154,57 @@ class LevenbergMarquardt:
 
     def factor_for(self, matrix: BorderedMatrix) -> BorderedFactor:
         """Give the one factor, whose storage serves every matrix of this program."""
-        self._factor = self._factor or BorderedFactor(matrix, self._jobs)
-        return self._factor
+        return self._step_solver(matrix).lend_factor()
+
+    def _step_solver(self, matrix: BorderedMatrix) -> StepSolver:
+        self._steps = self._steps or StepSolver(matrix, self._n_chains, self._jobs)
+        return self._steps
 
     def _fenced(self, x: Array, step: Array) -> bool:
         """Say whether the step was cut short at a soft bound."""
         low, high = self.soft_bounds
         return bool((((step <= low - x) & (x > low)) | ((step >= high - x) & (x < high))).any())
 
-    def _try(self, x: Array) -> tuple[Array, Array, float]:
+    def _try(self, x: Array) -> _Point:
         x = self.program.complete(x)
         residuals = self.program.residuals(x)
         cost = float(residuals @ residuals + self.program.scored.values(x).sum())
-        return x, residuals, cost if np.isfinite(cost) else np.inf
+        return _Point(x, residuals, cost if np.isfinite(cost) else np.inf)
 
-    def _step(
-        self, linear: Linearization, gradient: Array, scale: Array, held: Array, x: Array
-    ) -> tuple[Array, Array, bool] | None:
-        """Return the damped step, J'J times it, and whether it was cut at a bound."""
-        factor = self.factor_for(linear.matrix)
+    def _corrected(self, linear: Linearization, step: _Step, trial: _Point, cost: float) -> _Point:
+        """Bend a step that falls short of its promise back to the residuals that it was expected to have."""
+        solver = self._step_solver(linear.matrix)
+        expected_cost = cost - step.promised
+        for _ in range(MOST_CORRECTIONS):
+            if cost - trial.cost > GOOD_GAIN * step.promised:
+                break
+            surprise = linear.gradient + step.pushed - linear.half_gradient(trial.x, trial.residuals)
+            try:
+                corrected = self._try(trial.x + solver.solve(surprise))
+            except NotPositiveDefinite:
+                break
+            is_converging = corrected.cost - expected_cost < LEFT_BY_CORRECTION * (trial.cost - expected_cost)
+            if corrected.cost < trial.cost:
+                trial = corrected
+            if not is_converging:
+                break
+        return trial
+
+    def _step(self, linear: Linearization, scale: Array, held: Array, must_be_exact: bool = False) -> _Step | None:
+        """Return the damped step, or None if no damping gives one."""
+        solver = self._step_solver(linear.matrix)
+        x = linear.x
         # The cost does not show a soft bound until it is crossed, so a step from inside ends just beyond it.
-        (low, high), program = self.soft_bounds, self.program
+        low, high = self.soft_bounds
         limits = (
-            np.maximum(program.lower, np.where(x > low, low, -np.inf)) - x,
-            np.minimum(program.upper, np.where(x < high, high, np.inf)) - x,
+            np.maximum(self.program.lower, np.where(x > low, low, -np.inf)) - x,
+            np.minimum(self.program.upper, np.where(x < high, high, np.inf)) - x,
         )
         while True:
+            shift = self.damping * scale
+            solver.set_matrix(linear.matrix, shift, held, must_be_exact)
             try:
-                factor.factor(linear.matrix, self.damping * scale, held)
-                step = factor.solve(-gradient, limits)
+                step = solver.solve(-linear.gradient, limits)
                 if np.isfinite(step).all():
                     break
             except NotPositiveDefinite:
@@ -164,7 +213,9 @@ class LevenbergMarquardt:
             if self.damping > MOST_DAMPING:
                 self.damping = FIRST_DAMPING
                 return None
-        cut = np.where(held, 0.0, step.clip(*limits))
-        if not factor.was_limited and (cut == step).all():
-            return step, -gradient - self.damping * scale * step, False
-        return cut, linear.matrix.dot(cut), True
+        change = np.where(held, 0.0, step.clip(*limits))
+        is_cut = solver.was_limited or bool((change != step).any())
+        pushed = linear.matrix.dot(change) if is_cut else -linear.gradient - shift * step
+        curvature = float(change @ pushed)
+        promised = -2 * float(linear.gradient @ change) - curvature
+        return _Step(change, pushed, curvature, promised, is_cut, solver.is_exact)

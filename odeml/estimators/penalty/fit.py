@@ -45,7 +45,7 @@ class PenaltyFit(CompiledFrame):
         self.alpha: float = frame.pyomo.alpha.value
         pairs = [(n, piece.points[len(piece.points) // 2]) for piece in frame.pieces for n in piece.past_points]
         past, present = self.state_positions[np.reshape(pairs, (-1, 2)).astype(int).T].reshape(2, -1)
-        self._lm = LevenbergMarquardt(self.program, run.monitor, past, present, self._jobs)
+        self._lm = LevenbergMarquardt(self.program, run.monitor, past, present, self._jobs, len(frame.model.states))
         if frame.settings.grid == "radau":
             self._lm.negligible = NEGLIGIBLE_GAIN / self.task.dataset.n_values
         if not frame.hard_bounds:
