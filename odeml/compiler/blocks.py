@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from odeml.basics.vectorized import Array
+from odeml.compiler.batches import Batch, Place, Shape
 from odeml.compiler.kernels import kernel_for
-from odeml.compiler.lowering import Batch, Place, Shape
 from odeml.native.records import address
 from odeml.native.tape import MEMORY, Pass, Runner, Tape
 
@@ -45,7 +45,7 @@ class Block:
         else:
             self.places = list(np.concatenate([self._positions(batch) for batch in batches], axis=1))
             self._leaves = [(0, 0, address(place)) for place in self.places]
-        self._mutable = [k for k in range(len(batches[0].data)) if any(batch.data[k].recompute for batch in batches)]
+        self._mutable = [k for k in range(len(batches[0].data)) if any(batch.data[k].function for batch in batches)]
         self._data = [self._data_leaf(k) for k in range(len(batches[0].data))]
         self._loads = [(X, *leaf, k, 0) for k, leaf in enumerate(self._leaves)] + [
             (MEMORY, address(values) // 8, len(values) > 1, 0, k, 0)
@@ -61,7 +61,7 @@ class Block:
 
     def _data_leaf(self, k: int) -> Array:
         """Give a value for each row, or one for all."""
-        values = [batch.data[k].now() for batch in self.batches]
+        values = [batch.data[k].value for batch in self.batches]
         if np.ndarray in map(type, values):
             return np.concatenate([np.broadcast_to(v, n) for v, n in zip(values, self._sizes)], dtype=float)
         if len(values) == 1 or (k not in self._mutable and values.count(values[0]) == len(values)):
@@ -79,7 +79,7 @@ class Block:
             self._data[k][:] = self._data_leaf(k)
 
     def run(self, tape: Tape, sums: Any, loads: Sequence[Row] = (), kept: object = None) -> Pass:
-        rows = np.array([*self._loads, *tape.constant_loads(), *loads], np.int64)
+        rows = np.array([*self._loads, *tape.constant_loads, *loads], np.int64)
         return Pass(tape, self.n_rows, rows, np.array(sums, np.int64).reshape(-1, 6), (self, kept))
 
     def weights(self, tape: Tape) -> list[Row]:

@@ -7,7 +7,7 @@ import casadi as ca
 
 from odeml.basics.functions import OPERATIONS
 from odeml.basics.vectorized import as_symbolic, casadi_primitives
-from odeml.compiler.lowering import Shape
+from odeml.compiler.batches import Shape
 from odeml.native.tape import Tape
 
 
@@ -57,15 +57,13 @@ class Kernel:
     @cached_property
     def hessian_pairs(self) -> list[tuple[int, int]]:
         """Return the pairs of variable leaves, in one triangle, whose second derivative is not always zero."""
-        return (
-            list(zip(*self._curvatures.sparsity().get_triplet()))
-            if self._variables.numel() and not self.is_slope
-            else []
-        )
+        if self.is_slope or not self._variables.numel() or all(self.constant_slopes):
+            return []
+        return list(zip(*self._curvatures.sparsity().get_triplet()))
 
     @cached_property
     def hessian(self) -> Tape:
-        return Tape(self._inputs, ca.vertcat(*self._curvatures.nonzeros()), slopes=True)
+        return Tape(self._inputs, self._curvatures.nz[:], slopes=True)
 
 
 @lru_cache(maxsize=512)

@@ -1,12 +1,13 @@
 """One Pyomo expression, over all rows of its index set, to a Batch: a shape and its leaves.
 
 Whatever holds no variable is folded into a data leaf, numbers too, so that equations that differ only
-in their numbers and indices have the same shape and share one kernel.
+in their numbers and indices have the same shape and share one kernel. A term that is marked as a copy of
+another, with other variables, is not read at all: it gets the original's steps, and its places moved.
 """
 
-import operator
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -18,55 +19,22 @@ from pyomo.core.expr.template_expr import GetItemExpression, IndexTemplate, Temp
 
 from odeml.basics.functions import ELEMENTARY, OPERATIONS
 from odeml.basics.vectorized import Array, numpy_primitives
+from odeml.compiler.batches import Batch, compact, moved
+from odeml.compiler.data import Data, combine, mutable
 from odeml.compiler.keys import GridKeys, KeyTable, is_reference, keys_of
+from odeml.compiler.rows import Indices, NestedTemplate, RowSets
 from odeml.compiler.variables import Variables
 from odeml.errors import OdemlError
 
-# Where a variable leaf stands in the vector of unknowns, row by row.
-Place = int | range | Array
-# Steps ("var", leaf), ("data", leaf), ("number", value) or (operation, *earlier steps); the last is the result.
-# That may be ("slope", quantity, weight); see `slope_batch`.
-Shape = tuple[tuple[Any, ...], ...]
-Indices = dict[int, Array]  # the values of each IndexTemplate, by its id
-
-
-class NestedTemplate(Exception):
-    """A template sum inside another expression; the caller falls back on the expanded form."""
-
-
-@dataclass(slots=True)
-class Data:
-    """A value free of variables. If it rests on a mutable Param, `recompute` gives its present value."""
-
-    value: Any
-    recompute: Callable[[], Any] | None = None
-
-    def now(self) -> Any:
-        return self.value if self.recompute is None else self.recompute()
-
-
-def combine(function: Callable[..., Any], arguments: Sequence[Data]) -> Data:
-    values = [argument.value for argument in arguments]
-    mutable = [(k, argument.recompute) for k, argument in enumerate(arguments) if argument.recompute]
-
-    def compute() -> Any:
-        for k, recompute in mutable:
-            values[k] = recompute()
-        return function(*values)
-
-    return Data(function(*values), compute if mutable else None)
-
 
 @dataclass
-class Batch:
-    """`label` says where in the Pyomo model the rows came from."""
+class _Original:
+    """A term that has copies: the step of its `result`, and how far each of its places moves in each copy."""
 
-    n_rows: int
-    label: Any = None
-    shape: Shape = ()
-    places: list[Place] = field(default_factory=list)
-    data: list[Data] = field(default_factory=list)
-    is_shape: bool = False  # a row of information on a noise's size or shape, not on its location
+    steps: list[tuple[Any, ...]]
+    result: int
+    batch: Batch
+    moves: list[list[int]]
 
 
 _ON_NUMBERS = {name: partial(operation.apply, numpy_primitives) for name, operation in OPERATIONS.items()}
@@ -104,33 +72,6 @@ def _is_plain(named: Any) -> bool:
     return not hasattr(named, "template_expr")
 
 
-def set_rows(indices: Sequence[Any], members: Any) -> tuple[int, Indices]:
-    """Return the number of members, and the values that the IndexTemplates among `indices` take over them."""
-    members = list(members)
-    columns = list(zip(*members)) if members and isinstance(members[0], tuple) else [members]
-    pairs = zip(indices, columns)
-    return len(members), {id(index): np.array(column) for index, column in pairs if isinstance(index, IndexTemplate)}
-
-
-def sum_rows(node: Any) -> tuple[int, Indices]:
-    groups = node.template_iters()
-    if len(groups) > 1:
-        raise NestedTemplate
-    members = groups[0][0]._set
-    if isinstance(span := getattr(members, "_ref", None), range):
-        return len(span), {id(groups[0][0]): np.arange(span.start, span.stop, span.step)}
-    return set_rows(groups[0], members)
-
-
-def compact(positions: Any) -> Place:
-    if type(positions) is not np.ndarray or not positions.ndim:
-        return int(positions)
-    first, step = int(positions[0]), int(positions[1] - positions[0]) if len(positions) > 1 else 0
-    if step < 0 or (positions[1:] - positions[:-1] != step).any():
-        return positions
-    return range(first, int(positions[-1]) + 1, step) if step else first
-
-
 class Lowering:
     """Lowers expressions of one model. Given `x`, variables count as data, so that all is evaluated."""
 
@@ -139,6 +80,15 @@ class Lowering:
         self._known = None if x is None else variables.to_natural(x)
         self._any_log = variables.is_log.any()
         self._params: dict[int, tuple[KeyTable | GridKeys, Array]] = {}
+        self.rows = RowSets()
+        # These are kept by ids, each with the object that the id is of. For each set of rows: the parts that hold no
+        # variable, and the terms that have copies. For each list of replacements: their distances.
+        self._shared_data: dict[int, tuple[Indices, dict[int, tuple[Any, Data]]]] = {}
+        self._originals: dict[tuple[int, int], tuple[Any, _Original | Data]] = {}
+        self._known_distances: dict[int, tuple[list[Any], Array]] = {}
+        # While a term with copies is lowered: its replacements, and how far each of its leaves moves in each copy.
+        self._replacements: dict[tuple[int, Any], list[Any]] | None = None
+        self._moves: list[Array] = []
 
     def batch(self, n_rows: int, indices: Indices, label: Any, expression: Any, factor: Data | None = None) -> Batch:
         """Return the batch of `expression`, multiplied by `factor`."""
@@ -180,7 +130,7 @@ class Lowering:
         """Return the value of an expression, or of each term of a template sum."""
         n_rows, indices = 1, Indices()
         if isinstance(expression, TemplateSumExpression):
-            n_rows, indices = sum_rows(expression)
+            n_rows, indices = self.rows.of_sum(expression)
             expression = expression.template_args()[0]
         result = self.data(expression, indices)
         assert result is not None, "evaluating needs the values of the variables"
@@ -191,6 +141,8 @@ class Lowering:
         self._steps: list[tuple[Any, ...]] = []
         self._seen: dict[int, int | Data] = {}
         self._leaves: dict[Any, int] = {}
+        self._rows_id = id(indices) if indices else 0
+        self._shared = self._shared_data.setdefault(self._rows_id, (indices, {}))[1]
 
     def _emit(self, *step: Any) -> int:
         self._steps.append(step)
@@ -206,15 +158,22 @@ class Lowering:
         if type(node) in native_types:
             return Data(node if isinstance(node, str) else np.float64(node))
         if (found := self._seen.get(id(node))) is None:
-            found = self._seen[id(node)] = self._operator(node) if node.is_expression_type() else self._leaf(node)
+            if id(node) in self._shared:
+                return self._shared[id(node)][1]
+            found = self._operator(node) if node.is_expression_type() else self._leaf(node)
+            if isinstance(found, Data) and not node.is_potentially_variable():
+                self._shared[id(node)] = node, found
+            else:
+                self._seen[id(node)] = found
         return found
 
     def _leaf(self, node: Any) -> int | Data:
         if isinstance(node, IndexTemplate):
             return Data(self._indices[id(node)])
         if node.is_variable_type():
-            return self._variable(self.variables.position(node))
-        return Data(np.float64(value(node)), None if node.is_constant() else lambda: np.float64(value(node)))
+            key = node._index
+            return self._variable(node.parent_component(), key if isinstance(key, tuple) else (key,))
+        return Data(np.float64(value(node))) if node.is_constant() else mutable(lambda: np.float64(node()))
 
     def _operator(self, node: Any) -> int | Data:
         if (name := _operation_of_class(node.__class__)) is None:
@@ -222,26 +181,53 @@ class Lowering:
                 return self._item(node)
             if node.is_named_expression_type() or hasattr(type(node), "information"):
                 return self._visit(node.arg(0))
+            if hasattr(type(node), "replacements"):
+                return self._copy(node)
             name = _operation(node)
         arguments: list[Any] = list(map(self._visit, node.args))
         if int not in map(type, arguments):
             return combine(_ON_NUMBERS[name], arguments)
         last = arguments[-1]
-        if name == "^" and isinstance(last, Data) and last.recompute is None and np.ndim(last.value) == 0:
+        if name == "^" and isinstance(last, Data) and last.function is None and np.ndim(last.value) == 0:
             # A known exponent is part of the shape: x^2 is then a product, defined for negative x too.
             arguments[-1] = self._emit("number", float(last.value))
         return self._emit(name, *map(self._step_of, arguments))
+
+    def _copy(self, node: Any) -> int | Data:
+        """Lower a renamed copy of a term, by moving the places of the original."""
+        key = id(node.arg(0)), self._rows_id
+        if key not in self._originals:
+            self._originals[key] = node, self._original(node)
+        original = self._originals[key][1]
+        if isinstance(original, Data):
+            return Data(original.value[node.copy_number])
+        assert not self._steps, "nothing beside a copy holds a variable"
+        self._steps += original.steps
+        self._batch.data += original.batch.data
+        self._batch.places += map(moved, original.batch.places, original.moves[node.copy_number])
+        return original.result
+
+    def _original(self, node: Any) -> _Original | Data:
+        """Lower the term that a node copies. If it is evaluated, its value has a row for each copy."""
+        inner = copy.copy(self)
+        inner._replacements = node.replacements
+        inner._moves = []
+        inner._begin(Batch(0), self._indices)
+        result = inner._visit(node.arg(0))
+        if isinstance(result, Data):
+            return result
+        return _Original(inner._steps, result, inner._batch, np.transpose(inner._moves).tolist())
 
     def _item(self, node: Any) -> int | Data:
         component, *parts = node.args
         key = [part.value for part in map(self._visit, parts) if isinstance(part, Data)]
         kind = getattr(component, "ctype", None) if not component.is_expression_type() else None
         if kind is Var and not is_reference(component):
-            return self._variable(self.variables.find(component, key))
+            return self._variable(component, key)
         if kind is not Param:
             raise NestedTemplate
         if component.mutable:
-            return combine(lambda _: self._param(component, key, fresh=True), [Data(None, lambda: None)])
+            return mutable(lambda: self._param(component, key, fresh=True))
         return Data(self._param(component, key))
 
     def _param(self, component: Any, key: list[Any], fresh: bool = False) -> Any:
@@ -252,21 +238,35 @@ class Lowering:
         table, numbers = self._params[id(component)]
         return numbers[table.find(key)]
 
-    def _variable(self, positions: Any) -> int | Data:
+    def _variable(self, component: Any, key: Sequence[Any]) -> int | Data:
+        positions = self.variables.find(component, key)
         if self._known is not None:
+            if self._replacements is not None:
+                positions = positions + self._distances(component, key)[:, None]
             return Data(self._known[positions])
         place = compact(positions)
         identity = place.tobytes() if isinstance(place, np.ndarray) else place
         if identity not in self._leaves:
             self._batch.places.append(place)
             step = self._emit("var", len(self._batch.places) - 1)
-            if self._any_log and (is_log := self.variables.is_log[positions]).any():
-                if not is_log.all():
+            if self._replacements is not None:
+                self._moves.append(self._distances(component, key))
+            if self._any_log:
+                everywhere = positions + self._moves[-1][:, None] if self._moves else positions
+                is_log = self.variables.is_log[everywhere]
+                if is_log.all():
+                    step = self._emit("exp", step)
+                elif is_log.any():
                     raise NestedTemplate
-                step = self._emit("exp", step)
             self._leaves[identity] = step
         return self._leaves[identity]
 
-
-def scaled(factor: Data, by: Data, divide: bool = False) -> Data:
-    return combine(operator.truediv if divide else operator.mul, [factor, by])
+    def _distances(self, component: Any, key: Sequence[Any]) -> Array:
+        """Say how far a variable of the original lies from its replacement in each copy. It is the same in all rows."""
+        assert self._replacements is not None
+        names = self._replacements[id(component), key[-1]]
+        if id(names) not in self._known_distances:
+            first_row = [np.ravel(part)[0] for part in key[:-1]]
+            positions = np.array([self.variables.find(component, (*first_row, name)) for name in names])
+            self._known_distances[id(names)] = names, positions - positions[0]
+        return self._known_distances[id(names)][1]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from odeml.basics.vectorized import Array
-from odeml.compiler.lowering import Batch
+from odeml.compiler.batches import Batch
 
 # Fewer locals than this cost little as shared variables, which a step can also keep within their bounds exactly.
 FEWEST_LOCALS = 40

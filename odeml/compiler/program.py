@@ -10,6 +10,7 @@ import numpy as np
 from odeml.basics.vectorized import Array
 from odeml.compiler.assembly import Assembly, all_pairs
 from odeml.compiler.blocks import Stack
+from odeml.compiler.data import MutableData
 from odeml.compiler.lowering import Lowering
 from odeml.compiler.partition import Partition
 from odeml.compiler.symmetric import BorderedMatrix, Layout
@@ -95,9 +96,16 @@ class Program:
         definitions."""
         return not self.others.n_rows and self.constraints.n_rows == len(self.defined)
 
+    @cached_property
+    def _mutable_data(self) -> MutableData:
+        stacks = *self._stacks, self._definitions
+        leaves = [data for stack in stacks for batch in stack.batches for data in batch.data]
+        return MutableData(leaves + [weight for _, weight in self._scored_weights])
+
     @np.errstate(all="ignore")
     def refresh(self) -> None:
         """Read the model's mutable Params again."""
+        self._mutable_data.refresh()
         for stack in (*self._stacks, self._definitions):
             stack.refresh()
         self._assembly.forget()
@@ -124,7 +132,7 @@ class Program:
         """
         residuals, typical = (
             self.squares.values(x),
-            sum(np.broadcast_to(w.now(), n).sum() for n, w in self._scored_weights),
+            sum(np.broadcast_to(w.value, n).sum() for n, w in self._scored_weights),
         )
         scored = max(typical, np.abs(self.scored.values(x)).sum() / HUGE_TERM)
         return float(residuals @ residuals + scored + abs(self.others.values(x).sum()))

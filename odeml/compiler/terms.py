@@ -13,7 +13,10 @@ from pyomo.core import Constraint, Objective, maximize
 from pyomo.core import expr as nodes
 from pyomo.core.expr.template_expr import TemplateSumExpression
 
-from odeml.compiler.lowering import Batch, Data, Indices, Lowering, NestedTemplate, combine, scaled, set_rows, sum_rows
+from odeml.compiler.batches import Batch
+from odeml.compiler.data import Data, combine, scaled
+from odeml.compiler.lowering import Lowering
+from odeml.compiler.rows import Indices, NestedTemplate
 from odeml.errors import OdemlError
 
 
@@ -90,7 +93,7 @@ def _add_term(
         if indices:
             raise NestedTemplate
         if node.nargs():
-            _add_term(terms, lowering, node.template_args()[0], weight, label, *sum_rows(node))
+            _add_term(terms, lowering, node.template_args()[0], weight, label, *lowering.rows.of_sum(node))
     elif hasattr(type(node), "information") and (weight.value >= 0).all():
         terms.scored.append(lowering.batch(n_rows, indices, label, node.arg(0), weight))
         terms.scored_weights.append((n_rows, weight))
@@ -130,7 +133,7 @@ def _add_constraint(terms: Terms, lowering: Lowering, constraint: Any) -> None:
             plain.append(member)
     for key, (relation, indices) in templates.items():
         try:
-            rows = set_rows(indices, (member.index() for member in members[key]))
+            rows = lowering.rows.of_members(indices, (member.index() for member in members[key]))
             terms.conditions.append(_condition(lowering, relation, members[key][0], *rows))
         except NestedTemplate:
             plain += members[key]

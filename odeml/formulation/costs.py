@@ -1,5 +1,6 @@
 """The two costs, written on any frame. See docs/mathematics.md."""
 
+from collections import defaultdict
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from pyomo.core.expr import Expr_if
 from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.known import add_known_values, estimated_pasts
 from odeml.formulation.measurements import add_priors
-from odeml.formulation.templates import Family, Rows, add_equations, item
+from odeml.formulation.templates import Family, Rows, add_equations, alike_families, item
 from odeml.options.names import weights_by_name
 from odeml.runtime.garbage import uncollected
 
@@ -29,12 +30,22 @@ def _weights(frame: Frame, name: str) -> Any:
 
 
 def _add_mean_square(frame: Frame, term: str, defect: Defect) -> None:
-    family, weight = defect.family, (1 - frame.pyomo.alpha) * _weights(frame, f"{term}_weight")[defect.name]
-    if isinstance(share := defect.share(family.rows.index), float):
-        frame.add_cost(term, defect.name, weight * share, family)
+    family = defect.family
+    share = defect.share(family.rows.index)
+
+    def weight_with(factor: float) -> Any:
+        def make() -> Any:
+            return (1 - frame.pyomo.alpha) * _weights(frame, f"{term}_weight")[defect.name] * factor
+
+        return frame.once(0, (term, defect.name, factor), make)
+
+    if isinstance(share, float):
+        frame.add_cost(term, defect.name, weight_with(share), family)
     else:
-        weighted = Family(family.rows, lambda n: defect.share(n) ** 0.5 * family.rule(n))
-        frame.add_cost(term, defect.name, weight, weighted)
+        weighted = Family(
+            family.rows, lambda n: defect.share(n) ** 0.5 * family.rule(n), shortcut=share**0.5 * family.term
+        )
+        frame.add_cost(term, defect.name, weight_with(1), weighted)
 
 
 def _add_random_walk(frame: Frame, term: str, name: str, weight: Any, points: range) -> None:
@@ -62,12 +73,18 @@ def _add_soft_bounds(frame: Frame) -> None:
     def state_outside(name: str, lower: float, upper: float, n: Any) -> Any:
         return _outside(item(m.state, n, name), lower, upper)
 
-    present = [Rows(piece.points) for piece in frame.pieces]
-    stretches = [(rows, state) for rows in present for state in frame.model.states]
-    for rows, state in stretches + [(Rows(piece.past_points), state) for piece, state in estimated_pasts(frame)]:
-        if np.isfinite([state.lower, state.upper]).any():
-            family = Family(rows, partial(state_outside, state.name, state.lower, state.upper))
-            frame.add_cost("bounds", state.name, m.bound_weight, family)
+    stretches = [(piece.points, frame.model.states) for piece in frame.pieces]
+    stretches += [(piece.past_points, (state,)) for piece, state in estimated_pasts(frame)]
+    for points, states in stretches:
+        rows = Rows(points)
+        by_bounds: dict[tuple[float, float], list[str]] = defaultdict(list)
+        for state in states:
+            if np.isfinite([state.lower, state.upper]).any():
+                by_bounds[state.lower, state.upper].append(state.name)
+        for bounds, names in by_bounds.items():
+            rules = [partial(state_outside, name, *bounds) for name in names]
+            for name, family in zip(names, alike_families(rows, rules, {(id(m.state), names[0]): names})):
+                frame.add_cost("bounds", name, m.bound_weight, family)
     for unknown, searched in zip(frame.task.unknowns, frame.task.is_searched):
         lower, upper = unknown.parameter.lower, unknown.parameter.upper
         if searched and np.isfinite([lower, upper]).any():

@@ -17,7 +17,7 @@ from odeml.formulation.arrays import Table
 from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.measurements import compare_with_data
 from odeml.formulation.pieces import Piece, make_pieces
-from odeml.formulation.templates import Family, Rows, item
+from odeml.formulation.templates import Rows, item
 from odeml.language.expressions import Delayed, Number, Symbol
 from odeml.options.fitting import CostSettings
 from odeml.problem.grids import even_grid, locate, map_grid
@@ -149,9 +149,8 @@ class MapFrame(_SteppedFrame):
         def error(name: str, n: Any) -> Any:
             return self.at_point(piece, n, 1)(self.symbols[name]) - self.at_point(piece, n)(self.equations[name])
 
-        rows = Rows(piece.points[:-1])
-        for name in self.equations:
-            yield Defect(name, Family(rows, partial(error, name)), lambda _: 1 / len(piece.times))
+        for name, family in self.for_each_equation(piece, Rows(piece.points[:-1]), error).items():
+            yield Defect(name, family, lambda _: 1 / len(piece.times))
 
 
 class EvenFrame(_SteppedFrame):
@@ -252,8 +251,8 @@ class EvenFrame(_SteppedFrame):
     def _over_grid(self, piece: Piece, runs: list[range], rule: Callable[..., Any]) -> Iterator[Defect]:
         for run in runs:
             rows = Rows(piece.points[run.start : run.stop])
-            for name in self.equations:
-                yield Defect(name, Family(rows, partial(rule, run.start, name)), lambda _: 1 / len(piece.times))
+            for name, family in self.for_each_equation(piece, rows, partial(rule, run.start)).items():
+                yield Defect(name, family, lambda _: 1 / len(piece.times))
 
     def defects(self, piece: Piece) -> Iterator[Defect]:
         def error(position: int, name: str, n: Any) -> Any:

@@ -13,9 +13,10 @@ from pyomo.core import Any as AnyValue
 from pyomo.core import ConcreteModel, Expression, Objective, Param, RangeSet, Set, Suffix, Var, quicksum
 
 from odeml.basics.vectorized import Array
+from odeml.formulation.alike import AlikeEquations, alike_equations
 from odeml.formulation.arrays import Table, VariableTable
 from odeml.formulation.pieces import Piece
-from odeml.formulation.templates import Family, Rows, item, set_cost
+from odeml.formulation.templates import Family, Replacements, Rows, alike_families, item, set_cost
 from odeml.formulation.translate import pyomo_primitives
 from odeml.language.expressions import Delayed, Symbol, evaluator
 from odeml.options.fitting import CostSettings
@@ -235,6 +236,32 @@ class Frame(ABC):
             return item(m.sample_time, k) if node.kind == "time" else item(m.sample_input, k, node.name)
 
         return evaluator(leaf, pyomo_primitives)
+
+    @cached_property
+    def _alike_equations(self) -> list[AlikeEquations]:
+        return alike_equations(self.model)
+
+    def _replacements(self, piece: Piece, group: AlikeEquations) -> Replacements:
+        replacements: Replacements = {}
+        for symbol, names in group.counterparts.items():
+            if symbol.kind == "state":
+                replacements[id(self.pyomo.state), symbol.name] = names
+            else:
+                unknowns = [self.parameter(piece, name).index() for name in names]
+                replacements[id(self.pyomo.param), unknowns[0]] = unknowns
+        return replacements
+
+    def for_each_equation(self, piece: Piece, rows: Rows, rule: Callable[[str, Any], Any]) -> dict[str, Family]:
+        """Give the family of `rule(name, n)` for each equation. The rule may read only that state and its equation."""
+        families = {name: Family(rows, partial(rule, name)) for name in self.equations}
+        slots = self.task.slots[piece.number].tolist()
+        if len(set(slots)) < len(slots):
+            # One unknown stands for two parameters, so equations that look alike may not be.
+            return families
+        for group in self._alike_equations:
+            rules = [families[name].rule for name in group.state_names]
+            families.update(zip(group.state_names, alike_families(rows, rules, self._replacements(piece, group))))
+        return families
 
     def on_grid(self, expression: Any) -> list[Family]:
         """Return an expression of the model at every grid point."""

@@ -14,7 +14,7 @@ from odeml.formulation.arrays import Table
 from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.measurements import compare_with_data
 from odeml.formulation.pieces import Piece, make_pieces
-from odeml.formulation.templates import Family, Rows, item
+from odeml.formulation.templates import Rows, item
 from odeml.language.expressions import Delayed, Symbol, names_in
 from odeml.options.fitting import CostSettings
 from odeml.problem.memory import require_room
@@ -246,10 +246,15 @@ class RadauFrame(Frame):
 
     def share(self, name: str, n: Any) -> Any:
         # Each element counts by how far it drifts from the equations, be it long or short.
-        m, length = self.pyomo, item(self.pyomo.element_length, n)
+        m = self.pyomo
+
+        def share_with(easing: Any) -> Any:
+            length = item(m.element_length, n) * easing
+            return item(m.quadrature, item(m.stage, n)) * length**2 / self._mean_sizes[1]
+
         if m.component("easing") is not None and (0, name) in m.easing._data:
-            length = length * item(m.easing, n, name)
-        return item(m.quadrature, item(m.stage, n)) * length**2 / self._mean_sizes[1]
+            return share_with(item(m.easing, n, name))
+        return self.once(n, "share", partial(share_with, 1))
 
     def _element(self, n: Any) -> tuple[Any, list[Any]]:
         stage = item(self.pyomo.stage, n)
@@ -274,5 +279,5 @@ class RadauFrame(Frame):
 
         for stage in range(1, n_stages + 1) if len(self.mesh(piece).lengths) >= MANY_ELEMENTS else [None]:
             rows = Rows(piece.points[stage::n_stages] if stage else piece.points[1:])
-            for name in self.equations:
-                yield Defect(name, Family(rows, partial(error, stage, name)), partial(self.share, name))
+            for name, family in self.for_each_equation(piece, rows, partial(error, stage)).items():
+                yield Defect(name, family, partial(self.share, name))

@@ -41,6 +41,25 @@ class Scored(UnaryFunctionExpression):
         self.information = information
 
 
+# For a variable component's id and the last part of a key, that part in each of the copies of a term.
+Replacements = dict[tuple[int, Any], list[Any]]
+
+
+class Renamed(UnaryFunctionExpression):
+    """One of several copies of a term, with other variables. The compiler lowers the term once for all of them.
+
+    The `replacements` cover all of the term's variables, and keep them distinct. It stands only in templates, and
+    nothing beside it holds a variable.
+    """
+
+    __slots__ = ("copy_number", "replacements")
+
+    def __init__(self, term: Any, replacements: Replacements, copy_number: int) -> None:
+        super().__init__((term,), "renamed", float)
+        self.replacements = replacements
+        self.copy_number = copy_number
+
+
 class Rows:
     """Integer indices that share a template. `index` stands for all of them; a single one is itself."""
 
@@ -59,16 +78,17 @@ class Rows:
 class Family:
     """`rule(n)` for each n of `rows`; the rule takes a number or a template.
 
-    A cost squares it, or else it is `Scored`.
+    A cost squares it, or else it is `Scored`. A `shortcut` stands for `rule(rows.index)` where the compiler reads it.
     """
 
     rows: Rows
     rule: Callable[[Any], Any]
     squared: bool = True
+    shortcut: Any = None
 
     @cached_property
-    def _term(self) -> Any:
-        return self.rule(self.rows.index)
+    def term(self) -> Any:
+        return self.rule(self.rows.index) if self.shortcut is None else self.shortcut
 
     def _summed(self, term: Any) -> Any:
         return term if len(self.rows.members) == 1 else TemplateSumExpression((term,), [(self.rows.index,)])
@@ -76,14 +96,20 @@ class Family:
     @property
     def template(self) -> Any:
         """Return the sum of the rows."""
-        return self._summed(self._term)
+        return self._summed(self.term)
 
     @property
     def template_of_cost(self) -> Any:
-        return self._summed(self._term**2 if self.squared else self._term)
+        return self._summed(self.term**2 if self.squared else self.term)
 
     def cost(self, n: int) -> Any:
         return self.rule(n) ** 2 if self.squared else self.rule(n).arg(0)
+
+
+def alike_families(rows: Rows, rules: Sequence[Callable[[Any], Any]], replacements: Replacements) -> list[Family]:
+    """Make the families of rules that differ only by `replacements`. Only the first is written out."""
+    term = rules[0](rows.index)
+    return [Family(rows, rule, shortcut=Renamed(term, replacements, k)) for k, rule in enumerate(rules)]
 
 
 class _Deferred:
@@ -135,7 +161,7 @@ def add_equations(constraint: Any, name: str, family: Family) -> None:
     if len(family.rows.members) == 1:
         constraint[family.rows.index, name] = family.rule(family.rows.index) == 0
         return
-    template = family.rule(family.rows.index) == 0, (family.rows.index, name)
+    template = family.term == 0, (family.rows.index, name)
     deferred, owner = _Deferred(template, lambda n: family.rule(n) == 0), weakref.ref(constraint)
     for n in family.rows.members:
         member = constraint._data[n, name] = _DeferredConstraint.__new__(_DeferredConstraint)

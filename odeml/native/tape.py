@@ -8,6 +8,7 @@ import numpy as np
 
 from odeml.basics.instructions import decode
 from odeml.basics.vectorized import Array
+from odeml.native.alignment import aligned
 from odeml.native.records import CHUNK, OPERATIONS, Passes, address
 
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
@@ -46,10 +47,10 @@ class Tape:
         ]
         self.steps = np.array(steps, np.int64).reshape(-1, 4)
         self._constants = np.array(self.constants)
-
-    def constant_loads(self) -> list[tuple[int, ...]]:
         first = address(self._constants) // 8
-        return [(MEMORY, first + k, 0, 0, self.first_constant + k, 0) for k in range(len(self.constants))]
+        self.constant_loads = [
+            (MEMORY, first + k, 0, 0, self.first_constant + k, 0) for k in range(len(self.constants))
+        ]
 
 
 # The operand whose places are addresses, in units of 8 bytes.
@@ -87,7 +88,9 @@ class Runner:
         ]
         n_slots = max((int(p.loads[:, 4].max()) + 1 for p in passes), default=0)
         self._operands = np.zeros(8, np.int64)
-        self._record.share(passes=np.array(rows, np.int64), operands=self._operands, slots=np.zeros((n_slots, CHUNK)))
+        slots = aligned(n_slots * CHUNK)
+        slots.fill(0.0)
+        self._record.share(passes=np.array(rows, np.int64), operands=self._operands, slots=slots)
 
     def __call__(self, *operands: Array) -> None:
         if self._passes:
