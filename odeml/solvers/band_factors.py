@@ -6,6 +6,7 @@ import numpy as np
 
 from odeml.basics.vectorized import Array
 from odeml.compiler.symmetric import BorderedMatrix
+from odeml.native.alignment import aligned
 from odeml.native.band.record import BACKWARD, CROWDED, FACTOR, FAILED, FORWARD, HELP, INVERT, MOST_WAITS, STRIP, Band
 from odeml.native.library import native
 from odeml.native.records import rounded_up
@@ -31,7 +32,7 @@ class BandFactor:
         self._padded, self._reach = rounded_up(self._n, STRIP), rounded_up(int(matrix.offsets[-1]))
         self._band = Band(n=self._n, n_strips=self._padded // STRIP, reach=self._reach, n_offsets=len(matrix.offsets))
         self._band.share(
-            lower=_aligned(self._padded * (self._reach + STRIP)),
+            lower=aligned(self._padded * (self._reach + STRIP)),
             firsts=np.zeros(self._padded // STRIP, np.int64),
             pivots=np.zeros(self._padded),
             offsets=matrix.offsets.astype(np.int64),
@@ -74,21 +75,12 @@ class BandFactor:
         """Give the inverse's diagonal, and its entries among `chosen` that lie within the band."""
         order, depth, self._band.n_chosen = np.argsort(chosen), -(-self._reach // STRIP), len(chosen)
         variances, columns, places = np.empty(self._padded), np.zeros((len(chosen), self._reach + 1)), chosen[order]
-        room = {
-            "window": _aligned((depth + 1) * (2 * depth + 1) * STRIP**2),
-            "scratch": _aligned((depth + 1) * STRIP**2),
-        }
+        room = {"window": aligned((depth + 1) * (2 * depth + 1) * STRIP**2), "scratch": aligned((depth + 1) * STRIP**2)}
         self._act(self._with(INVERT, variances=variances, columns=columns, chosen=places.astype(np.int64), **room))
         joint = np.zeros((len(chosen),) * 2)
         for k, stop in enumerate(np.searchsorted(places, places + self._reach, "right")):
             joint[order[k], order[k:stop]] = joint[order[k:stop], order[k]] = columns[k, places[k:stop] - places[k]]
         return variances[: self._n], joint
-
-
-def _aligned(size: int) -> Array:
-    """Make room that begins with a cache line."""
-    room = np.empty(size + STRIP)
-    return room[-room.ctypes.data // 8 % STRIP :][:size]
 
 
 class SparseFactor:

@@ -8,6 +8,7 @@ before it only for its last tiles, so two threads can take strips in turn, and t
 import math
 from typing import Any
 
+from odeml.native.band.prefetch import prefetch
 from odeml.native.band.record import CLAIMED, CROWDED, FAILED, FINISHED, MOST_WAITS, STRIP
 from odeml.native.lanes import fill, load, spread, store, total
 from odeml.native.primitives import count_at, count_up, integers, jit, reals
@@ -15,6 +16,8 @@ from odeml.native.primitives import count_at, count_up, integers, jit, reals
 COLUMN = 8 * STRIP  # bytes
 # A thread that has looked so often for the other one's strip takes it that the other has lost its core.
 PATIENCE = 2_000_000
+# Each diagonal is asked for so many rows before it is read.
+AHEAD = 3 * STRIP
 
 
 @jit
@@ -76,6 +79,7 @@ def load_strip(w: Any, strip: int) -> int:
     )
     for k in range(w.n_offsets - 1, 0, -1):
         left, diagonal = top - integers(w.offsets)[k], reals(w.diagonals + 8 * k * w.n)
+        prefetch(w.diagonals + 8 * (k * w.n + left + AHEAD))
         if is_plain and left >= first:
             for r in range(STRIP):
                 entries[STRIP * (left + r) + r] = diagonal[left + r] * free[left + r]

@@ -19,13 +19,20 @@ def window_origin(w: Any, strip: int, depth: int) -> int:
 
 @jit
 def invert_triangle(w: Any, strip: int, rows: int) -> None:
+    """Write the rows of -1 / D."""
     triangle = reals(origin(w, strip) + COLUMN * STRIP * strip)
     for r in range(STRIP):
         row, pivot = rows + COLUMN * r, reals(w.pivots)[STRIP * strip + r]
         fill(row, 0.0, STRIP)
         for c in range(r):
             add_multiple(row, -pivot * triangle[STRIP * c + r], rows + COLUMN * c, STRIP)
-        reals(row)[r] = pivot
+        reals(row)[r] = -pivot
+
+
+@jit
+def subtract_block(block: int, rows: int, factors: int, n: int) -> None:
+    subtract_products(block, rows, factors, n)
+    subtract_products(block + 4 * COLUMN, rows, factors + 32, n)
 
 
 @jit
@@ -33,16 +40,10 @@ def couple(w: Any, strip: int, last: int, inverse: int, coupling: int) -> None:
     """Write the rows of M, down to the strip `last`."""
     fill(coupling, 0.0, STRIP * STRIP * (last - strip))
     for later in range(strip + 1, last + 1):
-        for column in range(max(STRIP * strip, integers(w.firsts)[later]), STRIP * (strip + 1)):
-            entries, row = reals(origin(w, later) + COLUMN * column), inverse + COLUMN * (column % STRIP)
-            for r in range(STRIP):
-                add_multiple(coupling + COLUMN * (STRIP * (later - strip - 1) + r), entries[r], row, STRIP)
-
-
-@jit
-def subtract_block(block: int, rows: int, factors: int, n: int) -> None:
-    subtract_products(block, rows, factors, n)
-    subtract_products(block + 4 * COLUMN, rows, factors + 32, n)
+        first = max(STRIP * strip, integers(w.firsts)[later])
+        block = coupling + COLUMN * STRIP * (later - strip - 1)
+        entries = origin(w, later) + COLUMN * first
+        subtract_block(block, inverse + COLUMN * (first - STRIP * strip), entries, STRIP * (strip + 1) - first)
 
 
 @jit
