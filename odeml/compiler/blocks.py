@@ -32,7 +32,10 @@ def as_array(place: Place, n_rows: int) -> Array:
 
 
 class Block:
-    """`rows` is its part of the stack's vector of values."""
+    """`rows` is its part of the stack's vector of values.
+
+    `positions` has the place of each variable leaf (axis 0) in each row; in the first row only, if it is `strided`.
+    """
 
     def __init__(self, batches: Sequence[Batch], first_row: int, strided: bool) -> None:
         self.batches, self.strided = batches, strided
@@ -42,9 +45,12 @@ class Block:
         self.places: list[Any] = batches[0].places
         if strided:
             self._leaves: list[Any] = [(p.start, p.step, 0) if isinstance(p, range) else (p, 0, 0) for p in self.places]
+            self.positions = np.array([[first] for first, _, _ in self._leaves])
         else:
-            self.places = list(np.concatenate([self._positions(batch) for batch in batches], axis=1))
-            self._leaves = [(0, 0, address(place)) for place in self.places]
+            self.positions = np.ascontiguousarray(np.hstack([self._positions(batch) for batch in batches]))
+            self.places = list(self.positions)
+            first = address(self.positions)
+            self._leaves = [(0, 0, first + 8 * k * self.n_rows) for k in range(len(self.places))]
         self._mutable = [k for k in range(len(batches[0].data)) if any(batch.data[k].function for batch in batches)]
         self._data = [self._data_leaf(k) for k in range(len(batches[0].data))]
         self._loads = [(X, *leaf, k, 0) for k, leaf in enumerate(self._leaves)] + [
@@ -69,10 +75,10 @@ class Block:
         return np.repeat(np.array(values, float), self._sizes)
 
     def extent(self) -> tuple[int, int]:
-        places = (
-            [(p[0], p[-1]) if isinstance(p, range) else (p, p) for p in self.places] if self.strided else self.places
-        )
-        return np.min(places), np.max(places)
+        if not self.strided:
+            return self.positions.min(), self.positions.max()
+        ends = [end for p in self.places for end in ((p[0], p[-1]) if isinstance(p, range) else (p,))]
+        return min(ends), max(ends)
 
     def refresh(self) -> None:
         for k in self._mutable:
@@ -137,6 +143,16 @@ class Stack:
         self.batches = [batch for block in self.blocks for batch in block.batches]
         self.varying = [block for block in self.blocks if block.places]
         assert all(0 <= low <= high < n for low, high in map(Block.extent, self.varying))
+
+    def covering(self, rows: Array) -> "Stack":
+        """Give a stack that is quicker for these rows: the same in them, and perhaps zero in the others."""
+        is_wanted = np.zeros(self.n_rows, bool)
+        is_wanted[rows] = True
+        part = Stack([], self.n, self.n)
+        part.n_rows = self.n_rows
+        part.blocks = [block for block in self.blocks if is_wanted[block.rows].any()]
+        part.varying = [block for block in part.blocks if block.places]
+        return part
 
     def refresh(self) -> None:
         for block in self.blocks:

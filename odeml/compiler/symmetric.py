@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from odeml.basics.vectorized import Array
-from odeml.compiler.blocks import TARGET, Block
+from odeml.compiler.blocks import TARGET, Block, operand
 from odeml.compiler.partition import Partition
+from odeml.native.band.record import MULTIPLY, Band
 from odeml.native.records import address
 
 Pairs = Sequence[tuple[int, int]]
@@ -20,11 +21,9 @@ Pairs = Sequence[tuple[int, int]]
 
 def _pair_positions(block: Block, pairs: Pairs) -> tuple[Array, Array]:
     """Return the larger and the smaller position of each pair (axis 0) in each row; the first row only, if strided."""
-    if block.strided:
-        table = np.array([[place.start if isinstance(place, range) else place] for place in block.places])
-    else:
-        table = np.array(block.places)
-    first, second = (table[list(leaves)] for leaves in zip(*pairs))
+    leaves = np.array(pairs).T
+    first = block.positions[leaves[0]]
+    second = block.positions[leaves[1]]
     return np.maximum(first, second), np.minimum(first, second)
 
 
@@ -135,10 +134,13 @@ class BorderedMatrix:
         return np.concatenate([self.diagonals[0], self.partition.collected(self.corners.diagonal(0, 1, 2))])
 
     def band_times(self, x: Array) -> Array:
-        n, product = self.n_band, self.diagonals[0] * x
-        for offset, diagonal in zip(self.offsets[1:], self.diagonals[1:]):
-            product[offset:] += diagonal[: n - offset] * x[: n - offset]
-            product[: n - offset] += diagonal[: n - offset] * x[offset:]
+        from odeml.native.library import native
+
+        product = np.zeros(self.n_band)
+        band = Band(action=MULTIPLY, n=self.n_band, n_offsets=len(self.offsets))
+        offsets = self.offsets.astype(np.int64)
+        band.share(diagonals=self.diagonals, offsets=offsets, right=operand(x, self.n_band), product=product)
+        native("band")(band)
         return product
 
     def dot(self, x: Array) -> Array:

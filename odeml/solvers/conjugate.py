@@ -37,9 +37,10 @@ def conjugate_gradients(
         residual -= size / curvature * pushed
         last_size = size
         gains.append(size / curvature * size)
-        recent_share = sum(gains[-math.ceil(iteration / 4) :]) / sum(gains)
-        if recent_share <= tolerance:
+        recent = sum(gains[-math.ceil(iteration / 4) :])
+        if recent < tolerance * sum(gains):
             return x
-        if iteration == most_iterations // 2 and recent_share > tolerance ** (1 / 3):
+        # Half of the iterations should have gone at least a third of the way.
+        if iteration == most_iterations // 2 and recent > tolerance ** (1 / 3) * sum(gains):
             return None
     return None

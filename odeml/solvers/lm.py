@@ -55,8 +55,8 @@ class LevenbergMarquardt:
     """Steps solve (J'J + damping D) s = -J'r, where D is the diagonal of J'J, so units do not matter.
 
     A variable that presses against a bound is held for the step, and the step is cut at the bounds. A
-    step that falls short of its promise is first corrected for the curvature that it met, which costs
-    no new factorisation. The damping is kept from one call of `solve` to the next.
+    step that falls short of its promise is first corrected, a few times, for the curvature that it met, which
+    costs no new factorisation. The damping is kept from one call of `solve` to the next.
 
     Far cheaper than IPOPT for each iteration, since J'J is factorised as a band; it cannot take constraints.
     """
@@ -154,7 +154,7 @@ class LevenbergMarquardt:
 
     def factor_for(self, matrix: BorderedMatrix) -> BorderedFactor:
         """Give the one factor, whose storage serves every matrix of this program."""
-        return self._step_solver(matrix).lend_factor()
+        return self._step_solver(matrix).factor
 
     def _step_solver(self, matrix: BorderedMatrix) -> StepSolver:
         self._steps = self._steps or StepSolver(matrix, self._n_chains, self._jobs)
@@ -202,8 +202,8 @@ class LevenbergMarquardt:
         )
         while True:
             shift = self.damping * scale
-            solver.set_matrix(linear.matrix, shift, held, must_be_exact)
             try:
+                solver.set_matrix(linear.matrix, shift, held, must_be_exact)
                 step = solver.solve(-linear.gradient, limits)
                 if np.isfinite(step).all():
                     break

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from odeml.compiler.program import Program
+from odeml.compiler.symmetric import BorderedMatrix
 from odeml.solvers.band_factors import BandFactor, NotPositiveDefinite
 from odeml.solvers.banded import BorderedFactor
 from odeml.solvers.covariance import BandedInverse
@@ -40,6 +41,13 @@ def test_solves_and_inverse_match_the_dense_ones(n, bandwidth, density):
     diagonal, joint = factor.inverse(chosen)
     assert diagonal == pytest.approx(inverse.diagonal())
     assert joint == pytest.approx(inverse[np.ix_(chosen, chosen)])
+
+
+@pytest.mark.parametrize(("n", "bandwidth"), [(1, 0), (7, 6), (514, 9), (1030, 600)])
+def test_the_product_with_a_band_is_the_dense_one(n, bandwidth):
+    matrix, dense = random_band(n, bandwidth)
+    x = np.random.default_rng(0).normal(size=n)
+    assert BorderedMatrix.band_times(matrix, x) == pytest.approx(dense @ x)
 
 
 def test_two_threads_give_the_same_bits_and_the_same_refusal():
