@@ -26,10 +26,12 @@ class Assembly:
     def __init__(self, layout: Layout, squares: Stack) -> None:
         self.layout, self.squares = layout, squares
         self._constant: Array | None = None
+        self._kept: tuple[Array, Array, Array] | None = None
         self._curvatures: dict[Stack, tuple[list[Scatter], Runner]] = {}
 
     def forget(self) -> None:
         self._constant = None
+        self._kept = None
 
     @cached_property
     def _scatters(self) -> dict[bool, dict[Block, Scatter]]:
@@ -57,15 +59,26 @@ class Assembly:
         blocks = self.squares.varying
         return [Runner([self._varying_pass(b) for b in blocks if b.kernel.is_slope == kind]) for kind in (False, True)]
 
-    def normal(self, x: Array, residuals: Array, with_information: bool) -> tuple[Array, Array]:
-        """Give J'J and J' residuals, from one pass."""
-        x, residuals = operand(x, self.squares.n), operand(residuals, self.squares.n_rows)
-        if self._constant is None:
-            self._add_constant(x, x, constant := np.zeros(self.layout.size))
-            self._constant = constant
-        flat, gradient = self._constant.copy(), np.zeros(len(x))
-        for add in self._add_varying[: 1 + with_information]:
-            add(x, residuals, flat, gradient)
+    def normal(self, x: Array, residuals: Array, with_information: bool, keep: bool = False) -> tuple[Array, Array]:
+        """Give J'J and J' residuals, from one pass.
+
+        With `keep`, a copy serves the next call at the same x, as the error bars follow the test for a minimum.
+        """
+        x = operand(x, self.squares.n)
+        residuals = operand(residuals, self.squares.n_rows)
+        add_squares, add_information = self._add_varying
+        if self._kept is not None and np.array_equal(self._kept[0], x):
+            _, flat, gradient = self._kept
+        else:
+            if self._constant is None:
+                self._add_constant(x, x, constant := np.zeros(self.layout.size))
+                self._constant = constant
+            flat = self._constant.copy()
+            gradient = np.zeros(len(x))
+            add_squares(x, residuals, flat, gradient)
+        self._kept = (x.copy(), flat.copy(), gradient.copy()) if keep else None
+        if with_information:
+            add_information(x, residuals, flat, gradient)
         return flat, gradient
 
     def _curvature(self, stack: Stack) -> tuple[list[Scatter], Runner]:

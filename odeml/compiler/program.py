@@ -66,6 +66,7 @@ class Program:
         self.lower, self.upper = variables.lower, variables.upper
         terms = read_terms(model, Lowering(variables))
         self.squares = Stack(terms.squares, self.n, self.n_band)
+        self._last_residuals: tuple[Array, Array] | None = None
         self.scored = Stack(terms.scored, self.n, self.n_band)
         self._scored_weights = terms.scored_weights
         self.others = Stack(terms.others, self.n, self.n_band)
@@ -109,6 +110,7 @@ class Program:
         for stack in (*self._stacks, self._definitions):
             stack.refresh()
         self._assembly.forget()
+        self._last_residuals = None
 
     def complete(self, x: Array) -> Array:
         """Return x within its bounds, with the defined variables at their values."""
@@ -117,11 +119,16 @@ class Program:
         return x
 
     def residuals(self, x: Array) -> Array:
-        return self.squares.values(x)
+        """Give the residuals, to be read only. Solvers and reports ask for the same point's several times in a row."""
+        if self._last_residuals is None or not np.array_equal(self._last_residuals[0], x):
+            residuals = self.squares.values(x)
+            residuals.flags.writeable = False
+            self._last_residuals = x.copy(), residuals
+        return self._last_residuals[1]
 
     @np.errstate(all="ignore")
     def cost(self, x: Array) -> float:
-        residuals = self.squares.values(x)
+        residuals = self.residuals(x)
         return float(residuals @ residuals + self.scored.values(x).sum() + self.others.values(x).sum())
 
     @np.errstate(all="ignore")
@@ -131,7 +138,7 @@ class Program:
         A likelihood has no natural zero, so its terms count as chi-squared would, about 1 each, unless they are huge.
         """
         residuals, typical = (
-            self.squares.values(x),
+            self.residuals(x),
             sum(np.broadcast_to(w.value, n).sum() for n, w in self._scored_weights),
         )
         scored = max(typical, np.abs(self.scored.values(x)).sum() / HUGE_TERM)
@@ -141,12 +148,12 @@ class Program:
     def cost_parts(self, x: Array) -> Iterator[tuple[Any, float]]:
         """Return the cost, in parts, each with the named Pyomo expression that holds it."""
         for stack in self.squares, self.scored, self.others:
-            values = stack.values(x) ** (2 if stack is self.squares else 1)
+            values = self.residuals(x) ** 2 if stack is self.squares else stack.values(x)
             for batch, rows in stack.rows_by_batch():
                 yield batch.label, float(values[rows].sum())
 
     def cost_gradient(self, x: Array) -> Array:
-        gradient = self.squares.transposed(x, 2 * self.squares.values(x))
+        gradient = self.squares.transposed(x, 2 * self.residuals(x))
         return gradient + self.scored.gradient_of_sum(x) + self.others.gradient_of_sum(x)
 
     def violation(self, x: Array) -> float:
@@ -191,7 +198,7 @@ class Program:
         If `exact`, it is half the whole cost's Hessian, but for the curvature of the definitions.
         """
         residuals = self.residuals(x) if residuals is None else residuals
-        flat, gradient = self._assembly.normal(x, residuals, with_information=not exact)
+        flat, gradient = self._assembly.normal(x, residuals, with_information=not exact, keep=exact)
         curved: list[tuple[Stack, Any]] = [
             (self.others, 0.5),
             *([(self.squares, residuals), (self.scored, 0.5)] if exact else []),

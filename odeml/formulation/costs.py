@@ -81,10 +81,13 @@ def _add_soft_bounds(frame: Frame) -> None:
         for state in states:
             if np.isfinite([state.lower, state.upper]).any():
                 by_bounds[state.lower, state.upper].append(state.name)
+        families: dict[str, Family] = {}
         for bounds, names in by_bounds.items():
             rules = [partial(state_outside, name, *bounds) for name in names]
-            for name, family in zip(names, alike_families(rows, rules, {(id(m.state), names[0]): names})):
-                frame.add_cost("bounds", name, m.bound_weight, family)
+            families.update(zip(names, alike_families(rows, rules, {(id(m.state), names[0]): names})))
+        for state in states:
+            if state.name in families:
+                frame.add_cost("bounds", state.name, m.bound_weight, families[state.name])
     for unknown, searched in zip(frame.task.unknowns, frame.task.is_searched):
         lower, upper = unknown.parameter.lower, unknown.parameter.upper
         if searched and np.isfinite([lower, upper]).any():

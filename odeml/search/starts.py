@@ -86,8 +86,12 @@ def from_table(task: Task, grids: list[Array], source: Any) -> Start:
             f"option 'start': expected one of {listing(STARTS)}, a file of states or a result folder; "
             f"found '{source}'{suggestion(source, STARTS)}"
         )
-    start = from_data(task, grids, task.starts)
-    for path, given in zip(start.paths, states_in_table(task, source, "the start")):
+    tables = states_in_table(task, source, "the start")
+    if any(np.isnan(given.states).all(axis=0).any() for given in tables):
+        start = from_data(task, grids, task.starts)
+    else:
+        start = Start(task.starts, [Path(times, np.empty((len(times), len(task.model.states)))) for times in grids])
+    for path, given in zip(start.paths, tables):
         for k, values in enumerate(given.states.T):
             if (present := ~np.isnan(values)).any():
                 path.states[:, k] = np.interp(path.times, given.times[present], values[present])

@@ -26,10 +26,11 @@ class BorderedFactor:
         self.members, self.is_free = partition.members[:, self.lines], is_free[:, self.lines]
         self.n_shared = int((self.lines < partition.n_shared).sum())
         self.inner.factor(matrix, shift[:n], held[:n])
-        border = matrix.border[self.lines]
-        border[:, held[:n]] = 0
+        border = matrix.border if len(self.lines) == len(matrix.border) else matrix.border[self.lines]
+        if held[:n].any():
+            border = np.where(held[:n], 0.0, border)
         if not self.is_free.all():
-            border *= np.repeat(self.is_free.T, np.diff(partition.cuts), axis=1)
+            border = border * np.repeat(self.is_free.T, np.diff(partition.cuts), axis=1)
         self.coupling = self.inner.forward(border)
 
     def factor(self, matrix: BorderedMatrix, shift: Array, held: Array) -> None:

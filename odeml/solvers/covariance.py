@@ -175,10 +175,11 @@ class BandedInverse:
             else np.random.default_rng(0).choice([-1, 1], (n_probes, n)) / np.sqrt(n_probes)
         )
         total, weights = np.zeros(n), np.zeros(self.program.squares.n_rows)
+        data = self.program.squares.covering(data_rows)
         for probe in probes:
             weights[data_rows] = probe
-            response = self.times(self.program.squares.transposed(self.linear.x, weights))
-            total += probe * self._jacobian_times(response)[data_rows]
+            response = self.times(data.transposed(self.linear.x, weights))
+            total += probe * data.times(self.linear.x, response)[data_rows]
         return total
 
     def covariance(self, chosen: Array, data_rows: Array, scale: Array) -> Covariance:

@@ -123,3 +123,20 @@ def test_factorisations_solve_the_normal_equations(residual, size, general):
     free = jacobian[:, ~held]
     expected = np.linalg.solve(free.T @ free + np.eye(free.shape[1]), right[~held])
     assert factor.solve(right)[~held] == pytest.approx(expected, abs=1e-8)
+
+
+def test_what_is_kept_for_a_point_follows_the_weights_and_the_point():
+    m = build(lambda m, n: pyo.sin(LEAVES[0](m, n) * LEAVES[6](m, n)), LEAVES[0], 5)
+    program = Program(m)
+    x = program.variables.read()
+    for weight, shift in (0.7, 0.0), (1.3, 0.0), (1.3, 0.1):
+        program.linearize(x, exact=True)
+        if weight != m.weight.value:
+            m.weight = weight
+            program.refresh()
+        x += shift
+        linear = program.linearize(x)
+        fresh = Program(m)
+        assert program.residuals(x) == pytest.approx(fresh.residuals(x))
+        assert linear.gradient == pytest.approx(fresh.linearize(x).gradient)
+        assert linear.matrix.dot(x) == pytest.approx(fresh.linearize(x).matrix.dot(x))
