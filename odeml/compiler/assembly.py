@@ -2,22 +2,17 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 
 from odeml.basics.vectorized import Array
 from odeml.compiler.blocks import SECOND_TARGET, Block, Stack, operand
-from odeml.compiler.symmetric import Layout, Pairs, Scatter
-from odeml.native.tape import Pass, Runner
+from odeml.compiler.symmetric import Layout, Scatter
+from odeml.native.tape import Pass, Row, Runner
 
 
-def all_pairs(block: Block) -> Pairs:
-    return list(combinations_with_replacement(range(len(block.places)), 2))
-
-
-def _products(scatter: Scatter) -> Array:
-    return scatter.sums(np.array(scatter.block.kernel.gradient.results)[np.array(scatter.pairs)])
+def _products(scatter: Scatter) -> list[Row]:
+    return scatter.sums(np.array(scatter.block.kernel.gradient.results)[scatter.pairs])
 
 
 class Assembly:
@@ -38,10 +33,9 @@ class Assembly:
         """Give the scatters of J'J, by whether they are the same at every x."""
         scatters: dict[bool, dict[Block, Scatter]] = {True: {}, False: {}}
         for block in self.squares.varying:
-            constant = [same and not block.kernel.is_slope for same in block.kernel.constant_slopes]
-            for wanted, found in scatters.items():
-                if pairs := [(a, b) for a, b in all_pairs(block) if (constant[a] and constant[b]) == wanted]:
-                    found[block] = Scatter(self.layout, block, pairs)
+            for is_constant, pairs in block.kernel.pairs_by_constancy.items():
+                if len(pairs):
+                    scatters[is_constant][block] = Scatter(self.layout, block, pairs)
         return scatters
 
     @cached_property
@@ -50,7 +44,7 @@ class Assembly:
 
     def _varying_pass(self, block: Block) -> Pass:
         tape, scatter = block.kernel.gradient, self._scatters[False].get(block)
-        sums = np.vstack([block.weighted_slopes(SECOND_TARGET), *([_products(scatter)] if scatter else [])])
+        sums = block.weighted_slopes(SECOND_TARGET) + (_products(scatter) if scatter else [])
         return block.run(tape, sums, block.weights(tape), scatter)
 
     @cached_property
@@ -83,7 +77,7 @@ class Assembly:
 
     def _curvature(self, stack: Stack) -> tuple[list[Scatter], Runner]:
         if stack not in self._curvatures:
-            curved = [block for block in stack.blocks if block.kernel.hessian_pairs]
+            curved = [block for block in stack.blocks if len(block.kernel.hessian_pairs)]
             scatters, passes = [Scatter(self.layout, block, block.kernel.hessian_pairs) for block in curved], []
             for block, scatter in zip(curved, scatters):
                 tape = block.kernel.hessian

@@ -17,12 +17,11 @@ from odeml.basics.vectorized import Array
 from odeml.compiler.batches import Batch, Place, Shape
 from odeml.compiler.kernels import kernel_for
 from odeml.native.records import address
-from odeml.native.tape import MEMORY, Pass, Runner, Tape
+from odeml.native.tape import MEMORY, Pass, Row, Runner, Tape
 
 FEWEST_STRIDED_ROWS = 200
 # The operands of a pass: the unknowns, a vector that is given, and those that it adds to.
 X, GIVEN, TARGET, SECOND_TARGET = range(1, 5)
-Row = tuple[int, ...]
 
 
 def as_array(place: Place, n_rows: int) -> Array:
@@ -84,9 +83,8 @@ class Block:
         for k in self._mutable:
             self._data[k][:] = self._data_leaf(k)
 
-    def run(self, tape: Tape, sums: Any, loads: Sequence[Row] = (), kept: object = None) -> Pass:
-        rows = np.array([*self._loads, *tape.constant_loads, *loads], np.int64)
-        return Pass(tape, self.n_rows, rows, np.array(sums, np.int64).reshape(-1, 6), (self, kept))
+    def run(self, tape: Tape, sums: Sequence[Row], loads: Sequence[Row] = (), kept: object = None) -> Pass:
+        return Pass(tape, self.n_rows, [*self._loads, *tape.constant_loads, *loads], sums, (self, kept))
 
     def weights(self, tape: Tape) -> list[Row]:
         """Load the given vector, which has a value for each row of the stack, into the first slot after the tape's."""

@@ -4,9 +4,10 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from odeml.basics.functions import OPERATIONS
-from odeml.basics.vectorized import as_symbolic, casadi_primitives
+from odeml.basics.vectorized import Array, as_symbolic, casadi_primitives
 from odeml.compiler.batches import Shape
 from odeml.native.tape import Tape
 
@@ -51,15 +52,26 @@ class Kernel:
         return [not moving[slot] for slot in self.gradient.results]
 
     @cached_property
+    def pairs(self) -> Array:
+        """Give all pairs of variable leaves in one triangle, a row for each."""
+        return np.transpose(np.triu_indices(self._variables.numel()))
+
+    @cached_property
+    def pairs_by_constancy(self) -> dict[bool, Array]:
+        """Part the `pairs` by whether the product of their slopes is the same for all values of the variables."""
+        is_constant = np.array(self.constant_slopes)[self.pairs].all(axis=1) & (not self.is_slope)
+        return {True: self.pairs[is_constant], False: self.pairs[~is_constant]}
+
+    @cached_property
     def _curvatures(self) -> ca.SX:
         return ca.tril(ca.sparsify(ca.jacobian(self._slopes, self._variables)))
 
     @cached_property
-    def hessian_pairs(self) -> list[tuple[int, int]]:
+    def hessian_pairs(self) -> Array:
         """Return the pairs of variable leaves, in one triangle, whose second derivative is not always zero."""
         if self.is_slope or not self._variables.numel() or all(self.constant_slopes):
-            return []
-        return list(zip(*self._curvatures.sparsity().get_triplet()))
+            return np.empty((0, 2), int)
+        return np.array(self._curvatures.sparsity().get_triplet(), int).T
 
     @cached_property
     def hessian(self) -> Tape:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from odeml.basics.vectorized import Array
-from odeml.compiler.assembly import Assembly, all_pairs
+from odeml.compiler.assembly import Assembly
 from odeml.compiler.blocks import Stack
 from odeml.compiler.data import MutableData
 from odeml.compiler.lowering import Lowering
@@ -174,7 +174,7 @@ class Program:
 
     @cached_property
     def layout(self) -> Layout:
-        uses = [(block, all_pairs(block)) for block in self.squares.blocks + self.scored.blocks]
+        uses = [(block, block.kernel.pairs) for block in self.squares.blocks + self.scored.blocks]
         uses += [(block, block.kernel.hessian_pairs) for block in self.others.blocks + self.constraints.blocks]
         batches = [batch for stack in self._stacks for batch in stack.batches]
         return Layout(Partition(batches, self.n_band, self.n - self.n_band), uses)

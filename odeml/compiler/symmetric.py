@@ -4,7 +4,7 @@ Only the diagonals that hold entries are stored, so the pattern needs no sorting
 costs a few more diagonals, not a wider array.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,15 +15,14 @@ from odeml.compiler.blocks import TARGET, Block, operand
 from odeml.compiler.partition import Partition
 from odeml.native.band.record import MULTIPLY, Band
 from odeml.native.records import address
+from odeml.native.tape import Row
 
-Pairs = Sequence[tuple[int, int]]
+Pairs = Array  # of variable leaves, a row for each
 
 
 def _pair_positions(block: Block, pairs: Pairs) -> tuple[Array, Array]:
     """Return the larger and the smaller position of each pair (axis 0) in each row; the first row only, if strided."""
-    leaves = np.array(pairs).T
-    first = block.positions[leaves[0]]
-    second = block.positions[leaves[1]]
+    first, second = block.positions[pairs.T]
     return np.maximum(first, second), np.minimum(first, second)
 
 
@@ -35,7 +34,7 @@ class Layout:
         used = np.zeros(self.n_band, bool)
         used[0] = True
         for block, pairs in uses:
-            if pairs:
+            if len(pairs):
                 high, low = _pair_positions(block, pairs)
                 used[(high - low)[high < self.n_band]] = True
         self.offsets = np.flatnonzero(used)
@@ -84,7 +83,7 @@ class Scatter:
             self._places[:, 1], self._places[:, 2] = addresses[:, 0], step * (addresses[:, 0] < layout.corner_start)
         else:
             # Two leaves that are the same variable in some row meet on the diagonal from both triangles.
-            twice = (high == low) & np.not_equal(*np.transpose(pairs))[:, None]
+            twice = (high == low) & np.not_equal(*pairs.T)[:, None]
             if len(again := np.flatnonzero(twice.any(axis=1))):
                 self._addresses = np.vstack([addresses, np.where(twice, addresses, -1)[again]])
                 self._which = np.append(self._which, again)
@@ -92,9 +91,9 @@ class Scatter:
             self._places[:, 3] = address(self._addresses) + 8 * block.n_rows * np.arange(len(self._which))
         self._places[:, 0] = TARGET
 
-    def sums(self, slots: Any) -> Array:
+    def sums(self, slots: Any) -> list[Row]:
         """Give the sums that add, for each pair, the product of its two `slots`. They need this object alive."""
-        return np.hstack([self._places, np.asarray(slots)[self._which]])
+        return np.concatenate([self._places, np.asarray(slots)[self._which]], axis=1).tolist()
 
     def mark(self, used: Array) -> None:
         if not self.block.strided:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import casadi as ca
 import numpy as np
@@ -46,6 +47,7 @@ class Tape:
             for name, target, sources in instructions.steps
         ]
         self.steps = np.array(steps, np.int64).reshape(-1, 4)
+        self.steps_address = address(self.steps)
         self._constants = np.array(self.constants)
         first = address(self._constants) // 8
         self.constant_loads = [
@@ -55,6 +57,9 @@ class Tape:
 
 # The operand whose places are addresses, in units of 8 bytes.
 MEMORY = 0
+# A load or a sum; see `Pass`.
+Row = Sequence[int]
+ROW_SIZE = 6
 
 
 @dataclass
@@ -67,8 +72,8 @@ class Pass:
 
     tape: Tape
     n_rows: int
-    loads: Array
-    sums: Array
+    loads: Sequence[Row]
+    sums: Sequence[Row]
     kept: object
 
 
@@ -81,12 +86,21 @@ class Runner:
     def __init__(self, passes: Sequence[Pass]) -> None:
         from odeml.native.library import native
 
-        self._passes, self._run, self._record = passes, native("tape"), Passes(n_passes=len(passes))
-        rows = [
-            (p.n_rows, *(v for part in (p.loads, p.tape.steps, p.sums) for v in (address(part), len(part))))
-            for p in passes
-        ]
-        n_slots = max((int(p.loads[:, 4].max()) + 1 for p in passes), default=0)
+        self._passes = passes
+        self._run = native("tape")
+        self._record = Passes(n_passes=len(passes))
+        # The loads and the sums of all passes lie in one array.
+        all_rows = chain.from_iterable(part for own in passes for part in (own.loads, own.sums))
+        self._rows = np.fromiter(chain.from_iterable(all_rows), np.int64)
+        loads = address(self._rows)
+        rows = []
+        for own in passes:
+            sums = loads + 8 * ROW_SIZE * len(own.loads)
+            steps = own.tape.steps_address
+            rows.append((own.n_rows, loads, len(own.loads), steps, len(own.tape.steps), sums, len(own.sums)))
+            loads = sums + 8 * ROW_SIZE * len(own.sums)
+        assert loads == address(self._rows) + self._rows.nbytes
+        n_slots = max((load[4] + 1 for own in passes for load in own.loads), default=0)
         self._operands = np.zeros(8, np.int64)
         slots = aligned(n_slots * CHUNK)
         slots.fill(0.0)

@@ -110,6 +110,9 @@ def factor_strip(w: Any, strip: int) -> None:
     integers(w.firsts)[strip] = first = load_strip(w, strip)
     for column in range(first, top + STRIP, 4):
         above = column // STRIP
+        # The next strip's room is fetched while this one is worked on.
+        for k in range(4):
+            prefetch(origin(w, strip + 1) + COLUMN * (column + STRIP + k))
         if finished <= above < strip:
             finished = wait_for(w, above)
         factors, tile = origin(w, above) + 8 * (column % STRIP), own + COLUMN * column
