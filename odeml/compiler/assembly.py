@@ -2,22 +2,17 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 
 from odeml.basics.vectorized import Array
 from odeml.compiler.blocks import SECOND_TARGET, Block, Stack, operand
-from odeml.compiler.symmetric import Layout, Pairs, Scatter
-from odeml.native.tape import Pass, Runner
+from odeml.compiler.symmetric import Layout, Scatter
+from odeml.native.tape import Pass, Row, Runner
 
 
-def all_pairs(block: Block) -> Pairs:
-    return list(combinations_with_replacement(range(len(block.places)), 2))
-
-
-def _products(scatter: Scatter) -> Array:
-    return scatter.sums(np.array(scatter.block.kernel.gradient.results)[np.array(scatter.pairs)])
+def _products(scatter: Scatter) -> list[Row]:
+    return scatter.sums(np.array(scatter.block.kernel.gradient.results)[scatter.pairs])
 
 
 class Assembly:
@@ -26,20 +21,21 @@ class Assembly:
     def __init__(self, layout: Layout, squares: Stack) -> None:
         self.layout, self.squares = layout, squares
         self._constant: Array | None = None
+        self._kept: tuple[Array, Array, Array] | None = None
         self._curvatures: dict[Stack, tuple[list[Scatter], Runner]] = {}
 
     def forget(self) -> None:
         self._constant = None
+        self._kept = None
 
     @cached_property
     def _scatters(self) -> dict[bool, dict[Block, Scatter]]:
         """Give the scatters of J'J, by whether they are the same at every x."""
         scatters: dict[bool, dict[Block, Scatter]] = {True: {}, False: {}}
         for block in self.squares.varying:
-            constant = [same and not block.kernel.is_slope for same in block.kernel.constant_slopes]
-            for wanted, found in scatters.items():
-                if pairs := [(a, b) for a, b in all_pairs(block) if (constant[a] and constant[b]) == wanted]:
-                    found[block] = Scatter(self.layout, block, pairs)
+            for is_constant, pairs in block.kernel.pairs_by_constancy.items():
+                if len(pairs):
+                    scatters[is_constant][block] = Scatter(self.layout, block, pairs)
         return scatters
 
     @cached_property
@@ -48,7 +44,7 @@ class Assembly:
 
     def _varying_pass(self, block: Block) -> Pass:
         tape, scatter = block.kernel.gradient, self._scatters[False].get(block)
-        sums = np.vstack([block.weighted_slopes(SECOND_TARGET), *([_products(scatter)] if scatter else [])])
+        sums = block.weighted_slopes(SECOND_TARGET) + (_products(scatter) if scatter else [])
         return block.run(tape, sums, block.weights(tape), scatter)
 
     @cached_property
@@ -57,20 +53,31 @@ class Assembly:
         blocks = self.squares.varying
         return [Runner([self._varying_pass(b) for b in blocks if b.kernel.is_slope == kind]) for kind in (False, True)]
 
-    def normal(self, x: Array, residuals: Array, with_information: bool) -> tuple[Array, Array]:
-        """Give J'J and J' residuals, from one pass."""
-        x, residuals = operand(x, self.squares.n), operand(residuals, self.squares.n_rows)
-        if self._constant is None:
-            self._add_constant(x, x, constant := np.zeros(self.layout.size))
-            self._constant = constant
-        flat, gradient = self._constant.copy(), np.zeros(len(x))
-        for add in self._add_varying[: 1 + with_information]:
-            add(x, residuals, flat, gradient)
+    def normal(self, x: Array, residuals: Array, with_information: bool, keep: bool = False) -> tuple[Array, Array]:
+        """Give J'J and J' residuals, from one pass.
+
+        With `keep`, a copy serves the next call at the same x, as the error bars follow the test for a minimum.
+        """
+        x = operand(x, self.squares.n)
+        residuals = operand(residuals, self.squares.n_rows)
+        add_squares, add_information = self._add_varying
+        if self._kept is not None and np.array_equal(self._kept[0], x):
+            _, flat, gradient = self._kept
+        else:
+            if self._constant is None:
+                self._add_constant(x, x, constant := np.zeros(self.layout.size))
+                self._constant = constant
+            flat = self._constant.copy()
+            gradient = np.zeros(len(x))
+            add_squares(x, residuals, flat, gradient)
+        self._kept = (x.copy(), flat.copy(), gradient.copy()) if keep else None
+        if with_information:
+            add_information(x, residuals, flat, gradient)
         return flat, gradient
 
     def _curvature(self, stack: Stack) -> tuple[list[Scatter], Runner]:
         if stack not in self._curvatures:
-            curved = [block for block in stack.blocks if block.kernel.hessian_pairs]
+            curved = [block for block in stack.blocks if len(block.kernel.hessian_pairs)]
             scatters, passes = [Scatter(self.layout, block, block.kernel.hessian_pairs) for block in curved], []
             for block, scatter in zip(curved, scatters):
                 tape = block.kernel.hessian
