@@ -1,6 +1,7 @@
 """What the benchmarks share: the reference data, timing, and tables in Markdown."""
 
 import re
+import resource
 import statistics
 import sys
 import time
@@ -52,6 +53,10 @@ def in_turn(contenders: Mapping[str, Callable[[], Any]], repeats: int) -> dict[s
             answers[name] = work()
             seconds[name].append(time.perf_counter() - began)
     return {name: (statistics.median(seconds[name]), answers[name]) for name in contenders}
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
 def row(*cells: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odeml.data.cells import as_title, filled_down
+from odeml.data.dataset import distinct_times
 from odeml.data.names import looks_like_time
 from odeml.data.time_parts import can_join, kind_of
 from odeml.data.timed import TimedTable
@@ -41,12 +42,12 @@ def stray_time(timed: TimedTable) -> list[str]:
 
 def packed_digits(timed: TimedTable) -> list[str]:
     """Find plain numbers whose last two digits are a month, a week or the minutes: 202311, 0830 or 8.30."""
-    times = np.unique(timed.times[np.isfinite(timed.times)])
+    times = distinct_times(timed.times[np.isfinite(timed.times)])
     if timed.dated or len(times) < _FEWEST_TIMES:
         return []
-    digits = (times * 100).round(6) if (times % 1).any() else times
+    digits = (times * 100).round(6) if (times != np.floor(times)).any() else times
     high, low = np.divmod(digits, 100)
-    if (digits % 1).any() or high[0] == high[-1] or high[0] < 0 or low.max() > 59:
+    if (digits != np.floor(digits)).any() or high[0] == high[-1] or high[0] < 0 or low.max() > 59:
         return []
     start = f"{timed.table.name}: the times are read as plain numbers, but may be"
     if high[0] >= 1800 and high[-1] < 2100 and low.min() > 0 and low.max() <= (53 if digits is times else 12):

@@ -17,7 +17,8 @@ from odeml.data import unpacker
 from odeml.data.cells import as_title, filled_width, is_word
 from odeml.data.layout import Cells, table_in
 from odeml.data.names import closeness, n_named
-from odeml.data.splitting import LINES_LOOKED_AT, Row, split_text
+from odeml.data.rows import Row, Rows
+from odeml.data.splitting import LINES_LOOKED_AT, split_text
 from odeml.errors import DataError, OptionError, listing, suggestion
 from odeml.options.tables import TableOptions
 from odeml.runtime.switches import warnings_ignored
@@ -132,7 +133,7 @@ def _spreadsheet(content: bytes, name: str, wanted: Collection[str], options: Ta
     )
     if len(best) > 1:
         raise DataError(f"{name}: the data may be on any of the sheets {listing(best)}; choose one with --sheet")
-    return table_in(sheets[best[0]] if best else [], [], name, wanted, options)
+    return table_in(Rows(sheets[best[0]] if best else []), [], name, wanted, options)
 
 
 def _text(content: bytes, name: str, wanted: Collection[str], options: TableOptions) -> Cells:

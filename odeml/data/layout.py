@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from odeml.data.cells import MISSING, as_title, filled_width, holds_value, is_empty, is_word, to_number
 from odeml.data.names import n_named
-from odeml.data.splitting import LINES_LOOKED_AT, Row
+from odeml.data.rows import Row, Rows, Run
+from odeml.data.splitting import LINES_LOOKED_AT
 from odeml.data.turned import turned_tables
 from odeml.errors import DataError, OptionError, listing
 from odeml.options.tables import TableOptions
@@ -21,16 +22,16 @@ class Cells(NamedTuple):
 
     header: list[str]
     columns: list[Any]
-    lines: list[int] | None = None
+    lines: Sequence[int] | None = None
     notes: tuple[str, ...] = ()
     is_turned: bool = False
 
 
-def _header_row(rows: list[Row], comments: list[Row], wanted: Collection[str]) -> Row | None:
+def _header_row(rows: Rows, comments: list[Row], wanted: Collection[str]) -> Row | None:
     """Return the first row that names the most of what is wanted, and is as wide as the rows below."""
     width = Counter(filled_width(cells) for _, cells in rows[-LINES_LOOKED_AT:]).most_common(1)[0][0]
     best, best_score, values_since = None, (False, -1), False
-    for row in sorted(rows[:LINES_LOOKED_AT] + comments[:LINES_LOOKED_AT], key=lambda row: row[0]):
+    for row in sorted([*rows[:LINES_LOOKED_AT], *comments[:LINES_LOOKED_AT]], key=lambda row: row[0]):
         cells = [cell for cell in row[1] if not is_empty(cell)]
         named, n_values = n_named([str(cell).strip() for cell in cells], wanted), sum(map(holds_value, cells))
         score = filled_width(row[1]) >= width - 1 and len(cells) > 1, named
@@ -45,13 +46,14 @@ def _n_named(row: Row, wanted: Collection[str]) -> int:
     return n_named([as_title(cell) for cell in row[1]], wanted)
 
 
-def _blocks(rows: list[Row], wanted: Collection[str]) -> list[list[Row]]:
+def _blocks(rows: Rows, wanted: Collection[str]) -> list[Rows]:
     """Split rows, the first of which is a header, wherever another header stands."""
     first = next((k for k, row in enumerate(rows) if k and any(map(holds_value, row[1]))), 0)
     key, starts = next((k for k, cell in enumerate(rows[first][1]) if holds_value(cell)), 0), [0]
-    for k, (_, cells) in enumerate(rows[first + 1 :], first + 1):
+    for k, (_, cells) in rows.unusual():
         if (
-            key < len(cells)
+            k > first
+            and key < len(cells)
             and is_word(cells[key])
             and k > starts[-1] + 1
             and sum(map(is_word, cells)) > 1
@@ -62,7 +64,7 @@ def _blocks(rows: list[Row], wanted: Collection[str]) -> list[list[Row]]:
     return [rows[start:end] for start, end in pairwise([*starts, len(rows)]) if end > start + 1 or not start]
 
 
-def _n_of_table(body: list[Row], is_last: bool) -> int:
+def _n_of_table(body: Rows, is_last: bool) -> int:
     """Count the rows before a footer, which a blank line sets apart, or before the title of the next table."""
     keys, end = [k for k, cell in enumerate(body[0][1]) if holds_value(cell)], len(body)
     for k in range(len(body) - 1, max(len(body) - LINES_LOOKED_AT, 0), -1) if keys else ():
@@ -81,9 +83,9 @@ def _n_of_table(body: list[Row], is_last: bool) -> int:
     return end
 
 
-def _place(line: int, rows: list[Row]) -> str:
+def _place(line: int, rows: Rows) -> str:
     """Name a table by its line, and by a title that stands alone just above it."""
-    above = [cells for number, cells in rows[: line + 1] if line - 3 < number < line]
+    above = [cells for _, cells in rows[rows.n_before(line - 2) : rows.n_before(line)]]
     titles = [as_title(cell)[:30] for cells in above[-1:] for cell in cells if not is_empty(cell)]
     return f"line {line} ({titles[0]})" if len(titles) == 1 else f"line {line}"
 
@@ -99,18 +101,18 @@ def _chosen(places: list[str], name: str, number: int | None) -> int:
     return (number or 1) - 1
 
 
-def _with_sampling_times(header: list[str], body: list[Row]) -> bool:
+def _with_sampling_times(header: list[str], body: Rows) -> tuple[list[str], Rows] | None:
     """Turn an oscilloscope's sample numbers into times, where its first row gives `Start` and `Increment`."""
     titles, first = [title.lower() for title in header], body[0][1]
     if "start" not in titles or titles[(n := titles.index("start")) + 1 : n + 2] != ["increment"] or len(body) < 2:
-        return False
+        return None
     start, step, *_ = [*(to_number(str(cell), "point") for cell in first[n : n + 2]), None, None]
     counts = [to_number(str(cells[0]), "point") for _, cells in body[1:]]
     if start is None or step is None or not n or not is_word(first[0]) or None in counts:
-        return False
-    header[:] = ["time (s)", *(f"{title} ({unit})" if unit else title for title, unit in zip(header[1:n], first[1:]))]
-    body[:] = [(line, [start + step * (count or 0), *cells[1:n]]) for count, (line, cells) in zip(counts, body[1:])]
-    return True
+        return None
+    titles = ["time (s)", *(f"{title} ({unit})" if unit else title for title, unit in zip(header[1:n], first[1:]))]
+    timed = ((line, [start + step * (count or 0), *cells[1:n]]) for count, (line, cells) in zip(counts, body[1:]))
+    return titles, Rows(timed)
 
 
 def _with_units(header: list[str], cells: list[Any]) -> list[str]:
@@ -124,10 +126,25 @@ def _is_like(cells: list[Any], row: list[Any]) -> bool:
     return len(cells) == len(row) and any(map(holds_value, cells))
 
 
-def _columns(header: list[str], body: list[Row], name: str) -> Cells:
-    n, usual = filled_width(header), Counter(len(cells) for _, cells in body).most_common(1)[0][0]
-    for line, cells in body:
-        is_too_long = len(cells) > n and filled_width(cells) > n and (len(cells) != usual or usual > len(header))
+def _has_row_numbers(header: list[str], body: Rows) -> bool:
+    """Say whether each row begins with its number, which R writes without a title."""
+    if set(body.widths()) != {len(header) + 1}:
+        return False
+    return all(cell == str(k) for k, cell in enumerate(body.columns(1)[0], 1))
+
+
+def _columns(header: list[str], body: Rows, name: str) -> Cells:
+    n = filled_width(header)
+    usual = body.widths().most_common(1)[0][0]
+
+    def must_end_empty(width: int) -> bool:
+        return width > n and (width != usual or usual > len(header))
+
+    def is_ragged(run: Run) -> bool:
+        return run.width < n or (must_end_empty(run.width) and run.is_filled_beyond(n))
+
+    for _, (line, cells) in body.unusual(is_ragged):
+        is_too_long = must_end_empty(len(cells)) and filled_width(cells) > n
         if len(cells) < n or is_too_long:
             hint = "; with commas between the cells, a decimal comma needs quotes" * is_too_long
             raise DataError(
@@ -135,14 +152,14 @@ def _columns(header: list[str], body: list[Row], name: str) -> Cells:
                 f"but the header has {n}{hint}"
             )
     # Columns without a title may be replicates under a merged one.
-    n = max(n, *(filled_width(cells) for _, cells in body[:LINES_LOOKED_AT]))
-    columns = zip(*(cells[:n] + [""] * (n - len(cells)) for _, cells in body))
-    return Cells(header[:n], list(columns), [line for line, _ in body])
+    width = max(n, *(filled_width(cells) for _, cells in body[:LINES_LOOKED_AT]))
+    return Cells(header[:width], body.columns(width), body.lines())
 
 
-def table_in(rows: list[Row], comments: list[Row], name: str, wanted: Collection[str], options: TableOptions) -> Cells:
+def table_in(rows: Rows, comments: list[Row], name: str, wanted: Collection[str], options: TableOptions) -> Cells:
     """Find the table among the rows. The option `columns` names the columns, in place of any header."""
-    rows, titles = [row for row in rows if not all(map(is_empty, row[1]))], options.columns
+    rows = rows.without_empty()
+    titles = options.columns
     if not rows:
         raise DataError(f"{name}: the table has no rows")
     found = _header_row(rows, comments, wanted)
@@ -155,19 +172,21 @@ def table_in(rows: list[Row], comments: list[Row], name: str, wanted: Collection
             raise DataError(f"{name}: the table has no rows of numbers")
         raise DataError(f"{name}: the table has no header; name its columns in a first line, or with --columns t,x,...")
     found = found or (0, [])
-    blocks = _blocks([found, *(row for row in rows if row[0] > found[0])], wanted)
+    blocks = _blocks(Rows([found, *rows[rows.n_before(found[0] + 1) :].parts]), wanted)
     fitting = [block for block in blocks if _n_named(block[0], wanted) >= n_titled]
     block = fitting[_chosen([_place(block[0][0] or 1, rows) for block in fitting], name, options.table)]
     header, body, notes = list(titles or map(as_title, block[0][1])), block[1:], []
-    if _with_sampling_times(header, body):
+    if sampled := _with_sampling_times(header, body):
+        header, body = sampled
         notes.append("the time is Start + Increment times the first column")
     elif not any(map(holds_value, body[0][1])) and len(body) > 1:
-        header = _with_units(header, body.pop(0)[1])
+        header = _with_units(header, body[0][1])
+        body = body[1:]
     body = body[: _n_of_table(body, is_last=block is blocks[-1])]
     if len(blocks) > 1 or body[-1][0] < rows[-1][0]:
         notes.append(f"only lines {block[0][0] or 1} to {body[-1][0]} of {name} are read")
     if passed := [line for line, cells in comments if line > block[0][0] and _is_like(cells, body[0][1])]:
         notes.append(f"lines of {name} that look like rows, but are comments: {listing(map(str, passed), 6)}")
-    if not titles and all(len(cells) == len(header) + 1 and cells[0] == str(k) for k, (_, cells) in enumerate(body, 1)):
-        header.insert(0, "")  # R writes row numbers without a title
+    if not titles and _has_row_numbers(header, body):
+        header.insert(0, "")
     return _columns(header, body, name)._replace(notes=tuple(notes))

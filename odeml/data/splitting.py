@@ -2,17 +2,17 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import pairwise
-from typing import Any
+from itertools import islice, pairwise
 
 from odeml.data.cells import MISSING, is_date_or_time, is_value
+from odeml.data.rows import Row, Rows, Run, plain_lines
 from odeml.errors import DataError
 
-Row = tuple[int, list[Any]]  # its line, and its cells
-
 LINES_LOOKED_AT, MOST_LINES_OF_A_ROW = 200, 30
+# So many rows are split one by one, so that a short table does not pay for the pattern of plain lines.
+FEWEST_BEFORE_BULK = 200
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//)+\s*")
 _NUMBERED = re.compile(r"\s*# ?\d")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+(?:\([^()]*\)|\[[^\[\]]*\]))?)')
@@ -26,9 +26,8 @@ def _split(line: str, separator: str) -> list[str]:
     )
 
 
-def _separator(lines: Sequence[str]) -> str:
+def _separator(last: Sequence[str]) -> str:
     """Find the separator that makes the most values of the last lines; a title above them cannot mislead."""
-    last = lines[-LINES_LOOKED_AT:]
     sample = [line for line in last if line.strip() and (_NUMBERED.match(line) or not _COMMENT.match(line))]
 
     def share(separator: str) -> float:
@@ -58,7 +57,7 @@ def _separator(lines: Sequence[str]) -> str:
 
 def _are_labels(lines: Sequence[str], separator: str) -> bool:
     """Say whether `#1` names a sample. It is commented out if other rows begin with a value, or with the same name."""
-    last = [line[:2000] for line in lines[-LINES_LOOKED_AT:] if line.strip()]
+    last = [line[:2000] for line in lines if line.strip()]
     rows = [_split(line, separator) for line in last if not _COMMENT.match(line)]
     names = {_split(line, separator)[0].strip("# ") for line in last if _NUMBERED.match(line)}
     return not any((is_value(row[0]) or row[0].strip() in names) and any(map(is_value, row[1:])) for row in rows if row)
@@ -68,10 +67,27 @@ def _is_numbered_row(line: str, separator: str) -> bool:
     return bool(_NUMBERED.match(line)) and any(map(is_value, _split(line, separator)[1:]))
 
 
-def _record(lines: list[str], first: int, separator: str) -> tuple[list[str], int]:
-    """Return the cells that begin on a line, and how many lines they take: a quoted cell may hold a line break."""
-    if separator != " " and lines[first].count('"') % 2:
-        ahead = (f"{line}\n" for line in lines[first : first + MOST_LINES_OF_A_ROW])
+def _lines_from(text: str, start: int) -> Iterator[str]:
+    while start < len(text):
+        end = text.index("\n", start)
+        yield text[start:end]
+        start = end + 1
+
+
+def _last_lines(text: str) -> list[str]:
+    start = len(text) - 1
+    for _ in range(LINES_LOOKED_AT):
+        start = text.rfind("\n", 0, max(start, 0))
+    return list(_lines_from(text, start + 1))
+
+
+def _record(line: str, text: str, start: int, separator: str) -> tuple[list[str], int]:
+    """Return the cells that begin on the line at `start`, and how many lines they take.
+
+    A quoted cell may hold a line break.
+    """
+    if separator != " " and line.count('"') % 2:
+        ahead = (f"{line}\n" for line in islice(_lines_from(text, start), MOST_LINES_OF_A_ROW))
         reader = csv.reader(ahead, delimiter=separator, skipinitialspace=True, strict=True)
         with suppress(csv.Error):
             cells = next(reader)
@@ -79,43 +95,85 @@ def _record(lines: list[str], first: int, separator: str) -> tuple[list[str], in
             inner = [line for cell in cells for line in cell.split("\n")[1:]]
             if not any(separator in line and sum(map(is_value, line.split(separator))) > 1 for line in inner):
                 return [cell.replace("\n", " ") for cell in cells], reader.line_num
-    return _split(lines[first], separator), 1
+    return _split(line, separator), 1
 
 
-def split_text(text: str, name: str) -> tuple[list[Row], list[Row]]:
+def _plain_run(text: str, start: int, number: int, separator: str, above: Row | Run) -> tuple[Run, int] | None:
+    """Give the plain lines from `start` on that are as wide as the row above, and where they end."""
+    width = above.width if isinstance(above, Run) else len(above[1])
+    found = plain_lines(separator, width).match(text, start)
+    if not found:
+        return None
+    lines = range(number, number + found[0].count("\n"))
+    return Run(lines, found[0][:-1].replace('"', ""), separator, width), found.end()
+
+
+def _rows_and_comments(text: str) -> tuple[Rows, list[Row], str]:
+    """Split a text whose every line ends in a line feed. Give its separator too."""
+    last = _last_lines(text)
+    stated = re.match(r'"?sep=([\t;|,])"?\n', text)
+    separator = stated[1] if stated else _separator(last)
+    has_labels = _are_labels(last, separator)
+    parts = list[Row | Run]()
+    comments = list[Row]()
+    start = stated.end() if stated else 0
+    number = 2 if stated else 1
+    while start < len(text):
+        if len(parts) >= FEWEST_BEFORE_BULK and (plain := _plain_run(text, start, number, separator, parts[-1])):
+            run, start = plain
+            parts.append(run)
+            number = run.lines.stop
+            continue
+        line = text[start : text.index("\n", start)]
+        n_lines = 1
+        if (mark := _COMMENT.match(line)) and not (has_labels and _is_numbered_row(line, separator)):
+            comments.append((number, _split(line[mark.end() :], separator)))
+        elif line.strip():
+            cells, n_lines = _record(line, text, start, separator)
+            parts.append((number, cells))
+        for _ in range(n_lines):
+            start = text.index("\n", start) + 1
+        number += n_lines
+    return Rows(parts), comments, separator
+
+
+def split_text(text: str, name: str) -> tuple[Rows, list[Row]]:
     """Return the rows, and the comment lines, one of which may be the header."""
-    lines = re.split(r"\r\n|\r|\n", text.rstrip("\x1a"))
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.rstrip("\x1a") + "\n"
     try:
-        stated = re.fullmatch(r'"?sep=([\t;|,])"?', lines[0])
-        separator = stated[1] if stated else _separator(lines)
-        rows, comments, k = list[Row](), list[Row](), int(bool(stated))
-        has_labels = _are_labels(lines, separator)
-        while k < len(lines):
-            n_lines = 1
-            if (mark := _COMMENT.match(lines[k])) and not (has_labels and _is_numbered_row(lines[k], separator)):
-                comments.append((k + 1, _split(lines[k][mark.end() :], separator)))
-            elif lines[k].strip():
-                cells, n_lines = _record(lines, k, separator)
-                rows.append((k + 1, cells))
-            k += n_lines
+        rows, comments, separator = _rows_and_comments(text)
     except csv.Error as error:
         raise DataError(f"{name}: {error}") from None
     if separator == " " and rows:
-        _rejoin(rows, comments, lines)
+        rows = _with_dates_rejoined(rows, comments)
+        rows = _with_titles_rejoined(rows, text)
     return rows, comments
 
 
-def _rejoin(rows: list[Row], comments: list[Row], lines: list[str]) -> None:
-    """Rejoin what was split at spaces: a date with its time, and titles that wider gaps set apart."""
-    headed = {len(cells) for _, cells in rows + comments if not any(map(is_value, cells))}
+def _with_dates_rejoined(rows: Rows, comments: list[Row]) -> Rows:
+    """Rejoin a date and its time, which were split at the space between them."""
+    unusual = [row for _, row in rows.unusual()]
+    headed = {len(cells) for _, cells in unusual + comments if not any(map(is_value, cells))}
     last = rows[-1][1]
-    if len(last) not in headed and (
-        pairs := [k for k, pair in enumerate(pairwise(last)) if all(map(is_date_or_time, pair))]
-    ):
-        for _, cells in rows:
-            if len(cells) == len(last) and is_date_or_time(cells[pairs[0]]) and cells is not last:
-                cells[pairs[0] : pairs[0] + 2] = [" ".join(cells[pairs[0] : pairs[0] + 2])]
-        last[pairs[0] : pairs[0] + 2] = [" ".join(last[pairs[0] : pairs[0] + 2])]
-    for number, cells in rows[:LINES_LOOKED_AT]:
-        if len(cells) > len(last) == len(wide := re.split(r"\s{2,}", lines[number - 1].strip())):
+    width = len(last)
+    date = next((k for k, pair in enumerate(pairwise(last)) if all(map(is_date_or_time, pair))), None)
+    if width in headed or date is None:
+        return rows
+    rejoined = list(rows)
+    for _, cells in rejoined:
+        if len(cells) == width and is_date_or_time(cells[date]):
+            cells[date : date + 2] = [" ".join(cells[date : date + 2])]
+    return Rows(rejoined)
+
+
+def _with_titles_rejoined(rows: Rows, text: str) -> Rows:
+    """Rejoin the words of titles that wider gaps set apart."""
+    width = len(rows[-1][1])
+    first = list(rows[:LINES_LOOKED_AT])
+    lines = list(islice(_lines_from(text, 0), first[-1][0]))
+    for number, cells in first:
+        if len(cells) > width == len(wide := re.split(r"\s{2,}", lines[number - 1].strip())):
             cells[:] = wide
+    return Rows([*first, *rows[LINES_LOOKED_AT:].parts])

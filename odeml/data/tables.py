@@ -3,7 +3,8 @@
 import datetime as dt
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,11 +18,23 @@ from odeml.data.clock import is_clock_only, is_compact_date, read_times
 from odeml.data.files import from_arrays, read_file
 from odeml.data.layout import Cells
 from odeml.data.names import TIME_NAMES, matches, split_unit
+from odeml.data.text_column import TextColumn
 from odeml.errors import DataError, listing, suggestion
 from odeml.options.tables import SECONDS_IN, TableOptions
 
 # odeml writes an apostrophe before a name that a spreadsheet would take for a formula.
 _GUARD = re.compile(r"^'(?=[-=+@])")
+_LIMIT_SIGNS = tuple("<>≤≥")
+
+
+def _has_any(cells: Sequence[Any], characters: str) -> bool:
+    """Say whether one of the characters stands in a cell of text."""
+    if isinstance(cells, TextColumn):
+        return cells.has_any(characters)
+    if isinstance(cells, np.ndarray) and cells.dtype.kind not in "OU":
+        return False
+    text = "".join(cell for cell in cells if isinstance(cell, str))
+    return any(character in text for character in characters)
 
 
 @dataclass(frozen=True)
@@ -71,14 +84,9 @@ class Table:
 
     @cached_property
     def _marks(self) -> list[set[str]]:
-        if not any(
-            isinstance(cell, str) and "," in cell
-            for cells in self.cells
-            if not hasattr(cells, "dtype") or cells.dtype.kind in "OU"
-            for cell in cells
-        ):
+        if not any(_has_any(cells, ",") for cells in self.cells):
             return [{"point"}] * len(self.cells)
-        return [decimal_marks(cells) for cells in self.cells]
+        return [decimal_marks(cells.shapes if isinstance(cells, TextColumn) else cells) for cells in self.cells]
 
     def _decimal(self, column: int) -> str:
         """Tell the decimal mark from the column's own cells or, where they could be read both ways, from the other
@@ -86,7 +94,7 @@ class Table:
         own, anywhere = self._marks[column], set[str]().union(*self._marks)
         if self.options.decimal or len(own) == 1:
             return self.options.decimal or next(iter(own))
-        for row, cell in enumerate(self.cells[column]):
+        for row, cell in enumerate(self.cells[column] if _has_any(self.cells[column], ".,") else ()):
             readings = [to_number(cell, mark) for mark in ("point", "comma")] if isinstance(cell, str) else [0, 0]
             if own and readings[0] is None and readings[1] is not None:
                 raise DataError(
@@ -100,18 +108,32 @@ class Table:
                 )
         return "comma" if anywhere == {"comma"} else "point"
 
+    def _converted(self, cells: Sequence[Any], rows: Iterable[int], column: int, decimal: str) -> NDArray[Any]:
+        """Convert the cells that stand in these rows of a column."""
+        kind = getattr(cells, "dtype", np.dtype(object)).kind
+        if kind in "fiub" or (kind in "OU" and decimal == "point" and not _has_any(cells, "_")):
+            with suppress(TypeError, ValueError, OverflowError):
+                return np.array(cells, float)
+        known = dict[str, float]()
+        values = []
+        for row, cell in zip(rows, cells):
+            if not isinstance(cell, str):
+                values.append(self._number(cell, row, column, decimal))
+                continue
+            if cell not in known:
+                known[cell] = self._number(cell, row, column, decimal)
+            values.append(known[cell])
+        return np.array(values)
+
     def numbers(self, column: int, may_be_endless: bool = False) -> NDArray[Any]:
         """Return the column as floats, with NaN where a value is missing."""
-        cells, decimal = self.cells[column], self._decimal(column)
-        kind = getattr(cells, "dtype", np.dtype(object)).kind
-        try:
-            if kind not in "fiub" and (
-                kind not in "OU" or decimal == "comma" or any("_" in cell for cell in cells if isinstance(cell, str))
-            ):
-                raise TypeError
-            values = np.array(cells, float)
-        except (TypeError, ValueError, OverflowError):
-            values = np.array([self._number(cell, row, column, decimal) for row, cell in enumerate(cells)])
+        cells = self.cells[column]
+        decimal = self._decimal(column)
+        if isinstance(cells, TextColumn):
+            values, rows, others = cells.plain_numbers(decimal)
+            values[rows] = self._converted(others, rows, column, decimal)
+        else:
+            values = self._converted(cells, range(len(cells)), column, decimal)
         values[
             np.isin(
                 values, [number for text in self.options.missing if (number := to_number(text, decimal)) is not None]
@@ -127,15 +149,25 @@ class Table:
     def limits(self, column: int) -> tuple[NDArray[Any], NDArray[Any]]:
         """Return a measured column as floats, and the sign, such as `<`, of each cell that is a limit."""
         cells = self.cells[column]
-        may_be_text = getattr(cells, "dtype", np.dtype(object)).kind in "OU"
-        if not (
-            may_be_text and any(isinstance(cell, str) and cell.lstrip().startswith(tuple("<>≤≥")) for cell in cells)
+        if not _has_any(cells, "".join(_LIMIT_SIGNS)) or not any(
+            isinstance(cell, str) and cell.lstrip().startswith(_LIMIT_SIGNS) for cell in cells
         ):
             return self.numbers(column), np.full(len(cells), "")
-        signs, rest = zip(*(("", "") if self.is_missing(cell) else split_limit(cell) for cell in cells))
+        signs, rest = self._split_limits(cells)
         bare = replace(self, cells=[rest if k == column else other for k, other in enumerate(self.cells)])
         values = bare.numbers(column)
         return values, np.where(np.isnan(values), "", signs)
+
+    def _split_limits(self, cells: Sequence[Any]) -> tuple[NDArray[Any], Sequence[Any]]:
+        """Give the sign of each cell that is a limit, and the cells without these signs and with their gaps empty."""
+        signs = np.full(len(cells), "", "U2")
+        rest = list(cells)
+        for row, text in enumerate(map(str.strip, map(str, rest))):
+            # Most cells are numbers, and this tells them quickly.
+            if text[-1:].isdigit() and text[0] not in _LIMIT_SIGNS and text not in self.options.missing:
+                continue
+            signs[row], rest[row] = ("", "") if self.is_missing(text) else split_limit(rest[row])
+        return signs, TextColumn("\n".join(rest)) if isinstance(cells, TextColumn) else rest
 
     def _number(self, cell: Any, row: int, column: int, decimal: str) -> float:
         if self.is_missing(cell):
@@ -184,16 +216,23 @@ class Table:
 
     def labels(self, column: int, needed: Any = None) -> list[str]:
         """Return the column as names. With `needed`, the rows that it does not mark get none."""
-        cells = self.cells[column]
-        labels = [_GUARD.sub("", as_title(cell)) for cell in cells]
-        if needed is None and labels[0] and len(named := list(filter(None, labels))) == len(set(named)):
+        titles = self.titles(column)
+        unguarded = {title: _GUARD.sub("", title) for title in set(titles)}
+        labels = list(map(unguarded.__getitem__, titles))
+        if needed is not None:
+            labels = [label if is_needed else "" for label, is_needed in zip(labels, needed)]
+        elif labels[0] and len(labels) - labels.count("") == len(set(labels) - {""}):
             labels = filled_down(labels)  # each is named in its first row only
-        for row, label in enumerate(labels):
-            if needed is not None and not needed[row]:
-                labels[row] = ""
-            elif label.lower() in ("", "nan", "<na>"):
+        gaps = {label for label in set(labels) if label.lower() in ("", "nan", "<na>")}
+        for row, label in enumerate(labels if gaps else ()):
+            if label in gaps and (needed is None or needed[row]):
                 raise DataError(f"{self.place(row, column)}: the name is missing")
         return labels
+
+    def titles(self, column: int) -> list[str]:
+        """Return each cell of a column as text without stray spaces."""
+        cells = self.cells[column]
+        return list(map(str.strip if isinstance(cells, TextColumn) else as_title, cells))
 
     def unit(self, column: int) -> str | None:
         return split_unit(self.header[column])[1]

@@ -97,9 +97,7 @@ class TimedTable:
         order = np.argsort(self.times, kind="stable")[: (~np.isnan(self.times)).sum()]
         self.groups, self._by_row, self._n_choices = {"": order}, {} if is_input else wanted.by_row, wanted.n_choices
         if group is not None:
-            labels = table.labels(table.require(group, "the group"))
-            ordered = np.array(labels)[order]
-            self.groups = {label: order[ordered == label] for label in dict.fromkeys(labels)}
+            self.groups = _rows_by_label(table.labels(table.require(group, "the group")), order)
 
     @property
     def has_dates(self) -> bool:
@@ -228,6 +226,14 @@ class TimedTable:
             elif not wanted.partial:
                 table.require(name, "the parameter that is per")
         return found
+
+
+def _rows_by_label(labels: list[str], order: NDArray[Any]) -> dict[str, NDArray[Any]]:
+    """Share the rows in `order` out among the labels, and keep that order within each."""
+    numbers = {label: k for k, label in enumerate(dict.fromkeys(labels))}
+    owners = np.fromiter(map(numbers.__getitem__, labels), int, len(labels))[order]
+    ends = np.bincount(owners, minlength=len(numbers)).cumsum()
+    return dict(zip(numbers, np.split(order[np.argsort(owners, kind="stable")], ends[:-1])))
 
 
 def _strict_limits(values: NDArray[Any], signs: NDArray[Any]) -> NDArray[Any]:

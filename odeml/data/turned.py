@@ -2,14 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from fnmatch import fnmatchcase
 from itertools import pairwise
 from typing import Any
 
 from odeml.data.cells import as_title, filled_down, filled_width, holds_value, is_date_or_time, is_word, to_number
 from odeml.data.names import TIME_NAMES, looks_like_time, n_named
-from odeml.data.splitting import LINES_LOOKED_AT, Row
+from odeml.data.rows import Row
+from odeml.data.splitting import LINES_LOOKED_AT
 
 Turned = tuple[int, list[str], list[Any], list[int]]  # the line of the times, the titles, their cells, the columns
 
@@ -70,10 +71,11 @@ def _table(rows: list[Row], first: int, n: int, wanted: Collection[str]) -> Turn
     return line, [time, *titles], [times[n:width], *(cells[n:] for cells in body)], list(range(n + 1, width + 1))
 
 
-def turned_tables(rows: list[Row], wanted: Collection[str], n_titled: int, has_series: bool) -> list[Turned]:
+def turned_tables(rows: Sequence[Row], wanted: Collection[str], n_titled: int, has_series: bool) -> list[Turned]:
     """Find the turned tables that name more of what is wanted than the `n_titled` of the best upright header."""
     if n_titled > 1 or len(rows) > _MOST_ROWS:
         return []
+    rows = list(rows)
     runs = {
         k: n
         for k, (_, cells) in enumerate(rows)
