@@ -166,7 +166,7 @@ def summarise(solution: Solution, run: Run) -> Result:
         rss=sum_of_squares(task, solution.fitted),
         parameter_values=dict(zip((unknown.name for unknown in task.unknowns), quantities)),
         initial_values=dict(zip(initial_names(task), quantities[len(task.unknowns) :])),
-        correlations=correlations,
+        _correlations=correlations,
         tracks=solution.tracks,
         settings=solution.settings | {"seed": task.options.seed},
         stages=list(run.stages),

@@ -6,6 +6,7 @@ import pandas as pd
 from odeml.analysis.consistency import Departure, consistencies, departures, equation_names
 from odeml.basics.vectorized import Array
 from odeml.inference.findings import Findings
+from odeml.inference.intervals import saved_hessian
 from odeml.inference.restore import start_of, task_of
 from odeml.problem.floor import noise_floor
 from odeml.problem.rows import data_errors
@@ -18,9 +19,7 @@ def parameter_hessian(result: Result) -> pd.DataFrame | None:
         return None
     task, values = task_of(result), start_of(result).parameters
     units = np.where([unknown.parameter.log for unknown in task.unknowns], values, 1.0)
-    hessian = np.array(result.details["curvature"]["hessian"], float).reshape(len(units), len(units)) / np.outer(
-        units, units
-    )
+    hessian = saved_hessian(result.details, len(units)) / np.outer(units, units)
     names = list(result.parameter_values)
     return pd.DataFrame(hessian, names, names).loc[task.is_searched, task.is_searched]
 

@@ -11,6 +11,7 @@ from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.errors import NumericalError, OptionError, listing
 from odeml.inference.assessment import AssessedFit
+from odeml.inference.correlations import correlations_among
 from odeml.inference.likelihood import own_size
 from odeml.inference.prediction import Course, Prediction
 from odeml.inference.record import FitRecord
@@ -102,7 +103,7 @@ class LinearBands:
         names, n = [*result.parameter_values, *map(first_name, result.initial_values)], len(model.states)
         places = [*map(names.index, course.names), *(len(result.parameter_values) + course.number * n + np.arange(n))]
         values, errors = np.array([(self._quantities[k].value, self._quantities[k].stderr) for k in places]).T
-        correlations = np.nan_to_num(result.correlations[np.ix_(places, places)])
+        correlations = np.nan_to_num(correlations_among(result._correlations, places))
         idle = [name in model.noise_parameters + model.unused for name in model.parameter_names] + [False] * n
         errors[np.array(idle) | [self._quantities[k].on_bound for k in places]] = 0.0
         since = float(track.times[0] if self._from_start else course.times[0])
@@ -162,7 +163,7 @@ class LinearBands:
         model, places = self.result.model, list(map(list(self.result.parameter_values).index, course.names))
         is_of_noise = np.isin(model.parameter_names, model.noise_parameters)
         errors = np.nan_to_num([self._quantities[k].stderr for k in places]) * is_of_noise
-        sizes, axes = np.linalg.eigh(np.nan_to_num(self.result.correlations[np.ix_(places, places)]))
+        sizes, axes = np.linalg.eigh(np.nan_to_num(correlations_among(self.result._correlations, places)))
 
         def log_sizes(values: Array) -> Array:
             ones = np.ones(len(course.times))

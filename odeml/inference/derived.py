@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy.special import stdtrit
 
+from odeml.basics.blocked import among, whole
 from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.inference.intervals import Quantity
@@ -35,7 +36,9 @@ def _quantity(solution: Solution, value: float, slopes: Array, parts: Array, is_
     flat = uncertainty.flat[:n] * uncertainty.undetermined[:n, None]
     if (np.abs(slopes @ flat) > UNMOVED * (np.abs(slopes) @ np.abs(flat))).any():
         return Quantity(value, np.nan, np.nan, np.nan)
-    error = float(np.sqrt(np.maximum(slopes @ uncertainty.covariance[:n, :n] @ slopes, 0.0)))
+    places = np.flatnonzero(slopes)
+    variance = slopes[places] @ whole(among(uncertainty.covariance, places)) @ slopes[places]
+    error = float(np.sqrt(np.maximum(variance, 0.0)))
     freedom = np.broadcast_to(uncertainty.freedom, len(solution.fixed))[:n][used].min()
     reach = stdtrit(max(freedom, 1), 0.975) * error * np.array([-1, 1])
     low, high = value * np.exp(reach / value) if is_log else value + reach

@@ -3,12 +3,15 @@
 from fractions import Fraction
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 
+from odeml.basics.blocked import among, is_finite, scaled
 from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.errors import listing
+from odeml.inference.spectrum import largest_axes
 from odeml.problem.solution import FitWarning, Solution, Uncertainty, initial_names
 
 # A direction is all but flat if one standard error along it changes two parameters by this share of themselves,
@@ -31,14 +34,12 @@ def _nearly_flat_directions(uncertainty: Uncertainty, sizes: Array) -> Array:
     with np.errstate(all="ignore"):
         alone = np.sqrt(2 * uncertainty.variance / uncertainty.hessian.diagonal())
         units = np.where(np.isfinite(alone) & (alone > 0), alone, sizes)
-        relative = uncertainty.covariance[:n, :n] / np.outer(units, units)
-    if not np.isfinite(relative).all():
+        relative = scaled(among(uncertainty.covariance, slice(n)), 1 / units, 1 / units)
+    if not is_finite(relative):
         return np.zeros((0, n))
-    variances, axes = np.linalg.eigh(relative)
-    is_entangled = variances > ENTANGLED**2
-    axes = axes.T[is_entangled]
+    variances, axes = largest_axes(relative, ENTANGLED**2)
     # The share of itself by which each parameter changes, over one standard error along each axis.
-    changes = np.sqrt(variances[is_entangled])[:, None] * np.abs(axes) * units / sizes
+    changes = np.sqrt(variances)[:, None] * np.abs(axes) * units / sizes
     is_flat = ((changes > LOOSE).sum(axis=1) > 1) | (changes > LOOSE_ALONE).any(axis=1)
     is_loose = (changes[is_flat] > LOOSE).any(axis=0)
     takes_part = (np.abs(axes) > 0.01 * np.abs(axes).max(axis=1, keepdims=True)) | (changes > LOOSE)
@@ -111,6 +112,12 @@ def _determined(solution: Solution, which: Array, directions: Array) -> list[str
     return confirmed[0] if confirmed else []
 
 
+def _moving_together(moves: Array) -> Array:
+    """Number the sets of unknowns that are joined by the directions that move them."""
+    links = sparse.csr_array(moves)
+    return connected_components(sparse.block_array([[None, links], [links.T, None]]))[1][: len(moves)]
+
+
 def identifiability_warnings(solution: Solution) -> list[FitWarning]:
     task, n = solution.task, len(solution.parameters)
     if solution.uncertainty is None:
@@ -121,11 +128,11 @@ def identifiability_warnings(solution: Solution) -> list[FitWarning]:
     relative = np.abs(directions) / np.where(solution.parameters == 0, 1.0, np.abs(solution.parameters))[:, None]
     moves = relative > 1e-4 * relative.max(axis=0, initial=0)
     moves[:, : uncertainty.flat.shape[1]] &= uncertainty.undetermined[:n, None]
-    groups = connected_components(moves @ moves.T)[1] if moves.any() else np.zeros(n, int)
+    groups = _moving_together(moves) if moves.any() else np.zeros(n, int)
     for group in np.unique(groups[moves.any(axis=1)]):
         which = np.flatnonzero(groups == group)
         names = listing(task.unknowns[k].name for k in which)
-        formulas = _determined(solution, which, (directions * moves)[which])
+        formulas = _determined(solution, which, directions[which] * moves[which])
         if formulas:
             messages.append(f"the data determines only {' and '.join(formulas)}, not {names} separately")
         else:

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, stdtrit
 
+from odeml.basics.blocked import Blocked, Matrix, whole
 from odeml.basics.vectorized import Array
+from odeml.inference.correlations import correlations_of, unknown_correlations
 from odeml.inference.noise_fit import MOST_TAKEN
 from odeml.language.expressions import Symbol
 from odeml.problem.solution import Solution
@@ -53,21 +55,22 @@ def _size_interval(size: float, relative_error: float) -> tuple[float, float]:
     return size * np.sqrt(freedom / chdtri(freedom, 0.025)), size * np.sqrt(freedom / chdtri(freedom, 0.975))
 
 
-def quantities_of(solution: Solution) -> tuple[list[Quantity], Array]:
+def quantities_of(solution: Solution) -> tuple[list[Quantity], Matrix]:
     task, uncertainty = solution.task, solution.uncertainty
     n, n_states = len(task.unknowns), len(task.model.states)
     values = np.concatenate([solution.parameters, *(track.states[0, :n_states] for track in solution.tracks)])
     is_log, on_bound = np.zeros((2, len(values)), bool)
     is_log[:n], on_bound[:n] = [u.parameter.log for u in task.unknowns], solution.on_bound
-    sizes, correlations = np.full(len(values), np.nan), np.full((len(values),) * 2, np.nan)
+    sizes = np.full(len(values), np.nan)
     quantile: Any = 1.96
     with np.errstate(all="ignore"):
         if uncertainty is not None:
             sizes = np.sqrt(uncertainty.covariance.diagonal().clip(0))
             sizes[uncertainty.undetermined | on_bound] = np.nan
-            correlations = (uncertainty.covariance / np.outer(sizes, sizes)).clip(-1, 1)
-            correlations[(sizes == 0)[:, None] | (sizes == 0)] = np.nan
             quantile = stdtrit(np.maximum(uncertainty.freedom, 1), 0.975)
+        correlations = (
+            correlations_of(uncertainty.covariance, sizes) if uncertainty else unknown_correlations(len(sizes))
+        )
         sizes[solution.fixed] = 0.0
         sizes[:n][[u.parameter.name in task.model.unused and not u.fixed for u in task.unknowns]] = np.nan
         low, high = (np.where(is_log, values * np.exp(q * sizes), values + q * sizes) for q in (-quantile, quantile))
@@ -77,13 +80,26 @@ def quantities_of(solution: Solution) -> tuple[list[Quantity], Array]:
     return [Quantity(*row) for row in zip(*(column.tolist() for column in columns))], correlations
 
 
+def _as_lists(matrix: Matrix) -> Any:
+    if isinstance(matrix, Blocked):
+        return {name: part.tolist() for name, part in matrix.parts().items()}
+    return matrix.tolist()
+
+
+def saved_hessian(details: dict[str, Any], n: int) -> Array:
+    """Give the whole Hessian over the `n` unknowns, from what `details_of` made of it."""
+    saved = details["curvature"]["hessian"]
+    return Blocked.from_parts(saved).toarray() if isinstance(saved, dict) else np.array(saved, float).reshape(n, n)
+
+
 def details_of(solution: Solution) -> dict[str, Any]:
     details = solution.details | {"error_bars": "plain"}
     uncertainty = solution.uncertainty
     if uncertainty is None:
         return details
+    hessian = (uncertainty.released or uncertainty).hessian
     curvature = {
-        "hessian": (uncertainty.released or uncertainty).hessian.tolist(),
+        "hessian": _as_lists(hessian if isinstance(uncertainty.covariance, Blocked) else whole(hessian)),
         "unit_cost": uncertainty.variance,
         "freedom": float(np.min(uncertainty.freedom)),
         "leverage": sum(uncertainty.leverage.values()),

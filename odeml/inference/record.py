@@ -6,8 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from odeml.basics.blocked import Matrix
 from odeml.basics.vectorized import Array
 from odeml.data.dataset import Dataset
+from odeml.inference.correlations import correlations_among
 from odeml.inference.intervals import Quantity
 from odeml.language.model import Model
 from odeml.problem.solution import FitWarning, Track, first_name
@@ -20,7 +22,7 @@ def _quantity_frame(quantities: dict[str, Quantity]) -> pd.DataFrame:
 
 @dataclass(repr=False)
 class FitRecord:
-    """`correlations` covers the parameters, then the initial values. `details` is the method's own, as JSON."""
+    """`details` is the method's own, as JSON. `_correlations` are by blocks if there are many experiments."""
 
     model: Model
     dataset: Dataset
@@ -31,7 +33,7 @@ class FitRecord:
     rss: float
     parameter_values: dict[str, Quantity]
     initial_values: dict[str, Quantity]
-    correlations: Array
+    _correlations: Matrix
     tracks: list[Track]
     settings: dict[str, Any]
     stages: list[dict[str, Any]] = field(default_factory=list)
@@ -64,6 +66,11 @@ class FitRecord:
     def derived(self) -> pd.DataFrame:
         """Tabulate what the model's `derive` lines name, with the columns of `parameters`."""
         return _quantity_frame(self.derived_values)
+
+    @cached_property
+    def correlations(self) -> Array:
+        """Give the whole square of correlations: of the parameters, then the initial values."""
+        return correlations_among(self._correlations, slice(None))
 
     @cached_property
     def correlation(self) -> pd.DataFrame:

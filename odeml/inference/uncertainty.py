@@ -6,10 +6,13 @@ a factor. With several it is the sandwich C J' V J C, which is right however the
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from odeml.basics.blocked import Blocked, Matrix, scaled, whole
 from odeml.basics.vectorized import Array
 from odeml.inference.likelihood import informative_counts, own_size
 from odeml.inference.noise_fit import MOST_TAKEN
@@ -18,6 +21,7 @@ from odeml.problem.rows import Reading, data_errors
 from odeml.problem.solution import Uncertainty
 from odeml.problem.task import Task
 from odeml.solvers.covariance import Covariance
+from odeml.solvers.tall import in_used_columns
 
 # A group with fewer degrees of freedom than this has none.
 NO_FREEDOM = 0.01
@@ -53,19 +57,45 @@ class Weighting:
     taken: Mapping[str, float]
 
 
+def _root(matrix: Array) -> Array:
+    values, axes = np.linalg.eigh(matrix)
+    return axes * np.sqrt(values.clip(0))
+
+
 @dataclass
 class Bands:
-    """A variable's variance is `rest` times what the low-rank part W leaves of C's, plus the square of its row
-    of W `root`."""
+    """The covariance of all variables is `rest` times what the low-rank part W W' leaves of C, plus W `middle` W'.
+
+    Without a `middle`, it is `rest` times C.
+    """
 
     rest: float
-    root: Array
+    middle: Any = None
 
     def variances(self, covariance: Covariance) -> Array:
-        rest = (covariance.variances - covariance.low_rank.row_squares()).clip(0)
-        return np.where(
-            covariance.undetermined, np.nan, self.rest * rest + (covariance.low_rank @ self.root).row_squares()
-        )
+        of_low_rank = covariance.low_rank.row_squares()
+        rest = (covariance.variances - of_low_rank).clip(0)
+        weighted = self.rest * of_low_rank if self.middle is None else covariance.low_rank.row_squares(self.middle)
+        return np.where(covariance.undetermined, np.nan, self.rest * rest + weighted.clip(0))
+
+    def root_for(self, rows: Any) -> Array:
+        """Give a root of what a few `rows` of W add to the covariance of their variables."""
+        block, used = in_used_columns(rows)
+        if self.middle is None:
+            return block * np.sqrt(self.rest)
+        return block @ (self._whole_root if isinstance(used, slice) else _root(whole(self.middle[used][:, used])))
+
+    @cached_property
+    def _whole_root(self) -> Array:
+        return _root(whole(self.middle))
+
+
+def _weighted_gram(matrix: Any, weights: Array) -> Any:
+    return matrix.T @ scaled(matrix, weights)
+
+
+def _weighted_squares(matrix: Matrix, weights: Array) -> Array:
+    return _weighted_gram(matrix, weights).diagonal() if isinstance(matrix, Blocked) else weights @ matrix**2
 
 
 def by_column(task: Task, by_part: Mapping[str, float]) -> dict[str, float]:
@@ -121,9 +151,8 @@ def scaled_uncertainty(
         2 * covariance.hessian,
         taken=weighting.taken,
     )
-    rank = covariance.low_rank.shape[1]
     if len(groups) == 1 and not task.priors and np.allclose(others, first, rtol=1e-9, atol=0, equal_nan=True):
-        return uncertainty, Bands(first, np.sqrt(first) * np.eye(rank))
+        return uncertainty, Bands(first)
 
     base, saturated, places, variances, owners = weighting.prior_weight, [], [], [], []
     for number, (parts, (sizes, _)) in enumerate(zip(groups.values(), found)):
@@ -133,16 +162,18 @@ def scaled_uncertainty(
             owners.append(np.full(len(places[-1]), number))
             saturated += [part.observable.column] * bool(np.isnan(size))
     (own, shared), variance = covariance.responses(np.concatenate(places)), np.concatenate(variances)
-    joint = base * covariance.joint + own.T @ (own * (variance - base)[:, None])
+    joint = base * covariance.joint + _weighted_gram(own, variance - base)
     # Welch and Satterthwaite's degrees of freedom, from what each group adds to a quantity's variance.
-    added = np.zeros((len(groups), len(joint)))
-    np.add.at(added, np.concatenate(owners), own**2 * variance[:, None])
-    doubts = (added**2 / np.maximum([[freedom] for _, freedom in found], 1)).sum(axis=0)
+    doubts = np.zeros(joint.shape[0])
+    owner = np.concatenate(owners)
+    for number, (_, freedom) in enumerate(found):
+        members = np.flatnonzero(owner == number)
+        doubts += _weighted_squares(own[members], variance[members]) ** 2 / max(freedom, 1)
     with np.errstate(all="ignore"):
         freedoms = np.where(doubts > 0, joint.diagonal() ** 2 / doubts, np.inf)
         unit_costs = np.where(covariance.joint.diagonal() > 0, joint.diagonal() / covariance.joint.diagonal(), base)
-    values, axes = np.linalg.eigh(base * np.eye(rank) + shared.T @ (shared * (variance - base)[:, None]))
+    rank = shared.shape[1]
+    identity = sparse.eye_array(rank, format="csr") if sparse.issparse(shared) else np.eye(rank)
+    middle = base * identity + _weighted_gram(shared, variance - base)
     changes: dict[str, Any] = {"unit_costs": unit_costs, "saturated": tuple(dict.fromkeys(saturated))}
-    return replace(uncertainty, covariance=joint, freedom=freedoms, variance=base, **changes), Bands(
-        base, axes * np.sqrt(values.clip(0))
-    )
+    return replace(uncertainty, covariance=joint, freedom=freedoms, variance=base, **changes), Bands(base, middle)

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.blocked import among, scaled
 from odeml.errors import NumericalError, OptionError
 from odeml.estimators.filters.settling import fit_by_filter
 from odeml.estimators.run import Run
 from odeml.inference.identifiability import identifiability_warnings
+from odeml.inference.spectrum import least_eigenvalue
 from odeml.inference.verdict import verdict_on
 from odeml.methods import penalty
 from odeml.problem.solution import Solution
@@ -50,7 +52,7 @@ def _with_flat_directions_named(solution: Solution, run: Run) -> Solution:
         return solution
     free = np.flatnonzero(task.is_searched)
     errors = np.sqrt(uncertainty.covariance.diagonal()[free]) + 1e-300
-    least = np.linalg.eigvalsh(uncertainty.covariance[np.ix_(free, free)] / np.outer(errors, errors))[0]
+    least = least_eigenvalue(scaled(scaled(among(uncertainty.covariance, free), 1 / errors), columns=1 / errors))
     if least < NEARLY_SINGULAR or (errors > LARGE_ERROR * np.abs(solution.parameters[free])).any():
         own: dict[str, Any] = _AUTOMATIC_GRID | {"data_weight": {}, "model_weight": {}}
         pilot = task.with_options(method="penalty", solver="lm", start=solution.as_start, **own)

@@ -5,6 +5,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 
+from odeml.basics.blocked import assembled
 from odeml.basics.vectorized import Array
 from odeml.errors import OptionError
 from odeml.estimators.penalty.cost import alpha_of, automatic_settings, penalty_frame
@@ -65,10 +66,11 @@ def fit_segments_separately(task: Task, run: Run, solve: Callable[[Task, Run], S
     variances = [
         g[0].uncertainty.covariance.diagonal()[n:] if g[0].uncertainty else g[0].fixed[n:] * np.nan for g in groups
     ]
-    covariance = np.diag(np.concatenate([np.zeros(n), *variances]))
-    covariance[:n, :n] = (internal - mean).T @ (internal - mean) / len(fits) / (len(fits) - 1)
+    of_mean = (internal - mean).T @ (internal - mean) / len(fits) / (len(fits) - 1)
+    initial = np.arange(n, len(fixed)).reshape(len(groups), -1)
+    covariance = assembled(len(fixed), [(np.arange(n), of_mean), *zip(initial, map(np.diag, variances))])
     leverage = {c: sum(fit.uncertainty.leverage[c] for fit in fits if fit.uncertainty) for c in task.model.columns}
-    hessian, nothing = 2 * np.linalg.pinv(covariance[:n, :n], hermitian=True), np.zeros(len(fixed), bool)
+    hessian, nothing = 2 * np.linalg.pinv(of_mean, hermitian=True), np.zeros(len(fixed), bool)
     uncertainty = Uncertainty(covariance, np.zeros((len(fixed), 0)), nothing, len(fits) - 1, leverage, 1.0, hessian)
     jumps = [
         jump_record(task, number, b.tracks[0].times[0], a.tracks[0].states[-1], b.tracks[0].states[0])

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.blocked import Matrix
 from odeml.basics.vectorized import Array
 from odeml.problem.rows import Reading
 from odeml.problem.start import Path, Start
@@ -46,19 +47,20 @@ class Uncertainty:
     `flat` holds undetermined directions as columns, and `undetermined` marks what they move. `leverage` is the number
     of degrees of freedom that the fit takes from each column. `variance` is the rise in cost that one standard error
     makes, and `hessian` the cost's over the unknowns. `released` is the same with parameters let off their bounds.
+    With many experiments, `covariance` and `hessian` are kept by blocks.
 
     Where several noises are estimated, `freedom` and `unit_costs`, the rise in cost, have an entry for each quantity.
     `saturated` names the columns that have no value left to estimate their noise from. `taken` is the share of
     each column's degrees of freedom that its estimated noise already allows for.
     """
 
-    covariance: Array
+    covariance: Matrix
     flat: Array
     undetermined: Array
     freedom: Any
     leverage: dict[str, float]
     variance: float
-    hessian: Array
+    hessian: Matrix
     released: "Uncertainty | None" = None
     unit_costs: Array | None = None
     saturated: tuple[str, ...] = ()

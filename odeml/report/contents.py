@@ -43,6 +43,6 @@ def figure_kinds(result: FitRecord) -> list[str]:
         "delay": "delay_scan" in result.details,
         "alpha": "alpha_segments" in result.details,
         "path": len(path_of(result)) > 1,
-        "correlation": np.isfinite(result.correlations.diagonal()).sum() > 1,
+        "correlation": np.isfinite(result._correlations.diagonal()).sum() > 1,
     }
     return [kind for kind, has_it in has.items() if has_it]

@@ -1,4 +1,4 @@
-"""Result folders, format 1. See docs/results.md."""
+"""Result folders, formats 1 and 2. See docs/results.md."""
 
 import json
 import math
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.blocked import PARTS, Blocked, Matrix
 from odeml.data.dataset import Dataset, Doses, Experiment, Signal
 from odeml.errors import DataError
 from odeml.inference.assessment import AssessedFit, Assessment
@@ -27,7 +28,8 @@ from odeml.report.folders import PathLike, end_move, own_files, replacing_folder
 from odeml.report.saved_analyses import saved_analyses
 from odeml.report.tables import estimates_frame, flat, residuals_frame, track_frame
 
-FORMAT = 1
+# The second differs only in keeping the correlations and the Hessian by blocks.
+FORMAT, FORMAT_BY_BLOCKS = 1, 2
 FILES = ("result.json", "states.csv", "report.html", "model.odeml", "arrays.npz", "parameters.csv", "residuals.csv")
 GIVEN_PREFIX = "given-"  # of the tables that a fit got from Python
 _ATTACHMENT = re.compile(rf"parameters\.tsv|simulations\.tsv|{GIVEN_PREFIX}[\w-]+\.csv")
@@ -55,7 +57,7 @@ def to_json(result: AssessedFit, drawn: Collection[str] | None = None) -> str:
     kinds = [kind for kind in figure_kinds(result) if drawn is None or kind in drawn]
     figures = [*(f"{kind}.png" for kind in kinds if kind in ALSO_AS_PNG), *(f"{kind}.svg" for kind in kinds)]
     record = {
-        "format": FORMAT,
+        "format": FORMAT_BY_BLOCKS if isinstance(result._correlations, Blocked) else FORMAT,
         "method": result.method,
         "converged": result.converged,
         "cost": result.cost,
@@ -101,8 +103,20 @@ def _row_parts(model: Model) -> dict[str, list[str]]:
     return {"censored": model.columns, "row_inputs": [signal.name for signal in model.inputs], "labels": labels}
 
 
+def _correlation_arrays(correlations: Matrix) -> dict[str, Any]:
+    if isinstance(correlations, Blocked):
+        return {f"correlations.{name}": part for name, part in correlations.parts().items()}
+    return {"correlations": correlations}
+
+
+def _saved_correlations(record: dict[str, Any], arrays: Any) -> Matrix:
+    if record["format"] == FORMAT_BY_BLOCKS:
+        return Blocked.from_parts({name: arrays[f"correlations.{name}"] for name in PARTS})
+    return arrays["correlations"]
+
+
 def _arrays(result: AssessedFit) -> dict[str, Any]:
-    arrays = {"correlations": result.correlations}
+    arrays = _correlation_arrays(result._correlations)
     for k, (experiment, track) in enumerate(zip(result.dataset.experiments, result.tracks)):
         arrays[f"{k}.sample_times"] = experiment.times
         arrays[f"{k}.measured"] = np.array([experiment.measured[column] for column in result.model.columns])
@@ -188,8 +202,8 @@ def load(path: PathLike) -> tuple[dict[str, Any], Assessment | None]:
     end_move(folder := folder_of(path))
     try:
         record = json.loads((folder / "result.json").read_text(encoding="utf-8"))
-        if record["format"] != FORMAT:
-            raise DataError(f"{folder} has format {record['format']}, but this odeml reads format {FORMAT}; upgrade it")
+        if record["format"] not in (FORMAT, FORMAT_BY_BLOCKS):
+            raise DataError(f"{folder} has format {record['format']}, but this odeml reads formats 1 and 2; upgrade it")
         with (folder / "arrays.npz").open("rb") as file, np.load(file, allow_pickle=False) as arrays:
             values = _restore(record, (folder / "model.odeml").read_text(encoding="utf-8"), arrays)
         attached = [name for name in record["files"] if _ATTACHMENT.fullmatch(name) and (folder / name).exists()]
@@ -250,7 +264,7 @@ def _restore(record: dict[str, Any], text: str, arrays: Any) -> dict[str, Any]:
         "parameter_values": _quantities(record["parameters"]),
         "initial_values": _quantities(record["initial"]),
         "derived_values": _quantities(record.get("derived", {})),
-        "correlations": arrays["correlations"],
+        "_correlations": _saved_correlations(record, arrays),
         "repeat": record.get("repeat", {}),
         "tracks": tracks,
         "warnings": [FitWarning(warning["code"], warning["message"]) for warning in record["warnings"]],

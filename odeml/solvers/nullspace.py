@@ -12,9 +12,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from odeml.basics.blocked import Blocked, Matrix, as_factor, scaled, whole
 from odeml.basics.vectorized import Array
 from odeml.solvers.covariance import Covariance, moved_by, reduced_hessian, whiten, with_curvature
-from odeml.solvers.tall import Product, triangle_of
+from odeml.solvers.tall import Product, column_norms, triangle_of
 
 MOST_BASIS_ENTRIES = 2e8
 SPARE_PROBES = 2
@@ -76,7 +77,7 @@ def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
     """
     n_rows, n = constraints.shape
     if not n_rows:
-        return Product(sparse.eye_array(n, format="csr"), np.eye(n)) if n * n <= MOST_BASIS_ENTRIES else None
+        return Product.of(sparse.eye_array(n, format="csr"))
     norms = np.sqrt(constraints.multiply(constraints).sum(axis=1))
     constraints = sparse.csr_array(constraints.multiply(1 / np.where(norms > 0, norms, 1)[:, None]))
     inner, outer, n_outer = constraints[:, :n_inner], constraints[:, n_inner:], n - n_inner
@@ -101,13 +102,11 @@ def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
         )
     )
     basis = basis.toarray() if basis.shape[1] <= MOST_DENSE_COLUMNS else basis
-    lengths = np.linalg.norm(triangle := triangle_of(basis), axis=0)
-    _, sizes, axes = np.linalg.svd(triangle / lengths, full_matrices=False)
-    mix = axes[sizes > 1e-7].T / sizes[sizes > 1e-7] / lengths[:, None]
-    if np.linalg.norm(violations := triangle_of(constraints @ basis) @ mix) < 1e-9:
+    mix = whiten(triangle_of(basis), flat_below=1e-7)[0]
+    violations = triangle_of(constraints @ basis) @ mix
+    if np.linalg.norm(column_norms(violations)) < 1e-9:
         return Product(basis, mix)
-    _, sizes, combinations = np.linalg.svd(np.vstack([violations, np.zeros((mix.shape[1],) * 2)]), full_matrices=False)
-    return Product(basis, mix @ combinations[sizes < 1e-9].T)
+    return Product(basis, mix @ whiten(violations, units=np.ones(mix.shape[1]), flat_below=1e-9)[1])
 
 
 def constrained_covariance(
@@ -141,16 +140,26 @@ def constrained_covariance(
         triangle_of(slopes.basis) @ basis.mix, None if added is None else basis.mix.T @ added @ basis.mix
     )
     # The basis is orthonormal in the unknowns' own units, so its columns are compared as they are.
-    root, flat = whiten(reduced, units=np.full(basis.shape[1], np.linalg.norm(reduced) or 1.0), flat_below=1e-9)
-    low_rank, flat, responses = basis @ root, (basis @ flat)[:], slopes @ root
-    own, outer = low_rank[chosen], chosen[chosen >= n_inner]
+    size = np.linalg.norm(column_norms(reduced)) or 1.0
+    root, flat = whiten(reduced, units=np.full(basis.shape[1], size), flat_below=1e-9)
+    low_rank = basis @ root
+    flat = basis @ flat
+    effects = slopes @ root
+    own: Any = as_factor(low_rank[chosen])
+    outer = chosen[chosen >= n_inner]
+    inverse = 1 / scale[outer]
+
+    def responses(rows: Array) -> tuple[Matrix, Any]:
+        shared = effects[rows]
+        return Blocked.of(shared) @ own.T if isinstance(own, Blocked) else shared @ own.T, shared
+
     return Covariance(
         low_rank.row_squares(),
         own @ own.T,
-        responses.row_squares()[data_rows],
-        flat[chosen],
+        effects.row_squares()[data_rows],
+        whole(flat[chosen]),
         moved_by(flat, scale),
-        reduced_hessian(reduced, basis[outer] / scale[outer, None]) / np.outer(scale[outer], scale[outer]),
+        scaled(reduced_hessian(reduced, scaled(basis[outer], inverse)), inverse, inverse),
         low_rank,
-        lambda rows: (responses[rows] @ own.T, responses[rows]),
+        responses,
     )

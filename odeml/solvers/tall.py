@@ -1,6 +1,7 @@
 """Tall matrices, dense or sparse, worked on a block of rows at a time so that they are never copied whole.
 
-With many experiments their columns are as many, but each is zero outside its own experiment.
+With many experiments their columns are as many, but each is zero outside its own experiment. What is made of
+such a matrix is then sparse too.
 """
 
 from collections.abc import Iterator
@@ -10,7 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from odeml.basics.blocked import blocks_pay, whole
 from odeml.basics.vectorized import Array
+from odeml.solvers.arrow import Arrow
 
 BLOCK_ENTRIES, SPARSE_BLOCK_ROWS = 100_000, 2000
 
@@ -19,9 +22,15 @@ def _blocks(n_rows: int, size: int) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, n_rows, size))
 
 
-def triangle_of(tall: Any) -> Array:
-    """Return a small R with R'R = J'J."""
+def column_norms(matrix: Any) -> Array:
+    return np.sqrt((matrix * matrix).sum(axis=0))
+
+
+def triangle_of(tall: Any) -> Any:
+    """Return a small R with R'R = J'J. It is sparse if J is made of many blocks."""
     n_rows, n = tall.shape
+    if arrow := Arrow.of(tall):
+        return arrow.triangle()
     if sparse.issparse(tall):
         return triangle_of(_condensed(sparse.csr_array(tall)))
     triangle: Any = np.zeros((0, n))
@@ -46,30 +55,51 @@ def _condensed(tall: Any) -> Array:
     return sparse.vstack(parts).toarray()
 
 
+def in_used_columns(rows: Any) -> tuple[Array, Any]:
+    """Give a few rows as a dense array, and which columns that has: of sparse rows, only those with an entry."""
+    if not sparse.issparse(rows):
+        return rows, slice(None)
+    entries = rows.tocoo()
+    used, places = np.unique(entries.col, return_inverse=True)
+    block = np.zeros((rows.shape[0], len(used)))
+    np.add.at(block, (entries.row, places), entries.data)
+    return block, used
+
+
 @dataclass(frozen=True)
 class Product:
-    """A tall `basis` times a small matrix, left unmultiplied."""
+    """A tall `basis` times a small matrix, left unmultiplied. Its rows are sparse if both are."""
 
     basis: Any
-    mix: Array
+    mix: Any
+
+    @classmethod
+    def of(cls, basis: Any) -> "Product":
+        n = basis.shape[1]
+        return cls(
+            basis, sparse.eye_array(n, format="csr") if sparse.issparse(basis) and blocks_pay(n, 0) else np.eye(n)
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.basis.shape[0], self.mix.shape[1]
 
-    def __matmul__(self, other: Array) -> "Product":
+    def __matmul__(self, other: Any) -> "Product":
         return Product(self.basis, self.mix @ other)
 
-    def __getitem__(self, rows: Any) -> Array:
+    def __getitem__(self, rows: Any) -> Any:
         return self.basis[rows] @ self.mix
 
     def columns(self) -> Iterator[Array]:
-        return (self.basis @ column for column in self.mix.T)
+        return (self.basis @ column for column in whole(self.mix).T)
 
-    def row_squares(self) -> Array:
+    def row_squares(self, middle: Any = None) -> Array:
+        """Give the diagonal of P P', or of P M P' for the matrix M in the `middle`."""
         squares = np.empty(self.shape[0])
         for rows in _blocks(len(squares), max(BLOCK_ENTRIES // max(self.shape[1], 1), 500)):
-            squares[rows] = np.einsum("ij,ij->i", block := self[rows], block)
+            block, used = in_used_columns(self[rows])
+            weighted = block if middle is None else block @ whole(middle[used][:, used])
+            squares[rows] = np.einsum("ij,ij->i", weighted, block)
         return squares
 
     def gram_times(self, vector: Array) -> Array:

@@ -75,8 +75,8 @@ def test_a_later_format_or_a_damaged_result_is_refused(result, tmp_path):
     (tmp_path / "arrays.npz").write_bytes(b"PK")
     with pytest.raises(odeml.DataError, match="damaged"):
         odeml.load_result(tmp_path)
-    (tmp_path / "result.json").write_text('{"format": 2}')
-    with pytest.raises(odeml.DataError, match="has format 2"):
+    (tmp_path / "result.json").write_text('{"format": 3}')
+    with pytest.raises(odeml.DataError, match="has format 3"):
         odeml.load_result(tmp_path)
 
 

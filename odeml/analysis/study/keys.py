@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.blocked import Blocked
 from odeml.language.model import Model
 from odeml.options.group import Group
 
@@ -33,6 +34,7 @@ _FIELDS = {
     "Result": "model dataset method converged cost cost_terms rss parameter_values initial_values correlations tracks "
     "settings stages warnings details",
 }
+_KEPT_AS = {"correlations": "_correlations"}
 # These change where the work is done, and not its outcome.
 _INCIDENTAL = {"jobs", "scheduler", "memo", "_columns", "source", "places", "attachments", "units", "repeat"}
 _INCIDENTAL |= {"doubts", "assumed_origin"}
@@ -51,10 +53,12 @@ def as_json(value: Any) -> Any:
         return [value.text, dict(value.changed_constants), value.columns]
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, Blocked):
+        return value.parts()
     if not is_dataclass(value):
         return value.to_csv() if hasattr(value, "to_csv") else repr(value)
     values, defaults = _values_and_defaults(value)
-    listed = {name: values.pop(name) for name in _FIELDS.get(type(value).__name__, "").split()}
+    listed = {name: values.pop(_KEPT_AS.get(name, name)) for name in _FIELDS.get(type(value).__name__, "").split()}
     return listed | {n: v for n, v in values.items() if n not in _INCIDENTAL and repr(v) != repr(defaults[n])}
 
 

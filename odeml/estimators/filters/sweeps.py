@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from odeml.basics.blocked import Matrix, among, assembled, whole
 from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.estimators.compiled import COST_TERMS
 from odeml.estimators.filters.choice import make_filter
+from odeml.estimators.filters.joint import joint_covariance, precision_of
 from odeml.estimators.filters.kalman import Kalman
 from odeml.estimators.filters.passes import Schedule, noise_by_row, shared_and_carried, spaces_of
 from odeml.estimators.filters.square_root import SquareRoot, Unscented
@@ -48,7 +50,7 @@ class Sweep:
     noise: Array
     misfit: float
     mean: Array
-    covariance: Array
+    covariance: Matrix
     tracks: list[Track]
     smoothed: list[tuple[Array, Array]]  # the means and the covariances of z in each experiment
     leverage: dict[str, float]
@@ -129,7 +131,7 @@ class Sweeper:
         return Prior(
             last.mean,
             np.minimum(WIDENING * np.sqrt(last.covariance.diagonal().clip(0)), self.widths[n:]),
-            self._root(last.covariance[np.ix_(shared, shared)], WIDENING, 1.0),
+            self._root(whole(among(last.covariance, shared)), WIDENING, 1.0),
             [(t.states[0], np.minimum(WIDENING * e, self.widths[:n])) for t, e in zip(last.tracks, errors)],
         )
 
@@ -138,7 +140,7 @@ class Sweeper:
         n, mean = self.n, last.mean.copy()
         widest = np.maximum(self.widths, np.abs(np.append(np.zeros(n), mean)) * ~self.whole.is_log)
 
-        def widened(covariance: Array, most: Array) -> Array:
+        def widened(covariance: Matrix, most: Array) -> Array:
             return np.minimum(FLAT_WIDENING * np.sqrt(covariance.diagonal()[: len(most)].clip(0)), most)
 
         widths = widened(last.covariance, widest[n:])
@@ -185,20 +187,23 @@ class Sweeper:
                 return None
             misfit += kalman.misfit
             smoothed.append(kalman.smoothed())
-            mean[shared], root = kalman.mean[len(own) :], self._root(among := kalman.covariance[len(own) :, len(own) :])
-        covariance = self._brought_up_to_date(smoothed, mean, among)
+            mean[shared], root = (
+                kalman.mean[len(own) :],
+                self._root(latest := kalman.covariance[len(own) :, len(own) :]),
+            )
+        covariance = self._brought_up_to_date(smoothed, mean, latest)
         sweep = Sweep(level, noise, misfit, mean, covariance, [], smoothed, dict.fromkeys(task.model.columns, 0.0))
         for e, schedule in enumerate(schedules):
             self.add_track(sweep, e, schedule, *smoothed[e])
         return sweep
 
-    def _brought_up_to_date(self, smoothed: list[tuple[Array, Array]], mean: Array, among_shared: Array) -> Array:
+    def _brought_up_to_date(self, smoothed: list[tuple[Array, Array]], mean: Array, among_shared: Array) -> Matrix:
         """Carry what later experiments said of the shared parameters back to the earlier ones, in place.
 
         Complete the `mean` of all parameters, and give their covariance.
         """
         n, shared, widths = self.n, self.shared, self.widths[self.n + self.shared]
-        units, following = np.outer(widths, widths), np.zeros((len(mean), len(shared)))
+        units = np.outer(widths, widths)
         for (means, covariances), carried in zip(smoothed, self.carried):
             cut = means.shape[1] - len(shared)
             if means is not smoothed[-1][0]:
@@ -206,12 +211,10 @@ class Sweeper:
                 gains = covariances[:, :, cut:] @ (np.linalg.pinv(then / units, 1e-12, hermitian=True) / units)
                 means += gains @ (mean[shared] - means[-1, cut:])
                 covariances += gains @ (among_shared - then) @ gains.mT
-            mean[carried[: cut - n]], following[carried[: cut - n]] = means[-1, n:cut], covariances[-1, n:cut, cut:]
+            mean[carried[: cut - n]] = means[-1, n:cut]
         explained = np.linalg.pinv(among_shared / units, 1e-12, hermitian=True) / units
-        covariance = following @ explained @ following.T
-        for (_, covariances), carried in zip(smoothed, self.carried):
-            covariance[np.ix_(carried, carried)] = covariances[-1, n:, n:]
-        return covariance
+        within = [covariances[-1, n:, n:] for _, covariances in smoothed]
+        return joint_covariance(within, self.carried, explained, len(mean))
 
     def natural(self, mean: Array) -> Array:
         parameters = self.parameters.copy()
@@ -267,19 +270,18 @@ class Sweeper:
         n_unknowns, reading = len(task.unknowns), self.reading(sweep)
         parameters = fit_noise(reading, task.is_free_noise, self._give(sweep))
         size = n_unknowns + n * len(task.experiments)
-        covariance, hessian = np.zeros((size, size)), np.zeros((n_unknowns, n_unknowns))
+        parts = [(searched, sweep.covariance)]
         for e, first in enumerate(sweep.first_covariances):
-            places = np.append(n_unknowns + e * n + np.arange(n), searched[self.carried[e]])
-            covariance[np.ix_(places, places)] = first
-        covariance[np.ix_(searched, searched)] = sweep.covariance
-        units = np.outer(self.widths[n:], self.widths[n:])
-        hessian[np.ix_(searched, searched)] = (
-            2 * np.linalg.pinv(sweep.covariance / units, 1e-14, hermitian=True) / units
-        )
+            of_states = first.copy()
+            of_states[n:, n:] = 0.0
+            parts.append((np.append(n_unknowns + e * n + np.arange(n), searched[self.carried[e]]), of_states))
+        precision = precision_of(sweep.covariance, self.carried, self.shared, self.widths[n:])
+        hessian = assembled(n_unknowns, [(searched, 2 * precision)])
         undetermined = np.zeros(size, bool)
         if len(noises := np.flatnonzero(task.is_free_noise)):
             undetermined[:n_unknowns] = degenerate(reading.with_noise(parameters), task.is_free_noise)
-            covariance[np.ix_(noises, noises)] = noise_errors(reading.with_noise(parameters), task.is_free_noise)
+            parts.append((noises, noise_errors(reading.with_noise(parameters), task.is_free_noise)))
+        covariance = assembled(size, parts)
         knows_noise = all(map(task.knows_noise, task.model.observables))
         freedom = np.inf if knows_noise else task.dataset.n_values - sum(sweep.leverage.values())
         uncertainty = Uncertainty(
@@ -292,7 +294,8 @@ class Sweeper:
             hessian,
             taken=self._give(sweep),
         )
-        known = [bool(state.known) and covariance[k, k] == 0 for k, state in enumerate(task.model.states, n_unknowns)]
+        variances = covariance.diagonal()
+        known = [bool(state.known) and variances[k] == 0 for k, state in enumerate(task.model.states, n_unknowns)]
         fixed = fixed_marks(task, np.append(np.zeros(n_unknowns, bool), known * len(task.experiments)).astype(bool))
         on_bound = on_bounds(task, parameters)
         settings = {"process_noise": self.diffusion(sweep.level, self.sizes(sweep))}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from odeml.basics.blocked import scaled
 from odeml.basics.vectorized import Array
 from odeml.dynamics.integrate import interpolant
 from odeml.dynamics.past import stated_past
@@ -121,13 +122,11 @@ class Shooting(ShootingProblem):
         weighting = Weighting(np.ones(len(self.task.row_slots)), self.levels.weights, self.levels.unit_variance, {})
         uncertainty, bands = scaled_uncertainty(self.reading(x), found, self.reported, rows, weighting)
         units, n = np.where(self.is_log, 1.0, self.scale)[self.reported], len(self.task.unknowns)
-        uncertainty.covariance *= np.outer(units, units)
-        uncertainty.flat, uncertainty.hessian = (
-            found.flat * units[:, None],
-            uncertainty.hessian / np.outer(units[:n], units[:n]),
-        )
-        root, undetermined = found.low_rank @ bands.root, found.undetermined
-        return uncertainty, lambda rows: np.where(undetermined[rows, None], np.nan, root[rows])
+        uncertainty.covariance = scaled(uncertainty.covariance, units, units)
+        uncertainty.flat = found.flat * units[:, None]
+        uncertainty.hessian = scaled(uncertainty.hessian, 1 / units[:n], 1 / units[:n])
+        root, undetermined = found.low_rank, found.undetermined
+        return uncertainty, lambda rows: np.where(undetermined[rows, None], np.nan, bands.root_for(root[rows]))
 
     def _on_grids(self, x: Array, with_slopes: bool) -> Samples:
         """Integrate through the times that the tracks show."""

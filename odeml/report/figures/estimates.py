@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from odeml.inference.assessment import AssessedFit
+from odeml.inference.correlations import correlations_among
 from odeml.problem.solution import first_name
 from odeml.report.contents import free_names, path_of, search_heights
 from odeml.report.figures.style import ERROR, FIT, TRUTH, left_out, new_figure, panel_figure, styled
@@ -77,9 +78,9 @@ def search_figure(result: AssessedFit, managed: bool = False) -> Figure:
 @styled
 def correlation_figure(result: AssessedFit, managed: bool = False) -> Figure:
     names = [*result.parameter_values, *map(first_name, result.initial_values)]
-    known = np.flatnonzero(np.isfinite(result.correlations.diagonal()))
+    known = np.flatnonzero(np.isfinite(result._correlations.diagonal()))
     shown = known[: max(min(len(result.parameter_values), MOST_CORRELATED), 16)]
-    matrix, labels = result.correlations[np.ix_(shown, shown)], [names[k] for k in shown]
+    matrix, labels = correlations_among(result._correlations, shown), [names[k] for k in shown]
     side = min(2.2 + 0.4 * len(shown), 7)
     figure = new_figure(side + 1, side, managed)
     axes = figure.subplots()
