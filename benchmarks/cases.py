@@ -13,6 +13,33 @@ from benchmarks.common import model_text, reference_file
 # rhs(y, p, ops): y and p are lists, and `ops` is the library whose exp to use.
 Equations = Callable[[list[Any], list[Any], Any], list[Any]]
 
+PINENE = """
+param p[1..5] = 1e-4 in [0, inf]
+state y1, y2, y3, y4, y5
+y1' = -(p[1] + p[2]) * y1
+y2' = p[1] * y1
+y3' = p[2] * y1 - (p[3] + p[4]) * y3 + p[5] * y5
+y4' = p[3] * y3
+y5' = p[4] * y3 - p[5] * y5
+y1(0) = 100
+""" + "".join(f"y{k}(0) = 0\n" * (k > 1) + f"observe y{k}\n" for k in range(1, 6))
+# The first gap is for ka and Cl, and the second for ke, to be `per experiment`.
+THEOPHYLLINE = """
+param ka = 1.5 in [0.2, 20] log {0}
+param ke = 0.08 in [0.01, 0.2] log {1}
+param Cl = 0.04 in [0.001, 1] log {0}
+input dose
+state A, C
+A' = -ka * A
+C' = ka * ke * A / Cl - ke * C
+A(0) = dose
+C(0) = 0
+observe conc = C
+"""
+# The least sums of squares that are known; for theophylline, with all parameters per subject.
+PINENE_RSS = 19.872167
+THEOPHYLLINE_RSS = 47.065825
+
 
 def colpitts(y: list[Any], p: list[Any], ops: Any) -> list[Any]:
     return [p[0] * y[1], -p[1] * (y[0] + y[2]) - p[2] * y[1], p[3] * (y[1] + 1 - ops.exp(-y[0]))]
@@ -126,8 +153,6 @@ def _from_data(run: Run, times: np.ndarray) -> np.ndarray:
 
 
 def constrained_case(name: str) -> ConstrainedCase:
-    from tests.measured import CASES
-
     if name == "lorenz63":
         data, start = pd.read_csv(reference_file("twin/lorenz63.csv")), {"sigma": 5, "rho": 23, "beta": 1.335}
         runs, text = (
@@ -144,13 +169,13 @@ def constrained_case(name: str) -> ConstrainedCase:
             list(start.values()),
             lambda run, t: _from_data(run, t)[[0, 0, 0]],
         )
-    case = CASES["pinene" if name == "pinene" else "theophylline, each"]
-    data = pd.read_csv(reference_file(f"measured/{case.file}.csv"))
     if name == "pinene":
+        data = pd.read_csv(reference_file("measured/cops_pinene.csv"))
         runs = [
             Run(data["time"].to_numpy(), data.to_numpy()[:, 1:], list(range(5)), [100.0, 0, 0, 0, 0], list(range(5)))
         ]
-        return ConstrainedCase(case.text, data, {}, case.rss, pinene, runs, [1e-4] * 5, _from_data, 1e-4)
+        return ConstrainedCase(PINENE, data, {}, PINENE_RSS, pinene, runs, [1e-4] * 5, _from_data, 1e-4)
+    data = pd.read_csv(reference_file("measured/theophylline.csv"))
     runs = [
         Run(
             rows["time"].to_numpy(),
@@ -161,6 +186,6 @@ def constrained_case(name: str) -> ConstrainedCase:
         )
         for k, (_, rows) in enumerate(data.groupby("subject"))
     ]
-    return ConstrainedCase(
-        case.text, data, case.options, case.rss, theophylline, runs, np.log([1.5, 0.08, 0.04] * 12).tolist(), _from_data
-    )
+    text = THEOPHYLLINE.format("per experiment", "per experiment")
+    logs = np.log([1.5, 0.08, 0.04] * 12).tolist()
+    return ConstrainedCase(text, data, {"group": "subject"}, THEOPHYLLINE_RSS, theophylline, runs, logs, _from_data)

@@ -1,10 +1,11 @@
 """Time for each iteration and memory, for ten times the samples or the experiments. Each fit has a process of its own.
 
-python -m benchmarks.scaling [samples] [experiments] [million]
+python -m benchmarks.scaling [samples] [experiments] [million] [METHOD ...] [delay]
+
+With no word it runs everything. Parts and methods narrow that, as in `experiments shooting`.
 """
 
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -14,14 +15,15 @@ import numpy as np
 import pandas as pd
 
 import odeml
-from benchmarks.common import header, model, row
+from benchmarks.common import header, model, peak_megabytes, row
+from odeml.options import method_table
 
 METHODS: dict[str, dict[str, Any]] = {
-    "penalty": {"alpha": 0.1, "solver": "lm"},
-    "constrained": {"method": "constrained"},
-    "shooting": {"method": "shooting"},
-    **{name: {"method": name, "sweeps": 1} for name in ("ukf", "ekf", "enkf")},
+    name: {"method": name} | ({"sweeps": 1} if method.is_filter else {})
+    for name, method in method_table.METHODS.items()
 }
+METHODS["penalty"] |= {"alpha": 0.1, "solver": "lm"}
+PARTS = ("samples", "experiments", "million")
 DELAY = {"solver": "lm", "fix": {"tau": 2.38}, "max_iterations": 10}
 # Each experiment has a rate of its own, and two first values to estimate.
 OSCILLATOR = """
@@ -32,10 +34,6 @@ x' = v
 v' = -stiffness * sin(x) - damping * v
 observe x
 """
-
-
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
 def series(case: str, n_samples: int) -> tuple[odeml.Model, pd.DataFrame, dict[str, Any]]:
@@ -86,11 +84,16 @@ def tenfold(kind: str, cases: list[str], size: int) -> None:
         row(case, *(cell for pair in cells for cell in pair), b["error"])
 
 
-def main(parts: list[str]) -> None:
+def main(words: list[str]) -> None:
+    known = [*METHODS, "delay"]
+    if unknown := [word for word in words if word not in (*PARTS, *known)]:
+        sys.exit(f"expected any of {', '.join([*PARTS, *known])}; found {unknown[0]!r}")
+    cases = [case for case in known if case in words] or known
+    parts = [part for part in PARTS if part in words] or (PARTS[:2] if words else PARTS)
     if "samples" in parts:
-        tenfold("samples", [*METHODS, "delay"], 3_000)
-    if "experiments" in parts:
-        tenfold("experiments", list(METHODS), 50)
+        tenfold("samples", cases, 3_000)
+    if "experiments" in parts and (methods := [case for case in cases if case in METHODS]):
+        tenfold("experiments", methods, 50)
     if "million" in parts:
         header("Lorenz-63 on a million points", ["seconds", "peak GB", "largest relative error of a parameter"])
         found = in_a_new_process("samples", "penalty", 10**6)
@@ -101,4 +104,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["one"]:
         print(json.dumps(measure(sys.argv[2], sys.argv[3], int(sys.argv[4]))))
     else:
-        main(sys.argv[1:] or ["samples", "experiments", "million"])
+        main(sys.argv[1:])

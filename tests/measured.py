@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import odeml
+from benchmarks.cases import PINENE, PINENE_RSS, THEOPHYLLINE, THEOPHYLLINE_RSS
 from tests.support import shared
 
 
@@ -17,16 +18,6 @@ class Case:
         return odeml.fit(odeml.parse(self.text), shared(f"measured/{self.file}.csv"), **(self.options | options))
 
 
-PINENE = """
-param p[1..5] = 1e-4 in [0, inf]
-state y1, y2, y3, y4, y5
-y1' = -(p[1] + p[2]) * y1
-y2' = p[1] * y1
-y3' = p[2] * y1 - (p[3] + p[4]) * y3 + p[5] * y5
-y4' = p[3] * y3
-y5' = p[4] * y3 - p[5] * y5
-y1(0) = 100
-""" + "".join(f"y{k}(0) = 0\n" * (k > 1) + f"observe y{k}\n" for k in range(1, 6))
 GAS_OIL = """
 param p1, p2, p3 in [0, inf]
 state y1, y2
@@ -58,18 +49,6 @@ S(0) = 762
 I(0) = 1
 observe in_bed = I
 """
-THEOPHYLLINE = """
-param ka = 1.5 in [0.2, 20] log {0}
-param ke = 0.08 in [0.01, 0.2] log {1}
-param Cl = 0.04 in [0.001, 1] log {0}
-input dose
-state A, C
-A' = -ka * A
-C' = ka * ke * A / Cl - ke * C
-A(0) = dose
-C(0) = 0
-observe conc = C
-"""
 TANKS = """
 param k1, k3, k4 in [0.001, 1]
 input u hold
@@ -81,7 +60,7 @@ observe y = x2
 EACH, SUBJECTS = "per experiment", {"group": "subject"}
 
 CASES = {
-    "pinene": Case("cops_pinene", PINENE, 19.872167),
+    "pinene": Case("cops_pinene", PINENE, PINENE_RSS),
     "gas oil": Case("cops_gasoil", GAS_OIL, 5.2366e-3),
     "misra1a 1": Case("nist_misra1a", SATURATION, 0.12455138894, {"set": {"b1": 500, "b2": 1e-4}}),
     "misra1a 2": Case("nist_misra1a", SATURATION, 0.12455138894, {"set": {"b1": 250, "b2": 5e-4}}),
@@ -92,7 +71,7 @@ CASES = {
     "lynx and hare": Case("lynx_hare", LYNX_HARE.format(""), 594.74456),
     "lynx and hare, log": Case("lynx_hare", "param sd\n" + LYNX_HARE.format("~ lognormal(sd)"), 2.0186612),
     "influenza": Case("flu_boarding_school", INFLUENZA, 4484.2854),
-    "theophylline, each": Case("theophylline", THEOPHYLLINE.format(EACH, EACH), 47.065825, SUBJECTS),
+    "theophylline, each": Case("theophylline", THEOPHYLLINE.format(EACH, EACH), THEOPHYLLINE_RSS, SUBJECTS),
     "theophylline, ke shared": Case("theophylline", THEOPHYLLINE.format(EACH, ""), 54.129161, SUBJECTS),
     "theophylline, all shared": Case("theophylline", THEOPHYLLINE.format("", ""), 274.44913, SUBJECTS),
     "tanks": Case("cascaded_tanks_estimation", TANKS, 372.462),
