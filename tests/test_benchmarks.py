@@ -24,8 +24,9 @@ def installed_by(requirements):
     return found
 
 
-def imports_of(benchmark):
-    for node in ast.walk(ast.parse(BENCHMARKS[benchmark].read_text(encoding="utf-8"))):
+def imports_of(benchmark, in_functions):
+    module = ast.parse(BENCHMARKS[benchmark].read_text(encoding="utf-8"))
+    for node in ast.walk(module) if in_functions else module.body:
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -33,10 +34,10 @@ def imports_of(benchmark):
 
 
 def packages_of(benchmark, seen):
-    """Give what a benchmark imports anywhere in its file, or through other benchmarks."""
+    """Give what a benchmark imports anywhere in its file, and what the benchmarks that it imports do at their top."""
     seen.add(benchmark)
     found = set()
-    for package, *inner in (name.split(".") for name in imports_of(benchmark)):
+    for package, *inner in (name.split(".") for name in imports_of(benchmark, in_functions=len(seen) == 1)):
         if package != "benchmarks":
             found.add(package)
         elif inner[0] not in seen:
@@ -50,3 +51,8 @@ def test_a_benchmark_imports_neither_the_tests_nor_a_package_outside_its_extra(b
     named = re.search(rf"benchmarks\.{benchmark}`\s+needs\s+the\s+extra\s+`(\w+)`", manual)
     installed = installed_by([*PROJECT["dependencies"], f"odeml[{named[1] if named else 'peers'}]"])
     assert packages_of(benchmark, set()) - sys.stdlib_module_names <= installed
+
+
+def test_the_extras_read_the_published_problems():
+    for extra in ("peers", "amici"):
+        assert {"libsbml", "yaml"} <= installed_by([f"odeml[{extra}]"])

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 
-from odeml.basics.blocked import among, is_finite, scaled
+from odeml.basics.blocked import Blocked, among, is_finite, scaled
 from odeml.basics.vectorized import Array
 from odeml.dynamics.system import system_of
 from odeml.errors import listing
@@ -118,6 +118,16 @@ def _moving_together(moves: Array) -> Array:
     return connected_components(sparse.block_array([[None, links], [links.T, None]]))[1][: len(moves)]
 
 
+def _pooled(findings: list[tuple[Array, list[str]]]) -> list[tuple[Array, list[str]]]:
+    """Join the sets of unknowns that have formulas, and those that have none: each experiment may have its own."""
+    pooled = []
+    for has_formulas in (True, False):
+        if alike := [(which, formulas) for which, formulas in findings if bool(formulas) == has_formulas]:
+            sets, formulas = zip(*alike)
+            pooled.append((np.sort(np.concatenate(sets)), [formula for own in formulas for formula in own]))
+    return pooled
+
+
 def identifiability_warnings(solution: Solution) -> list[FitWarning]:
     task, n = solution.task, len(solution.parameters)
     if solution.uncertainty is None:
@@ -129,10 +139,10 @@ def identifiability_warnings(solution: Solution) -> list[FitWarning]:
     moves = relative > 1e-4 * relative.max(axis=0, initial=0)
     moves[:, : uncertainty.flat.shape[1]] &= uncertainty.undetermined[:n, None]
     groups = _moving_together(moves) if moves.any() else np.zeros(n, int)
-    for group in np.unique(groups[moves.any(axis=1)]):
-        which = np.flatnonzero(groups == group)
+    sets = [np.flatnonzero(groups == group) for group in np.unique(groups[moves.any(axis=1)])]
+    findings = [(which, _determined(solution, which, directions[which] * moves[which])) for which in sets]
+    for which, formulas in _pooled(findings) if isinstance(uncertainty.covariance, Blocked) else findings:
         names = listing(task.unknowns[k].name for k in which)
-        formulas = _determined(solution, which, directions[which] * moves[which])
         if formulas:
             messages.append(f"the data determines only {' and '.join(formulas)}, not {names} separately")
         else:

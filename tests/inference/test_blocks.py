@@ -36,18 +36,20 @@ MODELS = {
     "a prior": CHAIN.replace("b = 0.7", "b = 0.7 ~ normal(0.7, 0.01)") + "observe y",
     "a bound": CHAIN.replace("[0.1, 5]", "[0.95, 5]") + "observe y",
     "a known end": CHAIN + "observe y\nx(4) = 0.54",
-    "flat in each": CHAIN,
+    "a bound on a state": CHAIN.replace("state x, y", "state x in [0, 2.52]\nstate y") + "observe y",
+    "a state unseen": CHAIN,
+    "flat in each": "param a = 1 per experiment\n" + CHAIN.replace("-k *", "-a * k *") + "observe y",
+    "nearly flat": CHAIN.replace("observe x", "param c = 1\nobserve x = x + c * (1 + 1e-3 * t^3)") + "observe y",
     "flat in all": "param c = 1\n" + CHAIN.replace("b * y", "b * c * y") + "observe y",
 }
-PENALTY = {"alpha": [0.5, 1e-3], "grid": "radau", "dt": 0.5, "solver": "lm"}
 METHODS = {
-    "penalty": PENALTY,
+    "penalty": {"alpha": 1e-2, "grid": "radau", "dt": 0.5, "solver": "lm"},
     "constrained": {"method": "constrained"},
     "shooting": {"method": "shooting", "nodes": 2},
     "one node": {"method": "shooting", "nodes": 1},
     "ekf": {"method": "ekf", "process_noise": 1e-3, "sweeps": 2},
 }
-QUICK = [("two noises", "penalty"), ("two noises", "shooting"), ("two noises", "ekf")]
+QUICK = [("two noises", "penalty"), ("two noises", "one node"), ("two noises", "ekf")]
 
 
 @cache
@@ -92,9 +94,21 @@ def test_blocks_give_what_the_whole_matrix_gives(model, method):
     assert found.warnings == expected.warnings
 
 
+@pytest.mark.slow
+def test_separate_segments_of_many_experiments_give_the_same_by_blocks(monkeypatch):
+    model = odeml.parse("param k = 1\nstate x\nx' = -k * (x - 0.5)\nobserve x")
+    options = {"group": "run", "start": "data", "method": "shooting", "segments": 2, "separate": True}
+    expected = odeml.fit(model, table(), **options)
+    monkeypatch.setattr(blocked, "MOST_WHOLE", 20)
+    found = odeml.fit(model, table(), **options)
+    assert isinstance(found._correlations, Blocked)
+    np.testing.assert_allclose(found.correlation, expected.correlation)
+    pd.testing.assert_frame_equal(found.initial, expected.initial)
+
+
 def test_a_result_by_blocks_is_saved_and_used_without_the_square(tmp_path, monkeypatch):
-    result = fitted("two noises", "shooting", 20)
-    expected = fitted("two noises", "shooting", 1000)
+    result = fitted("two noises", "one node", 20)
+    expected = fitted("two noises", "one node", 1000)
     to_array = Blocked.toarray
 
     def only_small(matrix):
