@@ -103,7 +103,7 @@ class Experiment:
     def n_times(self) -> int:
         """Return the number of distinct times with a measurement."""
         present = np.any([~np.isnan(values) for values in self.measured.values()], axis=0)
-        return len(distinct_times(self.times[present]))
+        return len(distinct_values(self.times[present]))
 
     def samples(self, column: str) -> tuple[NDArray[Any], NDArray[Any]]:
         """Return the times and values of a column, without the missing ones."""
@@ -197,9 +197,9 @@ class Dataset:
         return sum(int((~np.isnan(values)).sum()) for e in self.experiments for values in e.measured.values())
 
 
-def distinct_times(times: NDArray[Any]) -> NDArray[Any]:
-    """Give what `np.unique` does, in far less time where the times are already in order."""
-    ordered = np.sort(times, kind="stable")
+def distinct_values(values: NDArray[Any]) -> NDArray[Any]:
+    """Give what `np.unique` does, in far less time where the values are already in order."""
+    ordered = np.sort(values, kind="stable")
     is_new = np.ones(len(ordered), bool)
     is_new[1:] = ordered[1:] != ordered[:-1]
     return ordered[is_new]

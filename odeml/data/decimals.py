@@ -7,38 +7,72 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-# Whole numbers of so many digits are exact as floats, and so are these powers.
-_MOST_DIGITS = 15
-_POWERS_OF_TEN = np.array([float(10**k) for k in range(_MOST_DIGITS + 1)])
+# A longer cell is left to `float`. The powers of ten that its point can stand for are exact as floats.
+_LONGEST = 23
+_POWERS_OF_TEN = np.array([float(10**k) for k in range(_LONGEST)])
 # These make `float` refuse what it takes beyond plain decimals: `1_000`, `nan`, `inf`, and the other decimal mark.
 _FOR_FLOAT = {"point": bytes.maketrans(b"_nN", b"???"), "comma": bytes.maketrans(b"_nN.,", b"????.")}
 
 
-def _short_decimals(text: bytes, starts: NDArray[Any], lengths: NDArray[Any]) -> NDArray[Any]:
-    """Convert the cells that are a sign, a few digits and a point, and give NaN for all others.
+def _whole_numbers(digits: NDArray[Any], is_digit: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Join the digits in each column, whose length is a multiple of 8. Say also which of the numbers fit in 62 bits."""
+    digits = digits * is_digit
+    shifts = 1 + np.uint8(9) * is_digit
+    # Neighbours are joined in the narrowest type that holds them, which is the fastest.
+    for kind in (np.uint8, np.uint16, np.uint32):
+        digits = digits[::2].astype(kind) * shifts[1::2] + digits[1::2]
+        shifts = shifts[::2].astype(kind) * shifts[1::2]
+    whole = np.zeros(digits.shape[1], np.int64)
+    roughly = np.zeros(digits.shape[1])
+    for group, shift in zip(digits, shifts):
+        whole = whole * shift + group
+        roughly = roughly * shift + group
+    fits = roughly < 2.0**62
+    return whole * fits, fits
 
-    This is Clinger's fast path: the quotient of two exact floats is rounded correctly.
-    """
-    width = int(np.clip(lengths.max(), 1, _MOST_DIGITS + 2))
+
+def _halves(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Split floats into two of 26 bits, whose products are exact, as Veltkamp does."""
+    stretched = values * (2.0**27 + 1)
+    high = stretched - (stretched - values)
+    return high, values - high
+
+
+def _quotients(whole: NDArray[Any], powers: NDArray[Any]) -> NDArray[Any]:
+    """Divide whole numbers by floats and round only once. Give NaN where that rounding is too close to call."""
+    rounded = whole.astype(float)
+    quotients = rounded / powers
+    if whole.max() <= 2**53:
+        return quotients
+    # Dekker's product: `product + error` is exactly `quotients * powers`.
+    product = quotients * powers
+    (a, b), (c, d) = _halves(quotients), _halves(powers)
+    error = a * c - product + a * d + b * c + b * d
+    remainder = rounded - product - error + (whole - rounded.astype(np.int64))
+    correction = remainder / powers
+    less, more = (quotients + correction * margin for margin in (1 - 1e-9, 1 + 1e-9))
+    return np.where(less == more, less, np.nan)
+
+
+def _short_decimals(text: bytes, starts: NDArray[Any], lengths: NDArray[Any]) -> NDArray[Any]:
+    """Convert the cells that are a sign, up to 18 digits and a point, and give NaN for the others."""
+    width = 8 * (min(int(lengths.max()), _LONGEST) // 8 + 1)
     # A row for each place in a cell, and a column for each cell.
     characters = sliding_window_view(np.frombuffer(text + bytes(width), np.uint8), width)[starts].T.copy()
-    characters *= np.arange(width, dtype=np.uint8)[:, None] < lengths.clip(0, width).astype(np.uint8)
-    whole = np.zeros(len(starts))
-    n_digits, n_points, n_decimals = np.zeros((3, len(starts)), np.uint8)
-    for character in characters:
-        digit = character - np.uint8(ord("0"))
-        is_digit = digit < 10
-        whole *= 1 + np.uint8(9) * is_digit
-        whole += digit * is_digit
-        n_digits += is_digit
-        n_points += character == ord(".")
-        n_decimals += is_digit & (n_points > 0)
+    places = np.arange(width, dtype=np.uint8)[:, None]
+    characters *= places < np.minimum(lengths, _LONGEST).astype(np.uint8)
+    digits = characters - np.uint8(ord("0"))
+    is_digit = digits < 10
+    is_point = characters == ord(".")
     is_negative = characters[0] == ord("-")
     has_sign = is_negative | (characters[0] == ord("+"))
-    has_nothing_else = n_digits + n_points + has_sign == lengths
-    is_short = has_nothing_else & (n_points <= 1) & (n_digits > 0) & (n_digits <= _MOST_DIGITS)
-    values = whole / _POWERS_OF_TEN.take(n_decimals, mode="clip") * (1.0 - 2.0 * is_negative)
-    return np.where(is_short, values, np.nan)
+    n_digits = is_digit.sum(axis=0, dtype=np.uint8)
+    n_points = is_point.sum(axis=0, dtype=np.uint8)
+    is_decimal = (n_digits + n_points + has_sign == lengths) & (n_points <= 1) & (n_digits > 0)
+    n_decimals = (lengths - 1 - (is_point * places).sum(axis=0, dtype=np.uint8)) * (n_points * is_decimal)
+    whole, fits = _whole_numbers(digits, is_digit)
+    values = _quotients(whole, _POWERS_OF_TEN[n_decimals]) * (1.0 - 2.0 * is_negative)
+    return np.where(is_decimal & fits, values, np.nan)
 
 
 def _floats(cells: list[bytes]) -> list[float]:

@@ -3,14 +3,17 @@
 import re
 import shlex
 from collections.abc import Collection
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from odeml.data.cells import as_title, filled_down
-from odeml.data.dataset import distinct_times
+from odeml.data.dataset import distinct_values
 from odeml.data.names import looks_like_time
+from odeml.data.tables import Table
+from odeml.data.text_column import TextColumn
 from odeml.data.time_parts import can_join, kind_of
 from odeml.data.timed import TimedTable
 from odeml.errors import DataError
@@ -42,7 +45,7 @@ def stray_time(timed: TimedTable) -> list[str]:
 
 def packed_digits(timed: TimedTable) -> list[str]:
     """Find plain numbers whose last two digits are a month, a week or the minutes: 202311, 0830 or 8.30."""
-    times = distinct_times(timed.times[np.isfinite(timed.times)])
+    times = distinct_values(timed.times[np.isfinite(timed.times)])
     if timed.dated or len(times) < _FEWEST_TIMES:
         return []
     digits = (times * 100).round(6) if (times != np.floor(times)).any() else times
@@ -61,6 +64,14 @@ def packed_digits(timed: TimedTable) -> list[str]:
     return []
 
 
+def _titles_without_gaps(table: Table, column: int) -> list[str]:
+    def title_of(cell: Any) -> str:
+        return "" if table.is_missing(cell) else as_title(cell)
+
+    cells = table.cells[column]
+    return list(map(lru_cache(title_of) if isinstance(cells, TextColumn) else title_of, cells))
+
+
 def pooled_subjects(timed: TimedTable, used: Collection[int | None]) -> list[str]:
     """Find an unused column whose few values each have a time series of their own."""
     table, known = timed.table, np.flatnonzero(np.isfinite(timed.times))
@@ -69,15 +80,15 @@ def pooled_subjects(timed: TimedTable, used: Collection[int | None]) -> list[str
         return []
     moments = np.unique(times, return_inverse=True)[1]
     for column in [k for k, title in enumerate(table.header) if title and k not in used][:_MOST_COLUMNS]:
-        cells = [table.cells[column][row] for row in known.tolist()]
-        if table.is_missing(cells[0]):
+        if table.is_missing(table.cells[column][known[0]]):
             continue
-        titles = ("" if table.is_missing(cell) else as_title(cell) for cell in cells)
-        texts = filled_down(titles)
-        if not 1 < len(set(texts)) <= len(texts) / 2.5 or _OF_REPLICATES.match(title := table.header[column]):
+        titles = _titles_without_gaps(table, column)
+        texts = filled_down(map(titles.__getitem__, known.tolist()))
+        numbers = {text: k for k, text in enumerate(dict.fromkeys(texts))}
+        if not 1 < len(numbers) <= len(texts) / 2.5 or _OF_REPLICATES.match(title := table.header[column]):
             continue
-        which = np.unique(texts, return_inverse=True)[1]
-        pairs = np.unique(np.column_stack([which, moments]), axis=0)
+        which = np.fromiter(map(numbers.__getitem__, texts), int, len(texts))
+        pairs = np.column_stack(np.divmod(distinct_values(which * len(times) + moments), len(times)))
         if len(pairs) < 1.3 * (moments.max() + 1) and (np.diff(times) >= 0).all():
             continue  # the labels take turns, as those of a switch do
         own = np.split(pairs[:, 1], np.flatnonzero(np.diff(pairs[:, 0])) + 1)

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import accumulate
+from itertools import accumulate, filterfalse
 from typing import Any
 
 import numpy as np
@@ -17,36 +17,31 @@ from odeml.data.text_column import TextColumn
 
 Row = tuple[int, list[Any]]  # its line, and its cells
 
-CELLS_IN_RUN = 8192
+MOST_CHARACTERS_IN_RUN = 2**17
+_ALIKE_DIGITS = bytes.maketrans(b"123456789", b"000000000")
 
 
 @lru_cache(maxsize=64)
-def plain_lines(separator: str, width: int) -> re.Pattern[str]:
-    """Give the pattern of a run of plain lines, each with its line break.
+def _plain_line(separator: str, width: int) -> re.Pattern[str]:
+    """Give the pattern of a plain line.
 
     A plain line has `width` cells, of which one is a number, and is no comment. Its quotes enclose whole cells that
     hold no separator. So it is neither empty nor a header, and dropping its quotes and splitting it gives its cells.
     """
-    space = r"[^\S\n]"
     marks = "." if separator == "," else ".,"
-    number = rf"[-+]?+[0-9]++(?:[{marks}][0-9]++|)(?:[eE][-+]?+[0-9]++|)"
+    number = rf"[-+]?[0-9]+(?:[{marks}][0-9]+)?(?:[eE][-+]?[0-9]+)?"
     if separator == " ":
-        usual = rf'{space}*+{number}(?:{space}++[^\s"(\[]++){{{width - 1}}}{space}*+'
-        cell = r'(?:[^\s"(\[]++|"[^\s"]++")'
-        cells = rf"{space}*+{cell}(?:{space}++{cell}){{{width - 1}}}{space}*+"
-        has_number = rf'{space}*+(?:\S++{space}++)*?"?+{number}"?+\s'
+        cell = r'(?:[^\s"(\[]+|"[^\s"]+")'
+        cells = rf"\s*{cell}(?:\s+{cell}){{{width - 1}}}\s*"
+        has_number = rf'\s*(?:\S+\s+)*?"?{number}"?(?:\s|$)'
     else:
         between = re.escape(separator)
-        letter = rf'[^{between}"\n]'
-        usual = rf"{number}(?:{between}{letter}*+){{{width - 1}}}"
+        letter = rf'[^{between}"]'
         # In a line with quotes, the `csv` module drops a cell's leading spaces, and limits its length.
-        beside_quotes = rf'(?:"{letter}{{0,1000}}+"|(?! ){letter}{{0,1000}}+)'
-        cells = "|".join(rf"{cell}(?:{between}{cell}){{{width - 1}}}" for cell in (f"{letter}*+", beside_quotes))
-        has_number = rf'(?:[^{between}\n]*+{between})*?[ "]*+{number}[ "]*+[{between}\n]'
-    line = rf"(?!{space}*+[#%/])(?={has_number})(?:{cells})\n"
-    most = max(CELLS_IN_RUN // width, 1)
-    # The usual line begins with its number and has no quotes, which is matched in half the time.
-    return re.compile(rf"(?:{usual}\n|{line}){{1,{most}}}")
+        beside_quotes = rf'(?:"{letter}{{0,1000}}"|(?! ){letter}{{0,1000}})'
+        cells = "|".join(rf"{cell}(?:{between}{cell}){{{width - 1}}}" for cell in (f"{letter}*", beside_quotes))
+        has_number = rf'(?:[^{between}]*{between})*?[ "]*{number}[ "]*(?:{between}|$)'
+    return re.compile(rf"(?!\s*[#%/])(?={has_number})(?:{cells})")
 
 
 @dataclass(frozen=True)
@@ -80,6 +75,26 @@ class Run:
 
     def is_filled_beyond(self, n_columns: int) -> bool:
         return any("".join(column).strip() for column in self.columns()[n_columns:])
+
+
+def plain_run(text: str, start: int, line: int, separator: str, above: Row | Run) -> tuple[Run, int] | None:
+    """Give the plain lines from `start` on that are as wide as the row above, and where the next line starts.
+
+    The `text` ends in a line feed, and `line` is the number of the first.
+    """
+    width = above.width if isinstance(above, Run) else len(above[1])
+    # Looking twice as far as the last run went wastes little where odd lines are many.
+    reach = min(2 * len(above.text), MOST_CHARACTERS_IN_RUN) if isinstance(above, Run) else 0
+    window = text[start : text.index("\n", min(start + reach, len(text) - 1))]
+    # But for their digits most lines are the same, so few need to be matched.
+    shapes = window.encode(errors="surrogatepass").translate(_ALIKE_DIGITS).decode(errors="surrogatepass").split("\n")
+    odd = next(filterfalse(_plain_line(separator, width).fullmatch, dict.fromkeys(shapes)), None)
+    if odd is not None:
+        shapes = shapes[: shapes.index(odd)]
+        window = window[: len("\n".join(shapes))]
+    if not shapes:
+        return None
+    return Run(range(line, line + len(shapes)), window.replace('"', ""), separator, width), start + len(window) + 1
 
 
 class Rows(Sequence[Row]):

@@ -7,7 +7,7 @@ from contextlib import suppress
 from itertools import islice, pairwise
 
 from odeml.data.cells import MISSING, is_date_or_time, is_value
-from odeml.data.rows import Row, Rows, Run, plain_lines
+from odeml.data.rows import Row, Rows, Run, plain_run
 from odeml.errors import DataError
 
 LINES_LOOKED_AT, MOST_LINES_OF_A_ROW = 200, 30
@@ -98,16 +98,6 @@ def _record(line: str, text: str, start: int, separator: str) -> tuple[list[str]
     return _split(line, separator), 1
 
 
-def _plain_run(text: str, start: int, number: int, separator: str, above: Row | Run) -> tuple[Run, int] | None:
-    """Give the plain lines from `start` on that are as wide as the row above, and where they end."""
-    width = above.width if isinstance(above, Run) else len(above[1])
-    found = plain_lines(separator, width).match(text, start)
-    if not found:
-        return None
-    lines = range(number, number + found[0].count("\n"))
-    return Run(lines, found[0][:-1].replace('"', ""), separator, width), found.end()
-
-
 def _rows_and_comments(text: str) -> tuple[Rows, list[Row], str]:
     """Split a text whose every line ends in a line feed. Give its separator too."""
     last = _last_lines(text)
@@ -119,7 +109,7 @@ def _rows_and_comments(text: str) -> tuple[Rows, list[Row], str]:
     start = stated.end() if stated else 0
     number = 2 if stated else 1
     while start < len(text):
-        if len(parts) >= FEWEST_BEFORE_BULK and (plain := _plain_run(text, start, number, separator, parts[-1])):
+        if len(parts) >= FEWEST_BEFORE_BULK and (plain := plain_run(text, start, number, separator, parts[-1])):
             run, start = plain
             parts.append(run)
             number = run.lines.stop

@@ -219,11 +219,12 @@ class Table:
         titles = self.titles(column)
         unguarded = {title: _GUARD.sub("", title) for title in set(titles)}
         labels = list(map(unguarded.__getitem__, titles))
+        names = set(unguarded.values())
         if needed is not None:
             labels = [label if is_needed else "" for label, is_needed in zip(labels, needed)]
-        elif labels[0] and len(labels) - labels.count("") == len(set(labels) - {""}):
+        elif labels[0] and len(labels) - labels.count("") == len(names - {""}):
             labels = filled_down(labels)  # each is named in its first row only
-        gaps = {label for label in set(labels) if label.lower() in ("", "nan", "<na>")}
+        gaps = {label for label in names if label.lower() in ("", "nan", "<na>")}
         for row, label in enumerate(labels if gaps else ()):
             if label in gaps and (needed is None or needed[row]):
                 raise DataError(f"{self.place(row, column)}: the name is missing")

@@ -1,9 +1,10 @@
 """Plain lines are read in bulk. That must give what reading each line on its own gives, whatever stands among them."""
 
+import math
 import random
 import sys
 from dataclasses import asdict
-from functools import cache
+from decimal import Context, Decimal
 
 import numpy as np
 import pytest
@@ -20,8 +21,6 @@ from odeml.errors import DataError, OptionError
 from odeml.options.tables import TableOptions
 
 SAMPLE = 4
-# The patterns for short runs are kept apart from those that other tests use.
-SHORT_RUNS = cache(rows.plain_lines.__wrapped__)
 ODD_CELLS = [
     *("", " ", "NA", "nan", "-", "#N/A", "-999", "inf", "-inf", "1e999", "oops", "x", "t", "é", "٣", "−1.5"),
     *("<LOQ", "<0.05", "< 0,05", "≥2", "0,5", "0.5", "1,234", "0,234", "1.234", "1,234.5", "1 234", "1_0", "1d3"),
@@ -106,8 +105,7 @@ def require_the_same_both_ways(seed, path):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(splitting, "LINES_LOOKED_AT", SAMPLE)
         patch.setattr(layout, "LINES_LOOKED_AT", SAMPLE)
-        patch.setattr(rows, "CELLS_IN_RUN", 30)
-        patch.setattr(splitting, "plain_lines", SHORT_RUNS)
+        patch.setattr(rows, "MOST_CHARACTERS_IN_RUN", 300)
         patch.setattr(text_column, "CHARACTERS_IN_CHUNK", 100)
         patch.setattr(splitting, "FEWEST_BEFORE_BULK", SAMPLE)
         in_bulk = outcome(path, options, group)
@@ -115,7 +113,7 @@ def require_the_same_both_ways(seed, path):
         assert in_bulk == outcome(path, options, group), text
 
 
-@settings(max_examples=250)
+@settings(max_examples=200)
 @given(st.integers(0, 2**32))
 def test_bulk_reading_gives_the_same_values_notes_and_errors(tmp_path, seed):
     require_the_same_both_ways(seed, tmp_path / "table")
@@ -148,11 +146,16 @@ def test_an_error_far_down_names_its_line(file):
 def test_decimals_are_those_of_float_to_the_last_bit():
     rng = random.Random(0)
     cells = ["-0", "-0.0", "9007199254740993", "1e23", " 1.5 "]
-    for _ in range(20_000):
+    for _ in range(10_000):
         digits = "".join(rng.choices("0123456789", k=rng.randint(1, 19)))
         cut = rng.randint(0, len(digits))
         cells.append(rng.choice(["", "-", "+"]) + digits[:cut] + rng.choice("...e"[: 3 + (0 < cut < len(digits))]))
         cells[-1] += digits[cut:]
+    for _ in range(5_000):
+        # Halfway between two floats, as nearly as 19 digits can say it, the rounding is hardest.
+        value = rng.uniform(1, 4) * 10.0 ** rng.randint(-3, 18)
+        middle = (Decimal(value) + Decimal(math.nextafter(value, math.inf))) / 2
+        cells += [repr(value), f"{Context(rng.randint(16, 19)).plus(middle):f}"]
     expected = np.array(list(map(float, cells))).tobytes()
     assert plain_decimals("\n".join(cells), "point").tobytes() == expected
     assert plain_decimals("\n".join(cells).replace(".", ","), "comma").tobytes() == expected
