@@ -30,12 +30,13 @@ class Cells(NamedTuple):
 def _header_row(rows: Rows, comments: list[Row], wanted: Collection[str]) -> Row | None:
     """Return the first row that names the most of what is wanted, and is as wide as the rows below."""
     width = Counter(filled_width(cells) for _, cells in rows[-LINES_LOOKED_AT:]).most_common(1)[0][0]
+    last_line = rows[-1][0]
     best, best_score, values_since = None, (False, -1), False
     for row in sorted([*rows[:LINES_LOOKED_AT], *comments[:LINES_LOOKED_AT]], key=lambda row: row[0]):
         cells = [cell for cell in row[1] if not is_empty(cell)]
         named, n_values = n_named([str(cell).strip() for cell in cells], wanted), sum(map(holds_value, cells))
         score = filled_width(row[1]) >= width - 1 and len(cells) > 1, named
-        if row[0] >= rows[-1][0] or (n_values and named <= max(n_values, 1)) or (row in comments and not named):
+        if row[0] >= last_line or (n_values and named <= max(n_values, 1)) or (row in comments and not named):
             values_since |= bool(n_values) and row not in comments
         elif score > best_score or (score == best_score and not values_since and (named or best is None)):
             best, best_score, values_since = row, score, False

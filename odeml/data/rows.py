@@ -122,6 +122,8 @@ class Rows(Sequence[Row]):
     def _between(self, start: int, stop: int) -> "Rows":
         if start >= stop:
             return Rows([])
+        if stop - start == len(self):
+            return self
         numbers = slice(bisect_right(self._firsts, start) - 1, bisect_left(self._firsts, stop))
         parts = []
         for first, part in zip(self._firsts[numbers], self.parts[numbers]):

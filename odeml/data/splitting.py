@@ -74,13 +74,6 @@ def _lines_from(text: str, start: int) -> Iterator[str]:
         start = end + 1
 
 
-def _last_lines(text: str) -> list[str]:
-    start = len(text) - 1
-    for _ in range(LINES_LOOKED_AT):
-        start = text.rfind("\n", 0, max(start, 0))
-    return list(_lines_from(text, start + 1))
-
-
 def _record(line: str, text: str, start: int, separator: str) -> tuple[list[str], int]:
     """Return the cells that begin on the line at `start`, and how many lines they take.
 
@@ -100,7 +93,7 @@ def _record(line: str, text: str, start: int, separator: str) -> tuple[list[str]
 
 def _rows_and_comments(text: str) -> tuple[Rows, list[Row], str]:
     """Split a text whose every line ends in a line feed. Give its separator too."""
-    last = _last_lines(text)
+    last = text.rsplit("\n", LINES_LOOKED_AT + 1)[-LINES_LOOKED_AT - 1 : -1]
     stated = re.match(r'"?sep=([\t;|,])"?\n', text)
     separator = stated[1] if stated else _separator(last)
     has_labels = _are_labels(last, separator)

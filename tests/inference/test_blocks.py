@@ -33,6 +33,7 @@ MODELS = {
     "two noises": CHAIN + "observe y",
     "a stated noise": "param sd = 0.05\n" + CHAIN + "observe y ~ normal(sd)",
     "all shared": CHAIN.replace(" per experiment", "") + "observe y",
+    "none shared": "param k = 1 per experiment\nstate x\nx' = -k * (x - 0.5)\nderive half = 0.69 / k\nobserve x",
     "a prior": CHAIN.replace("b = 0.7", "b = 0.7 ~ normal(0.7, 0.01)") + "observe y",
     "a bound": CHAIN.replace("[0.1, 5]", "[0.95, 5]") + "observe y",
     "a known end": CHAIN + "observe y\nx(4) = 0.54",
