@@ -13,9 +13,10 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from odeml.basics.blocked import Blocked, Matrix, as_factor, scaled, whole
 from odeml.basics.vectorized import Array
 from odeml.solvers.covariance import Covariance, moved_by, reduced_hessian, whiten, with_curvature
-from odeml.solvers.tall import Product, triangle_of
+from odeml.solvers.tall import Product, column_norms, triangle_of
 
 MOST_BASIS_ENTRIES = 2e8
 SPARE_PROBES = 2
@@ -121,15 +122,41 @@ def _directions_by_projection(inner: Any, outer: Any, groups: tuple[Array, Array
     return sparse.vstack([inner_rows, sparse.eye_array(n_outer, n_own + n_outer, k=n_own)])
 
 
+def _directions_of_all(constraints: Any) -> Any:
+    """Project onto all the constraints at once, which no amplification upsets. That gives dense columns."""
+    n_rows, n = constraints.shape
+    system = sparse.block_array(
+        [[sparse.eye_array(n), constraints.T], [constraints, -1e-15 * sparse.eye_array(n_rows)]]
+    )
+    factor = splu(sparse.csc_array(system))
+
+    def projected(vectors: Array) -> Array:
+        for _ in range(3):
+            vectors = factor.solve(np.vstack([vectors, np.zeros((n_rows, vectors.shape[1]))]))[:n]
+        return vectors
+
+    return _inner_directions(np.zeros(n, int), np.zeros(n_rows, int), projected)
+
+
+def _orthonormal(basis: Any, constraints: Any) -> Product:
+    """Make columns orthonormal, and drop the combinations of them that violate a constraint."""
+    basis = basis.toarray() if basis.shape[1] <= MOST_DENSE_COLUMNS else sparse.csr_array(basis)
+    mix = whiten(triangle_of(basis), flat_below=1e-7)[0]
+    violations = triangle_of(constraints @ basis) @ mix
+    if np.linalg.norm(column_norms(violations)) < 1e-9:
+        return Product(basis, mix)
+    return Product(basis, mix @ whiten(violations, units=np.ones(mix.shape[1]), flat_below=1e-9)[1])
+
+
 def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
-    """Find orthonormal columns Z with C Z = 0, or None if they would not fit in memory.
+    """Find orthonormal columns Z with C Z = 0, or None if they would not fit in memory or cannot all be found.
 
     C is sparse in its first `n_inner` columns; the others may be dense. Each of those is offset by the least change of
     the first that does so, and the combinations that still violate a constraint are dropped.
     """
     n_rows, n = constraints.shape
     if not n_rows:
-        return Product(sparse.eye_array(n, format="csr"), np.eye(n)) if n * n <= MOST_BASIS_ENTRIES else None
+        return Product.of(sparse.eye_array(n, format="csr"))
     if n_rows < n <= MOST_DENSE_UNKNOWNS and (basis := _dense_null_space(constraints.toarray())) is not None:
         return Product(basis, np.eye(n - n_rows))
     norms = np.sqrt(constraints.multiply(constraints).sum(axis=1))
@@ -142,14 +169,15 @@ def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
         basis = _directions_by_projection(inner, outer, groups)
     if basis is None:
         return None
-    basis = basis.toarray() if basis.shape[1] <= MOST_DENSE_COLUMNS else sparse.csr_array(basis)
-    lengths = np.linalg.norm(triangle := triangle_of(basis), axis=0)
-    _, sizes, axes = np.linalg.svd(triangle / lengths, full_matrices=False)
-    mix = axes[sizes > 1e-7].T / sizes[sizes > 1e-7] / lengths[:, None]
-    if np.linalg.norm(violations := triangle_of(constraints @ basis) @ mix) < 1e-9:
-        return Product(basis, mix)
-    _, sizes, combinations = np.linalg.svd(np.vstack([violations, np.zeros((mix.shape[1],) * 2)]), full_matrices=False)
-    return Product(basis, mix @ combinations[sizes < 1e-9].T)
+    directions = _orthonormal(basis, constraints)
+    # Equations that amplify errors make the parameters' directions so alike that some are lost. Without those, the
+    # error bars would be too small.
+    if directions.shape[1] < n - n_rows:
+        basis = _directions_of_all(constraints)
+        if basis is None:
+            return None
+        directions = _orthonormal(basis, constraints)
+    return directions if directions.shape[1] >= n - n_rows else None
 
 
 def constrained_covariance(
@@ -183,16 +211,26 @@ def constrained_covariance(
         triangle_of(slopes.basis) @ basis.mix, None if added is None else basis.mix.T @ added @ basis.mix
     )
     # The basis is orthonormal in the unknowns' own units, so its columns are compared as they are.
-    root, flat = whiten(reduced, units=np.full(basis.shape[1], np.linalg.norm(reduced) or 1.0), flat_below=1e-9)
-    low_rank, flat, responses = basis @ root, (basis @ flat)[:], slopes @ root
-    own, outer = low_rank[chosen], chosen[chosen >= n_inner]
+    size = np.linalg.norm(column_norms(reduced)) or 1.0
+    root, flat = whiten(reduced, units=np.full(basis.shape[1], size), flat_below=1e-9)
+    low_rank = basis @ root
+    flat = basis @ flat
+    effects = slopes @ root
+    own: Any = as_factor(low_rank[chosen])
+    outer = chosen[chosen >= n_inner]
+    inverse = 1 / scale[outer]
+
+    def responses(rows: Array) -> tuple[Matrix, Any]:
+        shared = effects[rows]
+        return Blocked.of(shared) @ own.T if isinstance(own, Blocked) else shared @ own.T, shared
+
     return Covariance(
         low_rank.row_squares(),
         own @ own.T,
-        responses.row_squares()[data_rows],
-        flat[chosen],
+        effects.row_squares()[data_rows],
+        whole(flat[chosen]),
         moved_by(flat, scale),
-        reduced_hessian(reduced, basis[outer] / scale[outer, None]) / np.outer(scale[outer], scale[outer]),
+        scaled(reduced_hessian(reduced, scaled(basis[outer], inverse)), inverse, inverse),
         low_rank,
-        lambda rows: (responses[rows] @ own.T, responses[rows]),
+        responses,
     )

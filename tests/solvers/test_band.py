@@ -145,7 +145,7 @@ def test_dense_rows_are_set_aside_and_the_solution_is_the_same():
     assert solver_for(matrix)(right) == pytest.approx(np.linalg.solve(matrix.toarray(), right))
 
 
-@pytest.mark.parametrize("growth", [0.99, 1.0, 1.024])
+@pytest.mark.parametrize("growth", [0.99, 1.0, 1.024, 1.03, 1.04, 1.3])
 def test_allowed_directions_where_the_first_state_is_known(growth):
     n = 500
     steps = sparse.eye_array(n) - growth * sparse.eye_array(n, k=-1)
