@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from odeml.compiler.program import Program
+from odeml.compiler.symmetric import BorderedMatrix
 from odeml.solvers.band_factors import BandFactor, NotPositiveDefinite
 from odeml.solvers.banded import BorderedFactor
 from odeml.solvers.covariance import BandedInverse
@@ -40,6 +41,13 @@ def test_solves_and_inverse_match_the_dense_ones(n, bandwidth, density):
     diagonal, joint = factor.inverse(chosen)
     assert diagonal == pytest.approx(inverse.diagonal())
     assert joint == pytest.approx(inverse[np.ix_(chosen, chosen)])
+
+
+@pytest.mark.parametrize(("n", "bandwidth"), [(1, 0), (7, 6), (514, 9), (1030, 600)])
+def test_the_product_with_a_band_is_the_dense_one(n, bandwidth):
+    matrix, dense = random_band(n, bandwidth)
+    x = np.random.default_rng(0).normal(size=n)
+    assert BorderedMatrix.band_times(matrix, x) == pytest.approx(dense @ x)
 
 
 def test_two_threads_give_the_same_bits_and_the_same_refusal():
@@ -137,7 +145,7 @@ def test_dense_rows_are_set_aside_and_the_solution_is_the_same():
     assert solver_for(matrix)(right) == pytest.approx(np.linalg.solve(matrix.toarray(), right))
 
 
-@pytest.mark.parametrize("growth", [0.99, 1.0, 1.024])
+@pytest.mark.parametrize("growth", [0.99, 1.0, 1.024, 1.03, 1.04, 1.3])
 def test_allowed_directions_where_the_first_state_is_known(growth):
     n = 500
     steps = sparse.eye_array(n) - growth * sparse.eye_array(n, k=-1)
