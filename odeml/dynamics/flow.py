@@ -9,7 +9,8 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from odeml.basics.vectorized import Array, stacked
+from odeml.basics.vectorized import Array
+from odeml.native.alignment import give_work_space
 from odeml.native.library import native
 from odeml.native.records import ARRIVED, CHUNK, Crossing, rounded_up
 from odeml.native.stepper.stepper import Kernels, Stepper
@@ -19,6 +20,7 @@ from odeml.native.tape import Tape
 STIFF_TOLERANCE, MOST_STIFF_STEPS = 1e-8, 20_000
 # The effort of a step for one member, in rough seconds: for each instruction of the rates, and for each component.
 PER_INSTRUCTION, PER_COMPONENT = 3e-9, 2e-8
+N_STAGES = 7
 
 
 class TooManySteps(Exception):
@@ -56,10 +58,10 @@ class Flow:
         n_rates = rhs.numel()
         self.moving = [k for k, rate in enumerate(rhs.elements()) if allowed is None or not rate.is_zero()]
         n_moving = len(self.moving)
-        outputs = rhs if allowed is None else stacked([rhs, allowed])
+        outputs = [rhs] if allowed is None else [rhs, allowed]
         if n_moving < n_rates:
-            outputs = outputs[self.moving + [n_rates + k for k in self.moving], 0]
-        self._tape = tape = Tape(stacked([z, u, t]), outputs)
+            outputs = [output[self.moving, 0] for output in outputs]
+        self._tape = tape = Tape([z, u, t], outputs)
         # Every stage needs the rates, which come first. The rest of the tape is run once in a step.
         n_rate_steps = tape.steps[:, 1].tolist().index(tape.results[n_moving - 1]) + 1 if n_moving else 0
         results = np.array(tape.results, np.int64)
@@ -81,29 +83,33 @@ class Flow:
             moving=np.array(self.moving, np.int64),
             rates=tape.steps,
             rate_slots=results,
-            allowed=tape.steps[n_rate_steps:],
             allowed_slots=results[n_moving:],
         )
         effort = n_members * (PER_INSTRUCTION * n_rate_steps + PER_COMPONENT * z.numel())
-        # A map takes one stage of the seven.
-        self._step_effort = effort / 7 if allowed is None else effort
+        # A map takes one stage.
+        self._step_effort = effort / N_STAGES if allowed is None else effort
         self._make_work_space()
 
     def _make_work_space(self) -> None:
         """Make the record and all the arrays that a step writes to."""
         self.record = w = Crossing.from_buffer_copy(self._first_record)
         n_rows = min(w.width, CHUNK)
-        slots = np.zeros((self._tape.n_slots, n_rows))
-        slots.T[:, self._tape.first_constant :] = self._tape.constants
-        members = np.zeros((w.n_components, w.width))
-        following = np.zeros((max(w.n_components, self._n_outputs), w.width))
-        self.members = members[:, : w.n_members].T
-        self.following = following[: self._n_outputs, : w.n_members].T
-        self._base = np.zeros(w.n_signals)
-        self._rate = np.zeros(w.n_signals)
+        arrays = give_work_space(
+            w,
+            slots=(self._tape.n_slots, n_rows),
+            members=(w.n_components, w.width),
+            following=(max(w.n_components, self._n_outputs), w.width),
+            base=(w.n_signals,),
+            rate=(w.n_signals,),
+            errors=(w.width,),
+            stages=(w.n_moving, N_STAGES, n_rows),
+        )
+        arrays["slots"].T[:, self._tape.first_constant :] = self._tape.constants
+        self.members = arrays["members"][:, : w.n_members].T
+        self.following = arrays["following"][: self._n_outputs, : w.n_members].T
+        self._base = arrays["base"]
+        self._rate = arrays["rate"]
         self._rate[-1] = 1.0  # the last signal is the time
-        w.share(members=members, following=following, slots=slots, base=self._base, rate=self._rate)
-        w.share(errors=np.zeros(w.width), stages=np.zeros((w.n_moving, 8, n_rows)))
         self._n_counted = 0
 
     def fresh(self) -> "Flow":

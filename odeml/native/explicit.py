@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
+from numba import njit
 
 from odeml.native.lanes import copy, fill, load, spread, store
-from odeml.native.machine import FINITE, compute, on_lanes
-from odeml.native.primitives import integers, jit, reals
+from odeml.native.machine import ADD, FINITE, MUL, SUB, compute, on_lanes, over_lanes
+from odeml.native.primitives import OPTIONS, integers, jit, reals
 from odeml.native.records import ARRIVED, CHUNK, LANES, TOO_STIFF, Crossing
 
 # The last stage is at the step's end.
@@ -26,73 +27,115 @@ ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 5
 # Just inside the step, so that a jump at either end is taken from the right side.
 NODES = STAGES.sum(axis=1).clip(1e-10, 1 - 1e-10)
 N_STAGES = len(NODES)
+# Widths of one set of lanes and of this get code of their own.
+FEW_MEMBERS = 4 * LANES
 # The error that all but the outliers keep to is bisected so often, between the inverse of this and this.
 N_BISECTIONS, LARGEST_ERROR = 10, 1e12
 
 
-@jit
+# Compiled into each of its callers, so that their constant sizes take its loops away.
+inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+
+
+@inlined
 def set_signals(w: Any, elapsed: float, stride: int, n: int) -> None:
     for k in range(w.n_signals):
         fill(w.slots + stride * (w.n_components + k), reals(w.base)[k] + reals(w.rate)[k] * elapsed, n)
 
 
-@jit
-def run_tape(steps: int, n_steps: int, slots: int, stride: int, n: int) -> None:
-    """Do as `compute` does. For members that fit into one set of lanes, its loops would cost more than their work."""
-    s = 0
-    while s < n_steps:
-        step = integers(steps + 32 * s)
-        if n <= LANES and step[0] <= FINITE:
-            result = on_lanes(step[0], load(slots + stride * step[2]), load(slots + stride * step[3]))
-            store(slots + stride * step[1], result)
-            s += 1
+@inlined
+def run_tape(w: Any, n_steps: int, stride: int, n: int) -> None:
+    """Do as `compute` does. For a few members, its loops would cost more than their work."""
+    slots = w.slots
+    if n > FEW_MEMBERS:
+        compute(w.rates, n_steps, slots, stride, n)
+        return
+    for at in range(w.rates, w.rates + 32 * n_steps, 32):
+        step = integers(at)
+        code = step[0]
+        target = slots + stride * step[1]
+        a = slots + stride * step[2]
+        b = slots + stride * step[3]
+        if code == MUL:
+            over_lanes(MUL, target, a, b, n)
+        elif code == ADD:
+            over_lanes(ADD, target, a, b, n)
+        elif code == SUB:
+            over_lanes(SUB, target, a, b, n)
+        elif code <= FINITE:
+            for k in range(0, 8 * n, 32):
+                store(target + k, on_lanes(code, load(a + k), load(b + k)))
         else:
-            n_taken = 1 if n <= LANES else n_steps
-            compute(steps + 32 * s, n_taken, slots, stride, n)
-            s += n_taken
+            compute(at, np.int64(1), slots, stride, min(n, w.n_members))
 
 
-@jit
-def step_chunk(w: Any, elapsed: float, h: float, first: int, n: int) -> None:
-    """Step n members, and give each its squared error. The stages lie by component, after the allowed error."""
-    stride, row, slots = 8 * min(CHUNK, w.width), 8 * w.width, w.slots
-    members, following, errors = w.members + 8 * first, w.following + 8 * first, w.errors + 8 * first
+@inlined
+def combined(weights: Any, n_weights: int, stages: int, stride: int) -> Any:
+    """Add up one set of lanes of the first stages, with these weights."""
+    total = spread(0.0)
+    for stage in range(N_STAGES - 1):
+        if stage < n_weights:
+            total = total + spread(weights[stage]) * load(stages + stride * stage)
+    return total
+
+
+@inlined
+def step_chunk(w: Any, elapsed: float, h: float, first: int, n: int, stride: int) -> None:
+    """Step n members, and give each its squared error. The stages lie by component."""
+    row = 8 * w.width
+    slots = w.slots
+    members = w.members + 8 * first
+    following = w.following + 8 * first
+    n_moving = w.n_moving
+    moving = integers(w.moving)
+    rate_slots = integers(w.rate_slots)
+    all_stages = w.stages
     for i in range(w.n_components):
         copy(slots + stride * i, members + row * i, n)
-    set_signals(w, elapsed, stride, n)
-    if w.is_map:
-        run_tape(w.rates, w.n_rate_steps, slots, stride, n)
-        for i in range(w.n_moving):
-            copy(following + row * i, slots + stride * integers(w.rate_slots)[i], n)
-        return
     for stage in range(N_STAGES):
-        for i in range(w.n_moving if stage else 0):
-            component, stages = integers(w.moving)[i], w.stages + stride * 8 * i
+        set_signals(w, elapsed if w.is_map else elapsed + NODES[stage] * h, stride, n)
+        # The steps of the allowed error follow those of the rates, and may use their work.
+        run_tape(w, w.n_rate_steps + (0 if stage else w.n_allowed_steps), stride, n)
+        if w.is_map:
+            for i in range(n_moving):
+                copy(following + row * i, slots + stride * rate_slots[i], n)
+            return
+        if stage == N_STAGES - 1:
+            break
+        weights = STAGES[stage + 1]
+        for i in range(n_moving):
+            stages = all_stages + stride * N_STAGES * i
+            rate = slots + stride * rate_slots[i]
+            start = members + row * moving[i]
+            target = slots + stride * moving[i]
             for k in range(0, 8 * n, 32):
-                change = spread(0.0)
-                for earlier in range(stage):
-                    change = change + spread(STAGES[stage, earlier]) * load(stages + stride * earlier + k)
-                store(slots + stride * component + k, load(members + row * component + k) + spread(h) * change)
-        set_signals(w, elapsed + NODES[stage] * h, stride, n)
-        run_tape(w.rates, w.n_rate_steps, slots, stride, n)
-        for i in range(w.n_moving):
-            copy(w.stages + stride * (8 * i + stage), slots + stride * integers(w.rate_slots)[i], n)
-        if stage == 0:
-            # These steps go on from those of the rates, and may use their work.
-            run_tape(w.allowed, w.n_allowed_steps, slots, stride, n)
-            for i in range(w.n_moving):
-                copy(w.stages + stride * (8 * i + N_STAGES), slots + stride * integers(w.allowed_slots)[i], n)
+                newest = load(rate + k)
+                store(stages + stride * stage + k, newest)
+                change = combined(weights, stage, stages + k, stride) + spread(weights[stage]) * newest
+                store(target + k, load(start + k) + spread(h) * change)
     for i in range(w.n_components):
         copy(following + row * i, slots + stride * i, n)
     for k in range(0, 8 * n, 32):
         squares = spread(0.0)
-        for i in range(w.n_moving):
-            error, stages = spread(0.0), w.stages + stride * 8 * i + k
-            for stage in range(N_STAGES):
-                error = error + spread(ERROR[stage]) * load(stages + stride * stage)
-            error = error * spread(h) / load(stages + stride * N_STAGES)
+        for i in range(n_moving):
+            error = combined(ERROR, np.int64(N_STAGES - 1), all_stages + stride * N_STAGES * i + k, stride)
+            error = error + spread(ERROR[-1]) * load(slots + stride * rate_slots[i] + k)
+            error = error * spread(h) / load(slots + stride * integers(w.allowed_slots)[i] + k)
             squares = squares + error * error
-        store(errors + k, squares)
+        store(w.errors + 8 * first + k, squares)
+
+
+@jit
+def step_all(w: Any, elapsed: float, h: float) -> None:
+    # Numba would compile a function anew for each literal number, so these are cast.
+    zero = np.int64(0)
+    if w.width == LANES:
+        step_chunk(w, elapsed, h, zero, np.int64(LANES), 8 * LANES)
+    elif w.width == FEW_MEMBERS:
+        step_chunk(w, elapsed, h, zero, np.int64(FEW_MEMBERS), 8 * FEW_MEMBERS)
+    else:
+        for first in range(0, w.n_members, CHUNK):
+            step_chunk(w, elapsed, h, first, min(CHUNK, w.n_members - first), 8 * min(CHUNK, w.width))
 
 
 @jit
@@ -117,8 +160,7 @@ def cross(w: Any, start: float, end: float) -> int:
     while w.n_taken < most:
         n_steps = max(1.0, np.floor((end - t) / w.step + 0.9))
         h = (end - t) / n_steps
-        for first in range(0, w.n_members, CHUNK):
-            step_chunk(w, t - w.start, h, first, min(CHUNK, w.n_members - first))
+        step_all(w, t - w.start, h)
         w.n_taken += 1
         if w.is_map:
             return ARRIVED

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 
-import casadi as ca
 import numpy as np
 
-from odeml.basics.instructions import decode
+from odeml.basics.instructions import Columns, decode
 from odeml.basics.vectorized import Array
 from odeml.native.alignment import aligned
 from odeml.native.records import CHUNK, OPERATIONS, Passes, address
@@ -26,7 +25,7 @@ class Tape:
 
     n_slots: int
 
-    def __init__(self, inputs: ca.SX, outputs: ca.SX, slopes: bool = False) -> None:
+    def __init__(self, inputs: Columns, outputs: Columns, slopes: bool = False) -> None:
         instructions = decode(inputs, outputs)
         self.n_inputs = instructions.n_inputs
         self.first_constant = instructions.first_constant

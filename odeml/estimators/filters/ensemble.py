@@ -10,6 +10,7 @@ from odeml.dynamics.flow import Flow
 from odeml.dynamics.schedule import Action
 from odeml.estimators.filters.kalman import Kalman, Stops
 from odeml.estimators.filters.space import Space
+from odeml.native.alignment import give_work_space
 from odeml.native.filter.record import ENSEMBLE, STEP_FREELY
 from odeml.native.records import rounded_up
 
@@ -41,27 +42,24 @@ class Ensemble(Kalman):
         w.n_members = n_members
         w.width = rounded_up(n_members)
         n_seen = rounded_up(w.n_observables)
-        members = np.zeros((w.n, w.width))
-        mean = np.zeros(w.padded)
-        weights = np.zeros(w.width)
-        weights[:n_members] = 1 / n_members
-        self.members = members[:, :n_members].T
-        self.mean = mean[: w.n]
-        w.share(
-            members=members,
-            mean=mean,
-            weights=weights,
-            lower=self._lower,
-            upper=self._upper,
-            marks=np.zeros(w.width),
-            earlier=np.zeros((w.padded, w.width)),
-            deviations=np.zeros((w.padded, w.width)),
-            seen=np.zeros((n_seen, w.width)),
-            innovations=np.zeros((n_seen, w.width)),
-            gains=np.zeros((n_seen, w.padded)),
-            triangle=np.zeros((n_seen, n_seen)),
-            scratch=np.zeros(n_seen),
+        arrays = give_work_space(
+            w,
+            members=(w.n, w.width),
+            mean=(w.padded,),
+            weights=(w.width,),
+            marks=(w.width,),
+            earlier=(w.padded, w.width),
+            deviations=(w.padded, w.width),
+            seen=(n_seen, w.width),
+            innovations=(n_seen, w.width),
+            gains=(n_seen, w.padded),
+            triangle=(n_seen, n_seen),
+            scratch=(n_seen,),
         )
+        arrays["weights"][:n_members] = 1 / n_members
+        self.members = arrays["members"][:, :n_members].T
+        self.mean = arrays["mean"][: w.n]
+        w.share(lower=self._lower, upper=self._upper)
 
     def _flow_of(self, rhs: ca.SX, is_map: bool) -> Flow:
         space, allowed = self.space, None if is_map else self._errors

@@ -13,6 +13,7 @@ from odeml.dynamics.schedule import Action
 from odeml.errors import NumericalError
 from odeml.estimators.filters.space import Space
 from odeml.language.model import Dose
+from odeml.native.alignment import give_work_space
 from odeml.native.filter.record import LOST_IN_STEP, SMOOTH, STIFF, THROUGH, Filtering
 from odeml.native.library import native
 from odeml.native.records import rounded_up
@@ -133,9 +134,11 @@ class Kalman(ABC):
         n = self.space.n
         width = self._record.padded
         record = Filtering(action=SMOOTH, n=n, padded=width, n_steps=self._record.n_steps)
-        found = np.zeros((record.n_steps + 1, 1 + n, width))
+        found = give_work_space(record, smoothed=(record.n_steps + 1, 1 + n, width), scratch=(5 * n + 2, width))[
+            "smoothed"
+        ]
         found[-1, 0, :n] = self.mean
         found[-1, 1:, :n] = self.covariance
-        record.share(steps=self._steps, smoothed=found, scratch=np.zeros((3 * n + 2, width)))
+        record.share(steps=self._steps)
         self._act(record)
         return found[:, 0, :n], found[:, 1:, :n]

@@ -10,6 +10,7 @@ from odeml.dynamics.flow import Flow, TooManySteps
 from odeml.dynamics.schedule import Action
 from odeml.estimators.filters.kalman import Kalman, Stops, padded
 from odeml.estimators.filters.space import Space
+from odeml.native.alignment import give_work_space
 from odeml.native.filter.record import SQUARE_ROOT, STIFF
 from odeml.native.records import rounded_up
 
@@ -22,12 +23,23 @@ class SquareRoot(Kalman):
         w = self._record
         w.action = SQUARE_ROOT
         n, m, width = w.n, w.n_observables, w.padded
-        w.share(value=np.zeros(n + m), linear=np.zeros((n + m, width)), rest=np.zeros((n + m, width)))
-        w.share(
-            stack=np.zeros((n + m, 3 * width + rounded_up(m))),
-            triangle=np.zeros((n + m, n + m)),
-            scratch=np.zeros(width),
+        arrays = give_work_space(
+            w,
+            mean=(width,),
+            root=(n, width),
+            lower=(n,),
+            upper=(n,),
+            value=(n + m,),
+            linear=(n + m, width),
+            rest=(n + m, width),
+            stack=(n + m, 3 * width + rounded_up(m)),
+            triangle=(n + m, n + m),
+            scratch=(width,),
         )
+        self.mean = arrays["mean"][:n]
+        self._columns = arrays["root"][:, :n]
+        self._lower = arrays["lower"]
+        self._upper = arrays["upper"]
         if space.read_off is not None:
             w.share(read_off=space.read_off.astype(np.int64))
 
@@ -38,20 +50,22 @@ class SquareRoot(Kalman):
         poor early on, and what it wrongly learns there it keeps. Repeating the linearised one is Gauss and Newton's
         method, so it may start from a wide prior and count the data once.
         """
-        w, own, self._columns = self._record, padded(mean), padded(root.T)
+        w = self._record
         self._forget()
-        self.mean = own[: self.space.n]
-        lower, upper, w.centres = self.space.lower.copy(), self.space.upper.copy(), 0
+        self.mean[:] = mean
+        self._columns[:] = root.T
+        self._lower[:] = -np.inf if along else self.space.lower
+        self._upper[:] = np.inf if along else self.space.upper
+        w.centres = 0
         if along:
             means, covariances, scale = along
             # A slope needs some width in every direction, even of what is known exactly.
             sizes = np.sqrt(np.einsum("kii->ki", covariances).clip(0)).clip(1e-6 * scale)[:, :, None]
             values, axes = np.linalg.eigh(covariances / sizes / sizes.mT)
-            lengths, lower[:], upper[:] = np.sqrt(values.clip(1e-4))[:, None], -np.inf, np.inf
+            lengths = np.sqrt(values.clip(1e-4))[:, None]
             w.share(
                 centres=padded(means), roots=padded(axes * lengths * sizes), inverses=padded(axes / lengths / sizes)
             )
-        w.share(mean=own, root=self._columns, lower=lower, upper=upper)
 
     @property
     def covariance(self) -> Array:

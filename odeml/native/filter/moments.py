@@ -38,8 +38,9 @@ def take_moments(w: Any, flow: Any, output: int, n_outputs: int, place: int) -> 
             reals(explained)[r] = results[flow.width * n_outputs + r]
         else:
             above, below = results[1 + r] - results[0], results[1 + n + r] - results[0]
-            reals(explained)[r], rest[r] = (above - below) / (2 * REACH), (above + below) / (2 * REACH)
-            value += (above + below) / (2 * REACH**2)
+            reals(explained)[r] = (above - below) * (0.5 / REACH)
+            rest[r] = (above + below) * (0.5 / REACH)
+            value += (above + below) * (0.5 / REACH**2)
     if w.centres:
         fill(linear, 0.0, n)
         for i in range(n):

@@ -45,9 +45,15 @@ def take_root(w: Any, first: int) -> None:
 
 @jit
 def write_products(w: Any, target: int, a: int, b: int) -> None:
-    for i in range(w.n):
-        for j in range(w.n):
-            reals(target)[w.padded * i + j] = dot(a + 8 * w.padded * i, b + 8 * w.padded * j, w.n)
+    """Multiply each of n vectors with each of n others, which may be the same."""
+    n = w.n
+    padded = w.padded
+    for i in range(n):
+        for j in range(i + 1 if a == b else n):
+            product = dot(a + 8 * padded * i, b + 8 * padded * j, n)
+            reals(target)[padded * i + j] = product
+            if a == b:
+                reals(target)[padded * j + i] = product
 
 
 @jit
