@@ -57,6 +57,13 @@ def stacked(parts: Iterable[Any]) -> ca.SX:
     return ca.SX(columns[0]) if columns else ca.SX(0, 1)
 
 
+def median(values: Array) -> Any:
+    """Do as `np.median` does along the first axis, whose set-up takes far longer than sorting a short array."""
+    ordered = np.sort(values, axis=0)
+    middle = (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+    return np.where(np.isnan(ordered[-1]), np.nan, middle)
+
+
 def numpy_primitives(name: str) -> Callable[..., Any]:
     return _NUMPY.get(name) or getattr(np, name)
 

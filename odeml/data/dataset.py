@@ -114,8 +114,10 @@ class Experiment:
     def signal(self, column: str) -> Signal | None:
         """Return a column as a function of time, with replicates averaged."""
         times, values = self.samples(column)
+        if (times[1:] > times[:-1]).all():
+            return Signal(times, values) if len(times) else None
         distinct, which = np.unique(times, return_inverse=True)
-        return Signal(distinct, np.bincount(which, values) / np.bincount(which)) if len(times) else None
+        return Signal(distinct, np.bincount(which, values) / np.bincount(which))
 
     def rows(self, chosen: Any) -> "Experiment":
         """Return the same experiment, with all of its inputs but only some of its rows."""

@@ -55,7 +55,11 @@ class DoseRows:
             amount = self._zeros  # in every row, it is a property of the experiment
         self.n_unused = 0 if dosing.columns else int((amount != 0).sum())
         self.is_dosing = bool(amount.any() or event.any() or has_doses)
-        self._refuse("EVID", ~np.isin(event, (0, 1, 2)), "resets the system, which odeml cannot; start a new ID there")
+        self._refuse(
+            "EVID",
+            (event != 0) & (event != 1) & (event != 2),
+            "resets the system, which odeml cannot; start a new ID there",
+        )
         self._refuse(
             "SS", (self._column("SS") != 0) & self.is_dosing, "asks for a steady state of dosing; use ADDL and II"
         )
@@ -114,6 +118,8 @@ class DoseRows:
     def require_one_compartment(self, values: NDArray[Any], column: str) -> None:
         """Refuse a column that holds measurements of several compartments."""
         measured, compartment = ~np.isnan(values) & self.is_dosing, self._column("CMT")
+        if not self.is_dosing:
+            return
         measured &= compartment != ""
         if len(found := np.unique(compartment[measured])) > 1:
             why = f"differs from other rows of '{column}'; declare 'input CMT hold', and observe if(CMT == 1, ...)"

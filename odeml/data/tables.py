@@ -134,14 +134,16 @@ class Table:
             values[rows] = self._converted(others, rows, column, decimal)
         else:
             values = self._converted(cells, range(len(cells)), column, decimal)
-        values[
-            np.isin(
-                values, [number for text in self.options.missing if (number := to_number(text, decimal)) is not None]
-            )
-        ] = np.nan
-        if (infinite := np.flatnonzero((np.abs(values) > 1e150) & ~(np.isposinf(values) & may_be_endless))).size:
+        for text in self.options.missing:
+            if (number := to_number(text, decimal)) is not None:
+                values[values == number] = np.nan
+        is_too_large = np.abs(values) > 1e150
+        if may_be_endless:
+            is_too_large &= values != np.inf
+        if is_too_large.any():
+            row = int(is_too_large.argmax())
             raise DataError(
-                f"{self.place(infinite[0], column)}: the value is infinite or too large; if it stands for a gap, "
+                f"{self.place(row, column)}: the value is infinite or too large; if it stands for a gap, "
                 "name it with --missing"
             )
         return values
@@ -249,7 +251,7 @@ def read_table(source: Any, name: str, wanted: Collection[str], options: TableOp
         named = any(level is not None and level not in source.columns for level in source.index.names)
         informative = named or (source.index.dtype.kind in "fmM" and source.index.name is None)
         frame = source.reset_index(allow_duplicates=True) if informative else source
-        found = Cells([str(title) for title in frame.columns], [values.to_numpy() for _, values in frame.items()])
+        found = Cells(list(map(str, frame.columns.tolist())), [values.to_numpy() for _, values in frame.items()])
     elif isinstance(source, Mapping | np.ndarray):
         found = from_arrays(source, name, options)
     else:

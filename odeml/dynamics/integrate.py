@@ -91,6 +91,8 @@ def corners(system: System, p: Array, experiment: Experiment, start: float, end:
         run = Integration(clock, p, replace(experiment, rest_time=None), np.zeros((1, 1)), USUAL)
         run.run(np.array([start, end]))
         found.append(run.switch_times)
+    if not found:
+        return np.empty(0)
     times = np.unique(np.concatenate([[], *found]))
     slack = 1e-11 * max(abs(start), abs(end))
     times = times[(times > start + slack) & (times < end - slack)]

@@ -52,10 +52,15 @@ class System:
             "d": list(model.delays),
         }
         self.x, self.p, self.u, self.t, self.d = vectors = [ca.SX.sym(n, len(v)) for n, v in leaves.items()]
-        self.arguments = stacked(vectors)
-        self._symbols = dict(zip((leaf for group in leaves.values() for leaf in group), self.arguments.elements()))
+        self._symbols: dict[Symbol | Delayed, ca.SX] = {}
+        for group, vector in zip(leaves.values(), vectors):
+            self._symbols.update(zip(group, vector.elements() if group else ()))
         self._symbolic = evaluator(self._symbols.__getitem__, casadi_primitives)
         self.rhs = self.symbolic([state.equation for state in model.states])
+
+    @cached_property
+    def arguments(self) -> ca.SX:
+        return stacked([self.x, self.p, self.u, self.t, self.d])
 
     @cached_property
     def signal(self) -> ca.SX:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from odeml.basics.vectorized import Array
-from odeml.data.dataset import Signal
+from odeml.data.dataset import Signal, distinct_values
 from odeml.dynamics.flow import TooManySteps
 from odeml.dynamics.integrate import USUAL, solution_points
 from odeml.dynamics.runs.failures import EndlessBreaks
@@ -62,7 +62,7 @@ class _Experiment:
         self.system, self.p = system_of(with_drift_as_input(task.model)), parameters[task.slots[number]]
         self.n, self.lags = len(self.system.model.states), self.system.lags(self.p)
         self.experiment = task.experiments[number]
-        self.samples = np.union1d(self.experiment.times, marks)
+        self.samples = distinct_values(np.concatenate([self.experiment.times, marks]))
         if self.system.observes_delays:
             looked_at = self.system.times_looked_back_to(self.p, self.samples)
             self.samples = np.union1d(self.samples, looked_at[looked_at > fit.times[0]])
@@ -108,7 +108,8 @@ class _Experiment:
 
     @cached_property
     def _sizes(self) -> Array:
-        return self.fit.states.std(axis=0) + 1e-9 * np.abs(self.fit.states).max(axis=0) + 1e-300
+        by_state = np.ascontiguousarray(self.fit.states.T)
+        return by_state.std(axis=1) + 1e-9 * np.abs(by_state).max(axis=1) + 1e-300
 
     def _implicit_run(self, times: Array, nudge: Array) -> Path:
         start, first, past = times[0], self._fitted(times[0]), None
@@ -191,7 +192,9 @@ class _Experiment:
     def _growth(self, piece: Path, nudged: Iterator[Path], n_directions: int) -> Array:
         """Give the most that a nudge at the start of a piece has grown at each of its times."""
         states = np.array([path.states for path in islice(nudged, n_directions)])
-        return (np.abs(states - piece.states) / self._sizes).max(axis=(0, 2)) / NUDGE
+        # NumPy is far quicker along long rows than across short ones.
+        gaps = np.ascontiguousarray((states - piece.states).transpose(0, 2, 1))
+        return (np.abs(gaps) / self._sizes[:, None]).reshape(-1, len(piece.times)).max(axis=0) / NUDGE
 
 
 def _without_past(path: Path, start: float) -> Path:
@@ -204,10 +207,9 @@ def _without_past(path: Path, start: float) -> Path:
 def _joined(paths: list[Path], starts: list[float]) -> Path:
     """Take each path from its start until the next one's; the first from as early as it reaches."""
     edges = [-np.inf, *starts[1:], np.inf]
-    kept = [(path.times >= a) & (path.times < b) for path, a, b in zip(paths, edges, edges[1:])]
-    return Path(
-        np.concatenate([p.times[k] for p, k in zip(paths, kept)]), np.vstack([p.states[k] for p, k in zip(paths, kept)])
-    )
+    kept = [slice(*path.times.searchsorted(ends)) for path, ends in zip(paths, pairwise(edges))]
+    times = np.concatenate([path.times[rows] for path, rows in zip(paths, kept)])
+    return Path(times, np.concatenate([path.states[rows] for path, rows in zip(paths, kept)]))
 
 
 @np.errstate(all="ignore")

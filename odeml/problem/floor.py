@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from odeml.basics.vectorized import Array
+from odeml.basics.vectorized import Array, median
 from odeml.data.dataset import Dataset, Experiment
 from odeml.language.expressions import names_in
 from odeml.language.model import Observable
@@ -47,7 +47,7 @@ def _contrasts(series: list[tuple[Array, Array]], order: int) -> Array:
 
 def robust_size(contrasts: Array) -> float:
     """Return the root mean square, without the few large values that spikes leave."""
-    if len(contrasts) < FEWEST_TRIMMED or not (size := float(np.median(np.abs(contrasts))) / MEDIAN_SIZE):
+    if len(contrasts) < FEWEST_TRIMMED or not (size := float(median(np.abs(contrasts))) / MEDIAN_SIZE):
         return float(np.sqrt(np.mean(contrasts**2)))
     sizes = np.abs(contrasts)
     for _ in range(3):
@@ -67,7 +67,7 @@ def _series(observable: Observable, experiment: Experiment) -> Iterator[tuple[Ar
     marks += experiment.labels.values() if names_in("parameter", observable.expression) else ()
     codes = [np.unique(own, return_inverse=True)[1] for own in marks]
     kinds = np.unique(codes, axis=1, return_inverse=True)[1].ravel() if codes else np.zeros(len(values), int)
-    for kind in np.unique(kinds[exact]):
+    for kind in np.bincount(kinds[exact]).nonzero()[0]:
         rows = exact & (kinds == kind)
         yield experiment.times[rows], on_noise_scale(observable, values[rows])
 

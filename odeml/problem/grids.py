@@ -3,7 +3,7 @@
 import numpy as np
 
 from odeml.basics.vectorized import Array
-from odeml.data.dataset import Experiment
+from odeml.data.dataset import Experiment, distinct_values
 from odeml.errors import OptionError
 from odeml.problem.memory import require_room
 from odeml.problem.task import Task
@@ -61,7 +61,10 @@ def sample_grids(task: Task, step: float = np.inf) -> list[Array]:
         if task.model.is_map:
             grids.append(map_grid(task, experiment))
             continue
-        times = np.union1d(experiment.times, task.span(experiment))
+        times = distinct_values(np.concatenate([experiment.times, task.span(experiment)]))
+        if not (times[1:] - times[:-1] > step).any():
+            grids.append(times)
+            continue
         counts = np.ceil(np.diff(times) / step - 1e-6).clip(1, 200).astype(int)
         grids.append(np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), times))
     return grids

@@ -114,6 +114,8 @@ def merged(first: Array, others: Array) -> Array:
     """Return the sorted times of `first`, and those of `others` that lie between them and differ by more than
     rounding."""
     first = np.unique(first)
+    if not len(others):
+        return first
     others = np.unique(others[(others > first[0]) & (others < first[-1])])
     after = np.searchsorted(first, others)
     slack = 1e-7 * (first[after] - first[after - 1]) + 1e-13 * np.abs(first[[0, -1]]).max()

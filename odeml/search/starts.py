@@ -121,7 +121,6 @@ def from_result(task: Task, grids: list[Array], result: FitRecord) -> Start:
 def requested_start(task: Task, grids: list[Array], run: Run) -> Start:
     """Return the start that the options ask for; for `auto`, that of its first attempt."""
     start = task.options.search.start
-    rng = np.random.default_rng(task.options.seed)
     if isinstance(start, Start):
         return start
     if isinstance(start, FitRecord):
@@ -129,11 +128,13 @@ def requested_start(task: Task, grids: list[Array], run: Run) -> Start:
     if not isinstance(start, str) or start not in STARTS:
         return from_table(task, grids, start)
     if start == "box":
-        return from_box(task, grids, rng)
+        return from_box(task, grids, np.random.default_rng(task.options.seed))
     if start == "simulate":
         return from_simulation(task, grids, task.starts)
     first = from_data(task, grids, task.starts)
-    return filter_start(task.as_squares, scales_of(task), first, run, rng) if start == "filter" else first
+    if start != "filter":
+        return first
+    return filter_start(task.as_squares, scales_of(task), first, run, np.random.default_rng(task.options.seed))
 
 
 def start_grids(task: Task) -> list[Array]:

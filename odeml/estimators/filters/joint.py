@@ -11,14 +11,24 @@ from odeml.basics.blocked import Blocked, Matrix, among, assembled, blocks_pay, 
 from odeml.basics.vectorized import Array
 
 
-def joint_covariance(within: Sequence[Array], carried: Sequence[Array], explained: Array, size: int) -> Matrix:
+def pseudo_inverse(covariance: Array, cutoff: float) -> Array:
+    """Invert a symmetric matrix, but for the eigenvalues below this share of the largest."""
+    values, axes = np.linalg.eigh(covariance)
+    sizes = np.abs(values)
+    is_kept = sizes > cutoff * sizes.max(initial=0.0)
+    return (axes / np.where(is_kept, values, np.inf)) @ axes.T
+
+
+def joint_covariance(within: Sequence[Array], carried: Sequence[Array], units: Array, size: int) -> Matrix:
     """Join the covariances `within` the parameters that each experiment `carried`, of which the shared come last.
 
-    `explained` is the inverse of the covariance of the shared parameters.
+    The last holds all that is known of the shared parameters, and `units` are the usual sizes of their covariances.
     """
-    n_shared = len(explained)
+    n_shared = len(units)
     if n_shared == size:
         return within[-1].copy()
+    first_shared = len(within[-1]) - n_shared
+    explained = pseudo_inverse(within[-1][first_shared:, first_shared:] / units, 1e-12) / units
     following = np.zeros((size, n_shared))
     parts = list[tuple[Array, Matrix]]()
     for number, (covariance, places) in enumerate(zip(within, carried)):
@@ -38,7 +48,7 @@ def precision_of(covariance: Matrix, carried: Sequence[Array], shared: Array, wi
     """Invert the joint covariance, judging in units of the `widths` where it is singular."""
 
     def inverse(matrix: Array) -> Array:
-        return np.linalg.pinv(matrix, 1e-14, hermitian=True)
+        return pseudo_inverse(matrix, 1e-14)
 
     relative = scaled(covariance, 1 / widths, 1 / widths)
     if not isinstance(relative, Blocked):

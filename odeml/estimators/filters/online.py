@@ -82,7 +82,7 @@ class Filter:
             raise OptionError(f"a filter needs the noise of {listing(unsized)}: state it in the model, or give 'noise'")
         scale = np.where(widths + np.abs(mean) > 0, widths + np.abs(mean), 1.0)
         self._kalman = make_filter(
-            method, space, scale, 1e-11, options.filters.members, np.random.default_rng(options.seed)
+            method, space, scale, 1e-11, options.filters.members, lambda: np.random.default_rng(options.seed)
         )
         drifts = dict.fromkeys(self._names, 0.0) | {state.name: state.drift for state in model.states if state.drift}
         self._kalman.diffusion = np.array(

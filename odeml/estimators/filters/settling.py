@@ -38,6 +38,8 @@ def _sweep_until_settled(sweeper: Sweeper, levels: list[float]) -> tuple[Sweep |
             return last, needs_more, run.monitor.stop_reason()
         run.record(task.options.method, None, 1, sweep.misfit, time.perf_counter() - began)
         run.note_parameters(task, sweeper.natural(sweep.mean))
+        if asked == 1:
+            return sweep, False, None
         moved = np.abs(sweep.mean - (last.mean if last else np.inf)) / np.sqrt(sweep.covariance.diagonal() + 1e-300)
         implied, first, last = sweeper.implied_noise(sweep), last is None, sweep
         if first or np.nanmax(np.abs(np.log(implied / noise))) > SETTLED_NOISE:

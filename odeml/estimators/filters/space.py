@@ -94,13 +94,14 @@ class Space:
     def _signal_jacobian(self) -> ArrayFunction:
         return ArrayFunction(ca.vertcat(self.z, self.u, self.t), ca.vec(ca.jacobian(self.signal, self.z).T))
 
-    def signal_slopes(self, z: Array, u: Array, times: Array) -> Array:
-        """Return the observables' derivatives by z, shape (n_times, n_observables, n)."""
+    def signal_variances(self, z: Array, covariances: Array, u: Array, times: Array) -> Array:
+        """Give the observables' variances to first order, shape (n_times, n_observables)."""
         if self.read_off is not None:
-            return np.broadcast_to(np.eye(self.n)[self.read_off], (len(times), len(self.read_off), self.n))
+            return covariances[:, self.read_off, self.read_off]
         with np.errstate(all="ignore"):
             entries = np.broadcast_arrays(times, *self._signal_jacobian([*z.T, *u.T, times]))[1:]
-        return np.stack(entries, axis=1).reshape(len(times), -1, self.n)
+            slopes = np.stack(entries, axis=1).reshape(len(times), -1, self.n)
+            return ((slopes @ covariances) * slopes).sum(axis=2)
 
     def require_nothing_known_after(self, time: float) -> None:
         for state in self.model.states:

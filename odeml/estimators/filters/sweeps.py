@@ -1,16 +1,16 @@
 """One sweep of a filter through all experiments, smoothed backwards."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from odeml.basics.blocked import Matrix, among, assembled, whole
-from odeml.basics.vectorized import Array
+from odeml.basics.vectorized import Array, median
 from odeml.dynamics.system import system_of
 from odeml.estimators.compiled import COST_TERMS
 from odeml.estimators.filters.choice import make_filter
-from odeml.estimators.filters.joint import joint_covariance, precision_of
+from odeml.estimators.filters.joint import joint_covariance, precision_of, pseudo_inverse
 from odeml.estimators.filters.kalman import Kalman
 from odeml.estimators.filters.passes import Schedule, noise_by_row, shared_and_carried, spaces_of
 from odeml.estimators.filters.square_root import SquareRoot, Unscented
@@ -91,7 +91,8 @@ class Sweeper:
         widths = np.where(np.array(given, bool) | np.isinf(widest[n:]), np.minimum(own, widest[n:]), widest[n:])
         self.widths = np.append(np.minimum(widest[:n], 2 * self.scales.sizes), np.where(np.isinf(widths), 1.0, widths))
         self.first_widths = self.widths * (TRUSTED_WIDTH if trusted else 1.0)
-        rng, options = np.random.default_rng(task.options.seed), task.options
+        options = task.options
+        rng = cache(lambda: np.random.default_rng(options.seed))
         scale = self.widths + np.abs(np.append(self.firsts[0], self.mean))
         tolerance = min(1e-3 * self.scales.relative_noise, 1e-4)
         self._scales, self._tolerance = [np.append(scale[:n], scale[n + own]) for own in self.carried], tolerance
@@ -187,10 +188,10 @@ class Sweeper:
                 return None
             misfit += kalman.misfit
             smoothed.append(kalman.smoothed())
-            mean[shared], root = (
-                kalman.mean[len(own) :],
-                self._root(latest := kalman.covariance[len(own) :, len(own) :]),
-            )
+            mean[shared] = kalman.mean[len(own) :]
+            latest = smoothed[-1][1][-1, len(own) :, len(own) :]
+            if e + 1 < len(self.carried):
+                root = self._root(latest)
         covariance = self._brought_up_to_date(smoothed, mean, latest)
         sweep = Sweep(level, noise, misfit, mean, covariance, [], smoothed, dict.fromkeys(task.model.columns, 0.0))
         for e, schedule in enumerate(schedules):
@@ -208,13 +209,12 @@ class Sweeper:
             cut = means.shape[1] - len(shared)
             if means is not smoothed[-1][0]:
                 then = covariances[-1, cut:, cut:].copy()
-                gains = covariances[:, :, cut:] @ (np.linalg.pinv(then / units, 1e-12, hermitian=True) / units)
+                gains = covariances[:, :, cut:] @ (pseudo_inverse(then / units, 1e-12) / units)
                 means += gains @ (mean[shared] - means[-1, cut:])
                 covariances += gains @ (among_shared - then) @ gains.mT
             mean[carried[: cut - n]] = means[-1, n:cut]
-        explained = np.linalg.pinv(among_shared / units, 1e-12, hermitian=True) / units
         within = [covariances[-1, n:, n:] for _, covariances in smoothed]
-        return joint_covariance(within, self.carried, explained, len(mean))
+        return joint_covariance(within, self.carried, units, len(mean))
 
     def natural(self, mean: Array) -> Array:
         parameters = self.parameters.copy()
@@ -228,11 +228,10 @@ class Sweeper:
             signals = system.signal_at(states.T, p, schedule.after.T, schedule.times).T
         else:
             signals = states[:, space.read_off]
-        errors = np.sqrt(np.einsum("kii->ki", covariances[:, :n, :n]).clip(0))
+        errors = np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2)[:, :n], 0))
         sweep.tracks.append(Track(schedule.times, states, signals, signals[schedule.stops], errors))
         stops = schedule.stops
-        slopes = space.signal_slopes(means[stops], schedule.after[stops], schedule.times[stops])
-        shares = np.einsum("kci,kij,kcj->kc", slopes, covariances[stops], slopes) / schedule.noise**2
+        shares = space.signal_variances(means, covariances, schedule.after, schedule.times)[stops] / schedule.noise**2
         for column, share, values in zip(self.task.model.columns, shares.T, schedule.values.T):
             sweep.leverage[column] += float(np.nansum(share[~np.isnan(values)].clip(0, 1)))
 
@@ -304,7 +303,7 @@ class Sweeper:
         settings = {"process_noise": self.diffusion(sweep.level, self.sizes(sweep))}
         settings |= {"members": task.options.filters.members} if task.options.method == "enkf" else {}  # type: ignore[dict-item]
         terms = dict.fromkeys(COST_TERMS, 0.0) | {"data": sweep.misfit}
-        details = {"noise": dict(zip(task.model.columns, np.median(sweep.noise, axis=0).tolist()))}
+        details = {"noise": dict(zip(task.model.columns, median(sweep.noise).tolist()))}
         return Solution(
             task,
             parameters,
