@@ -97,7 +97,8 @@ def reduced_hessian(jacobian: Any, moves: Any) -> Matrix:
 def _reduced_by_blocks(jacobian: Any, moves: Any) -> Matrix:
     def whitened(matrix: Any) -> tuple[Any, Any]:
         largest = column_norms(matrix).max(initial=0) or 1.0
-        return whiten(matrix, units=np.full(matrix.shape[1], largest), flat_below=1e-10)
+        root, flat = whiten(matrix, units=np.full(matrix.shape[1], largest), flat_below=1e-10)
+        return sparse.csr_array(root), sparse.csr_array(flat)
 
     root, unmoving = whitened(moves)
     # These columns are orthonormal. Their rounding errors would join all blocks.
@@ -108,7 +109,7 @@ def _reduced_by_blocks(jacobian: Any, moves: Any) -> Matrix:
     others = others @ whitened(others)[0]
     following = following - others @ (others.T @ following)
     hessian = following.T @ following
-    return Blocked.of(hessian) if sparse.issparse(hessian) and blocks_pay(hessian.shape[0], 0) else whole(hessian)
+    return Blocked.of(hessian) if blocks_pay(hessian.shape[0], hessian.nnz / hessian.shape[0]) else whole(hessian)
 
 
 def moved_by(flat: Product, scale: Array) -> Array:

@@ -87,6 +87,7 @@ def test_blocks_give_what_the_whole_matrix_gives(model, method):
     expected = fitted(model, method, 1000)
     assert isinstance(found._correlations, Blocked)
     assert not isinstance(expected._correlations, Blocked)
+    assert model == "all shared" or isinstance(found.details["curvature"]["hessian"], dict)
     for name in ("parameters", "initial", "derived", "states_stderr"):
         pd.testing.assert_frame_equal(getattr(found, name), getattr(expected, name), rtol=1e-5, atol=1e-9)
     np.testing.assert_allclose(found.correlation, expected.correlation, atol=1e-5)
