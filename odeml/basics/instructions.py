@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import TypeAlias
 
 import casadi as ca
 
@@ -11,7 +12,7 @@ _NAMES[ca.OP_CONSTPOW] = "pow"
 # CasADi's name for the operation, the slot that it writes, and the one or two slots that it reads.
 Step = tuple[str, int, list[int]]
 # Several columns count as one, which saves joining them.
-Columns = ca.SX | list[ca.SX]
+Columns: TypeAlias = ca.SX | list[ca.SX]
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,8 @@ class Verdict:
 
 def running_mean(values: Array, width: int) -> Array:
     """Average over each full window."""
-    sums = np.concatenate([[0], np.cumsum(values)])
+    sums = np.zeros(len(values) + 1)
+    values.cumsum(out=sums[1:])
     return (sums[width:] - sums[:-width]) / width
 
 
@@ -65,19 +66,23 @@ def _correlation(task: Task, series: list[Array], chance: float) -> float | None
     # What each experiment fits for itself leaves the same pattern in all, which enough of them would make significant.
     n_own = (len(series) - 1) * (len(task.model.states) + task.is_searched.sum() / len(task.experiments))
     widths = [2**k for k in range(20) if n >= FEWEST_BLOCKS * 2**k]
+    blocks = series
     for width in widths:
-        blocks = [part[: len(part) // width * width].reshape(-1, width).sum(axis=1) for part in series]
+        if width > 1:
+            blocks = [part[:-1:2] + part[1::2] for part in blocks]
         products = np.concatenate([part[1:] * part[:-1] for part in blocks])
         rho = products.sum() / (sum(part @ part for part in blocks) or 1.0)
         # The second condition guards against noise of uneven size, which a few large products would dominate.
-        significant = rho * np.sqrt(len(products)) > -ndtri(chance / len(widths))
+        significant = rho * len(products) ** 0.5 > -ndtri(chance / len(widths))
         least = max(LEAST_CORRELATION, min(n_own * width / (2 * n), MOST_INDUCED))
         if significant and rho > least and products.sum() > LEAST_SIGMAS * np.linalg.norm(products):
             return float(rho)
     for part in series:
+        pair_squares = (part[1:] ** 2 + part[:-1] ** 2) / 2
+        pair_products = part[1:] * part[:-1]
         for width in (w for w in WINDOWS if 2 * w < len(part)):
-            squares = running_mean((part[1:] ** 2 + part[:-1] ** 2) / 2, width)
-            rho = (running_mean(part[1:] * part[:-1], width) / (squares + 1e-9 * squares.max() + 1e-300)).max()
+            squares = running_mean(pair_squares, width)
+            rho = (running_mean(pair_products, width) / (squares + 1e-9 * squares.max() + 1e-300)).max()
             if rho * np.sqrt(width) > -ndtri(4 * chance / n):
                 return float(rho)
     return None

@@ -58,7 +58,10 @@ class Node:
     @property
     def word(self) -> str:
         """Give the first token, such as the name in `x[i]'`."""
-        return next((part.word for part in self.parts if part), self.text)
+        for part in self.parts:
+            if part:
+                return str(part.word)
+        return self.text
 
 
 @cache
@@ -83,10 +86,12 @@ def parse_chunk(chunk: Chunk) -> Node:
     if chunk.block is None and (leibniz := _LEIBNIZ.match(chunk.text)):
         name, (first, last) = leibniz[1] or leibniz[2], leibniz.span(1 if leibniz[1] else 2)
         chunk = replace(chunk, text=" " * first + name + "'".ljust(leibniz.end() - last) + chunk.text[leibniz.end() :])
-    depth = max(accumulate(1 if bracket in "([" else -1 for bracket in _BRACKETS.findall(chunk.text)), default=0)
-    if depth > MAX_NESTING:
-        message = f"these brackets are nested {depth} deep; the limit is {MAX_NESTING}"
-        raise Mistake(message, chunk.offset, chunk.offset + len(chunk.text))
+    brackets = _BRACKETS.findall(chunk.text)
+    if len(brackets) > MAX_NESTING:
+        depth = max(accumulate(1 if bracket in "([" else -1 for bracket in brackets))
+        if depth > MAX_NESTING:
+            message = f"these brackets are nested {depth} deep; the limit is {MAX_NESTING}"
+            raise Mistake(message, chunk.offset, chunk.offset + len(chunk.text))
     code = _QUOTED.sub(lambda quoted: '"' * len(quoted[0]), chunk.text)
     if date := _DATE.search(code):
         message = f'this would be a subtraction; for the date write "{date[0]}", in quotes'

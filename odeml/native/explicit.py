@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from odeml.native.lanes import copy, fill, load, spread, store
-from odeml.native.machine import ADD, FINITE, MUL, SUB, compute, on_lanes, over_lanes
+from odeml.native.lanes import copy, fill, larger, load, smaller, spread, store
+from odeml.native.machine import ADD, ASSIGN, FINITE, FMAX, FMIN, MUL, SUB, compute, on_lanes, over_lanes
 from odeml.native.primitives import OPTIONS, integers, jit, reals
 from odeml.native.records import ARRIVED, CHUNK, LANES, TOO_STIFF, Crossing
 
@@ -56,12 +56,21 @@ def run_tape(w: Any, n_steps: int, stride: int, n: int) -> None:
         target = slots + stride * step[1]
         a = slots + stride * step[2]
         b = slots + stride * step[3]
+        # The commonest operations are named, so that the choice is made once for all lanes.
         if code == MUL:
             over_lanes(MUL, target, a, b, n)
         elif code == ADD:
             over_lanes(ADD, target, a, b, n)
         elif code == SUB:
             over_lanes(SUB, target, a, b, n)
+        elif code == ASSIGN:
+            copy(target, a, n)
+        elif code == FMIN:
+            for k in range(0, 8 * n, 32):
+                store(target + k, smaller(load(a + k), load(b + k)))
+        elif code == FMAX:
+            for k in range(0, 8 * n, 32):
+                store(target + k, larger(load(a + k), load(b + k)))
         elif code <= FINITE:
             for k in range(0, 8 * n, 32):
                 store(target + k, on_lanes(code, load(a + k), load(b + k)))

@@ -43,8 +43,13 @@ class Group:
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
         """Sort values that are already converted into their groups."""
-        groups = {entry.name: entry.metadata["group"].of(values) for entry in fields(cls) if "group" in entry.metadata}
-        return cls(**{entry.name: values[entry.name] for entry in fields(cls) if entry.name in values}, **groups)
+        groups = {name: kind.of(values) for name, kind in cls._inner_groups().items()}
+        return cls(**{name: values[name] for name in cls.__dataclass_fields__.keys() & values.keys()}, **groups)
+
+    @classmethod
+    @cache
+    def _inner_groups(cls) -> Mapping[str, type["Group"]]:
+        return {entry.name: entry.metadata["group"] for entry in fields(cls) if "group" in entry.metadata}
 
     def changed(self, **values: Any) -> Self:
         assert values.keys() <= self.describe().keys()

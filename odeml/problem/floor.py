@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -34,14 +34,16 @@ def on_noise_scale(observable: Observable, values: Array) -> Array:
 
 def _contrasts(series: list[tuple[Array, Array]], order: int) -> Array:
     """Take divided differences, scaled so that white noise keeps its variance. They cancel a smooth signal."""
-    rows = np.cumsum([0, *(len(times) for times, _ in series)])
-    rows = np.concatenate([np.arange(first, stop - order) for first, stop in pairwise(rows)])
+    ends = accumulate((len(times) for times, _ in series), initial=0)
+    rows = np.concatenate([np.arange(first, stop - order) for first, stop in pairwise(ends)])
     times, values = (np.concatenate(part)[rows + np.arange(order + 1)[:, None]] for part in zip(*series))
     shares, products = (times - times[0]) / (times[-1] - times[0]), np.ones(times.shape)
     for distance in range(1, order + 1):
         gaps = shares[distance:] - shares[:-distance]
         products[distance:] *= gaps
-        products[:-distance] *= -gaps
+        products[:-distance] *= gaps
+    # A point's product has a negative factor for each later point.
+    products[order - 1 :: -2] *= -1
     return (values / products).sum(axis=0) / np.sqrt((1 / (products * products)).sum(axis=0))
 
 

@@ -5,6 +5,8 @@ import pytest
 from scipy.linalg import expm
 
 import odeml
+from odeml.basics.vectorized import median
+from odeml.estimators.filters.joint import pseudo_inverse
 from tests.support import DECAY, assert_recovers, bundled, bundled_text, decay_data, noise, reference, shared, values
 
 LINEAR = "param f = 0.5\nstate x, v\nx' = v\nv' = -2 * x - 0.3 * v + f\nobserve x\nobserve y = x + 2 * v"
@@ -112,3 +114,16 @@ def test_henon_without_the_bias_of_regression(method):
     result = odeml.fit(bundled("henon"), data, method=method)
     assert values(result) == pytest.approx({"a": 1.4, "b": 0.3}, rel=0.02)
     assert len(result.predict(until=505)) == 7
+
+
+def test_the_pseudo_inverse_is_numpys():
+    root = noise((5, 3), 1.0)
+    singular = root @ root.T
+    assert pseudo_inverse(singular, 1e-12) == pytest.approx(np.linalg.pinv(singular, 1e-12, hermitian=True))
+
+
+@pytest.mark.parametrize("n_rows", [1, 2, 7, 10])
+def test_the_median_is_numpys(n_rows):
+    table = noise((n_rows, 3), 1.0)
+    table[0, 1] = np.nan
+    np.testing.assert_array_equal(median(table), np.median(table, axis=0))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 from odeml.errors import OptionError, suggestion
@@ -15,10 +16,15 @@ BLOCKS: dict[str, type[Options]] = {"settings": FitOptions, "simulation": Simula
 _PLAIN_NAME = re.compile(r"[^\W\d]\w*(\[\d+\])?")
 
 
+@cache
+def _settings_in(block: str) -> Mapping[str, Mapping[str, Any]]:
+    return {name: about for name, about in BLOCKS[block].describe().items() if about["in_model"]}
+
+
 def read_setting(block: str, line: Node, scope: Scope, found: dict[str, Any]) -> None:
     """Check one line of a block and add it to `found`."""
     key, target, *written = line.parts
-    known = {name: about for name, about in BLOCKS[block].describe().items() if about["in_model"]}
+    known = _settings_in(block)
     if key.text not in known:
         raise key.mistake(f"unknown setting '{key.text}'{suggestion(key.text, known)}")
     named = known[key.text]["named"]
