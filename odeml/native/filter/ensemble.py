@@ -83,9 +83,10 @@ def write_products(w: Any, target: int, stride: int, left: int, n_left: int, rig
     Four sums at a time keep the processor busy, where one would wait for each of its additions.
     """
     row = 8 * w.width
+    is_symmetric = left == right
     for i in range(n_left):
         products = reals(target + 8 * stride * i)
-        for j in range(0, n_right, LANES):
+        for j in range(0, i + 1 if is_symmetric else n_right, LANES):
             others = right + row * j
             first = second = third = fourth = spread(0.0)
             for k in range(0, row, 32):
@@ -98,6 +99,8 @@ def write_products(w: Any, target: int, stride: int, left: int, n_left: int, rig
             products[j + 1] = total(second)
             products[j + 2] = total(third)
             products[j + 3] = total(fourth)
+        for j in range(i if is_symmetric else 0):
+            reals(target)[stride * j + i] = products[j]
 
 
 @jit
