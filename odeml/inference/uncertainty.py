@@ -150,6 +150,7 @@ def scaled_uncertainty(
         first,
         2 * covariance.hessian,
         taken=weighting.taken,
+        rounding=covariance.rounding,
     )
     if len(groups) == 1 and not task.priors and np.allclose(others, first, rtol=1e-9, atol=0, equal_nan=True):
         return uncertainty, Bands(first)

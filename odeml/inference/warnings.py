@@ -14,7 +14,7 @@ from odeml.problem.unknowns import MOST_SHAPE
 # The gravest first.
 CODES = (
     *("misread", "not_converged", "search_unsure", "not_a_solution", "poor_fit", "outlier", "other_optimum"),
-    *("overfit", "grid_too_coarse", "unidentifiable", "on_bound", "unused"),
+    *("overfit", "grid_too_coarse", "rounding", "unidentifiable", "on_bound", "unused"),
 )
 # With one of these, the fit may not be the one that the data would have to determine.
 _FAILURES = {"not_converged", "search_unsure", "not_a_solution", "poor_fit"}
@@ -44,6 +44,9 @@ def _shared_warnings(solution: Solution) -> list[FitWarning]:
             message = f"{unknown.name} = {value:.6g} has reached its bound, so it has no error bar; {advice}"
             found.append(FitWarning("on_bound", message))
     found += _states_on_bounds(solution)
+    if solution.uncertainty and solution.uncertainty.is_lost_in_rounding:
+        message = "with equations so hard on so fine a grid, rounding spoils the error bars, above all the states'"
+        found.append(FitWarning("rounding", f"{message}; raise alpha, or use the method 'constrained' or 'shooting'"))
     if task.model.unused:
         found.append(FitWarning("unused", f"nothing in the model depends on {listing(task.model.unused)}"))
     if n := task.dataset.n_unused_doses:

@@ -40,6 +40,10 @@ class Track:
     model_error: Array | None = None
 
 
+# Error bars are not trusted if rounding may have changed their variances by more than this share.
+MOST_ROUNDING = 0.02
+
+
 @dataclass
 class Uncertainty:
     """Over the unknowns, then each experiment's initial values; on a log scale for `log` parameters.
@@ -51,7 +55,8 @@ class Uncertainty:
 
     Where several noises are estimated, `freedom` and `unit_costs`, the rise in cost, have an entry for each quantity.
     `saturated` names the columns that have no value left to estimate their noise from. `taken` is the share of
-    each column's degrees of freedom that its estimated noise already allows for.
+    each column's degrees of freedom that its estimated noise already allows for, and `rounding` the share by which
+    rounding may have changed the variances.
     """
 
     covariance: Matrix
@@ -65,6 +70,11 @@ class Uncertainty:
     unit_costs: Array | None = None
     saturated: tuple[str, ...] = ()
     taken: Mapping[str, float] = field(default_factory=dict)
+    rounding: float = 0.0
+
+    @property
+    def is_lost_in_rounding(self) -> bool:
+        return not self.rounding <= MOST_ROUNDING
 
 
 @dataclass

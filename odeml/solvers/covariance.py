@@ -35,7 +35,8 @@ class Covariance:
     residuals do not determine; they are left out of C, and `undetermined` marks what they move. `hessian` is J'J
     over the chosen unknowns of the border, with all others eliminated. `low_rank` is W, for the part W W' of C.
     `responses(rows)` gives those rows of J C for the chosen unknowns, and of J W. With many experiments, what
-    would grow with the square of their number is sparse or kept by blocks.
+    would grow with the square of their number is sparse or kept by blocks. `rounding` is the share by which rounding
+    may have changed C.
     """
 
     variances: Array
@@ -46,6 +47,7 @@ class Covariance:
     hessian: Matrix
     low_rank: Product
     responses: Responses
+    rounding: float = 0.0
 
 
 def whiten(
@@ -205,6 +207,22 @@ class BandedInverse:
         result[:n] += inner.backward(inner.forward((vector[:n] * ~self.held[:n])[None]))[0]
         return result
 
+    def _rounding(self, data_rows: Array) -> float:
+        """Estimate by what share rounding has changed the states' variances.
+
+        On a fine grid, hard equations make J'J so large that the data's part of it is lost. The states' response s to a
+        random shift of the data then has another s'As than |Js|^2, which is worked out without that loss.
+        """
+        n = self.program.n_band
+        inner = self.factor.inner
+        shift = np.zeros(self.program.squares.n_rows)
+        shift[data_rows] = np.random.default_rng(0).standard_normal(len(data_rows))
+        pull = self.program.squares.covering(data_rows).transposed(self.linear.x, shift)[:n] * ~self.held[:n]
+        response = np.zeros(self.program.n)
+        response[:n] = inner.backward(inner.forward(pull[None].copy()))[0]
+        change = self._jacobian_times(response)
+        return abs(float(pull @ response[:n] / (change @ change)) - 1) if change.any() else 0.0
+
     def leverage(self, data_rows: Array) -> Array:
         """Compute the leverages: exactly for few rows, else by Hutchinson's estimate, of which only sums mean much."""
         n = len(data_rows)
@@ -243,6 +261,7 @@ class BandedInverse:
             self._hessian(chosen[chosen >= n], scale),
             plus,
             responses,
+            self._rounding(data_rows),
         )
 
     def _whole(self, chosen: Array, in_band: Array, own: Array) -> tuple[Array, Matrix, Responses]:

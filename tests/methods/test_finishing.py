@@ -227,3 +227,37 @@ def test_a_value_known_at_a_later_time_is_met_on_pyomo_and_nearly_met_by_the_fal
     near = odeml.fit(model, data, jobs=1)
     assert "finished_by" not in exact.details and near.details["nearly_met"] == ["x(2)"]
     assert values(near) == pytest.approx(values(exact), rel=1e-2) and near.parameters["stderr"]["k"] > 0
+
+
+def coasting():
+    """Give a body that friction slows, its data, and the standard errors of k, x(0) and x'(0) from its closed form."""
+
+    def position(t, k, first, speed):
+        return first + speed * (1 - np.exp(-k * t)) / k
+
+    t = np.linspace(0, 3, 100)
+    data = {"t": t, "x": position(t, 1, 1, 1) + noise(len(t), 1e-3)}
+    covariance = curve_fit(position, t, data["x"], [1, 1, 1])[1]
+    return odeml.parse("param k in [0.01, 5]\nstate x\nx'' = -k * x'\nobserve x"), data, np.sqrt(covariance.diagonal())
+
+
+def errors_of(result):
+    return np.append(result.parameters["stderr"], result.initial["stderr"])
+
+
+@pytest.mark.parametrize("alpha", [1e-7, 1e-12])
+def test_error_bars_that_rounding_spoils_are_not_given_in_silence(alpha):
+    model, data, errors = coasting()
+    result = odeml.fit(model, data, alpha=alpha, grid="radau", solver="lm", jobs=1)
+    is_right = errors_of(result) == pytest.approx(errors, rel=0.02)
+    assert is_right == (alpha == 1e-7)
+    assert ("rounding" in codes(result)) == (not is_right)
+
+
+def test_shooting_finishes_a_fit_whose_error_bars_rounding_spoils(monkeypatch):
+    model, data, errors = coasting()
+    monkeypatch.setattr("odeml.methods.penalty.STIFFNESSES", (1e13,))
+    result = odeml.fit(model, data, solver="lm", jobs=1)
+    assert result.details["fell_back_because"] == "rounding spoils the Pyomo model's error bars"
+    assert errors_of(result) == pytest.approx(errors, rel=1e-3)
+    assert codes(result) == []

@@ -56,8 +56,9 @@ def finished(search: Search, solves: Sequence[PyomoSolve] = ()) -> Solution:
     objection = None if needs_pyomo else _objection_to_pyomo(optimum, run)
     if objection is None:
         solution, objection = _first_no_worse(optimum, run, solves)
-        if solution and objection is None:
+        if solution and objection is None and (needs_pyomo or not _is_lost_in_rounding(solution)):
             return solution
+        objection = objection or "rounding spoils the Pyomo model's error bars"
         if solution and needs_pyomo:
             return replace(solution, reason=f"{objection}{_advice(task)}")
         if needs_pyomo:
@@ -66,6 +67,10 @@ def finished(search: Search, solves: Sequence[PyomoSolve] = ()) -> Solution:
     solution.details |= {"finished_by": "shooting", "fell_back_because": objection}
     solution.settings = dict.fromkeys(_UNUSED_BY_SHOOTING[task.options.method]) | solution.settings
     return solution
+
+
+def _is_lost_in_rounding(solution: Solution) -> bool:
+    return solution.uncertainty is not None and solution.uncertainty.is_lost_in_rounding
 
 
 def _advice(task: Task) -> str:
