@@ -9,7 +9,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from odeml.basics.vectorized import Array
+from odeml.basics.vectorized import Array, stacked
 from odeml.native.alignment import give_work_space
 from odeml.native.library import native
 from odeml.native.records import ARRIVED, CHUNK, Crossing, rounded_up
@@ -37,7 +37,7 @@ class Flow:
     """Advances members z by z' = rhs(z, u, t), with one adaptive step for all of them, or by one step of a map.
 
     `allowed` is the error that a step may make in each component; a map has none, and may give any number of values.
-    Components beyond the length of `rhs` and `allowed` stay as they are.
+    Components of z beyond the length of `rhs` stay as they are.
     The worst `outliers` of the members (a fraction) do not count towards the error; they may come back as NaN.
     """
 
@@ -55,17 +55,15 @@ class Flow:
         self._equations = z, u, t, rhs
         self._all_count = not outliers
         self._advance = native("explicit")
-        n_rates = rhs.numel()
         self.moving = [k for k, rate in enumerate(rhs.elements()) if allowed is None or not rate.is_zero()]
         n_moving = len(self.moving)
         outputs = [rhs] if allowed is None else [rhs, allowed]
-        if n_moving < n_rates:
-            outputs = [output[self.moving, 0] for output in outputs]
+        outputs = [output[self.moving, 0] if n_moving < output.numel() else output for output in outputs]
         self._tape = tape = Tape([z, u, t], outputs)
         # Every stage needs the rates, which come first. The rest of the tape is run once in a step.
         n_rate_steps = tape.steps[:, 1].tolist().index(tape.results[n_moving - 1]) + 1 if n_moving else 0
         results = np.array(tape.results, np.int64)
-        self._n_outputs = n_rates
+        self._n_outputs = rhs.numel() if allowed is None else z.numel()
         self._first_record = Crossing(
             n_components=z.numel(),
             n_moving=n_moving,
@@ -160,6 +158,7 @@ class Flow:
     @cached_property
     def _native(self) -> Kernels:
         (z, u, t, rhs), none = self._equations, ca.SX(0, 1)
+        rhs = stacked([rhs, ca.SX.zeros(z.numel() - rhs.numel())])
         return Kernels([z, none, ca.vertcat(u, t), none], u.numel(), rhs, none, [False] * z.numel())
 
     def _implicitly(self, member: Array, start: float, end: float) -> Array:

@@ -174,10 +174,11 @@ class _Experiment:
 
     def _in_pieces(self, start: float, end: float, length: float) -> list[Path]:
         found, scale = [], scales_of(self.task).time
+        farthest = STRAYING * self._sizes
         while start < end:
             piece = next(runs := self._runs(start, min(self._on_grid(start + max(length, scale)), end), ROUGH))
             # Errors grow faster in some parts of an attractor, so a piece that has lost the fit is probed itself.
-            strays = (np.abs(piece.states - self.fit.at(piece.times)) > STRAYING * self._sizes).any()
+            strays = np.count_nonzero(np.abs(piece.states - self.fit.at(piece.times)) > farthest)
             if strays and (grown := self._growth(piece, runs, DIRECTIONS) > PIECE_GROWTH).any():
                 kept = piece.times <= (stop := min(self._on_grid(max(piece.times[grown.argmax()], start + scale)), end))
                 piece = (

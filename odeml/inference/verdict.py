@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import bdtr, chdtr, chdtrc, chdtri, fdtr, fdtrc, ndtri
 
 from odeml.basics.vectorized import Array
+from odeml.data.dataset import distinct_values
 from odeml.inference.likelihood import quantile_residuals
 from odeml.language.model import Observable
 from odeml.problem.floor import LEAST_NOISE, Floor, noise_floor, on_noise_scale, robust_size, signal_size
@@ -105,7 +106,11 @@ def _few_runs(task: Task, residuals: Array, chance: float) -> str | None:
     n_changes = n_pairs = 0
     for experiment, part in zip(task.experiments, task.dataset.by_experiment(residuals)):
         present = ~np.isnan(part) & (part != 0)
-        signs = np.bincount(np.unique(experiment.times[present], return_inverse=True)[1], part[present]) > 0
+        times = experiment.times[present]
+        distinct = distinct_values(times)
+        if len(distinct) > FEW_TO_TELL:
+            return None
+        signs = np.bincount(distinct.searchsorted(times), part[present]) > 0
         n_changes, n_pairs = n_changes + int((signs[1:] != signs[:-1]).sum()), n_pairs + len(signs[1:])
     if not 0 < n_pairs < FEW_TO_TELL or bdtr(n_changes, n_pairs, 0.5) >= chance:
         return None

@@ -104,10 +104,13 @@ def noise_floor(dataset: Dataset, observable: Observable) -> Floor:
 def _noise_floor(dataset: Dataset, observable: Observable) -> Floor:
     scatter, n_repeats, series = 0.0, 0, []
     for times, values in (found for experiment in dataset.experiments for found in _series(observable, experiment)):
-        distinct, first, which = np.unique(times, return_index=True, return_inverse=True)
-        scatter += float(((values - (np.bincount(which, values) / np.bincount(which))[which]) ** 2).sum())
-        n_repeats += len(times) - len(distinct)
-        series.append((distinct[:MOST_DIFFERENCED], values[first][:MOST_DIFFERENCED]))
+        if (times[1:] <= times[:-1]).any():
+            distinct, first, which = np.unique(times, return_index=True, return_inverse=True)
+            scatter += float(((values - (np.bincount(which, values) / np.bincount(which))[which]) ** 2).sum())
+            n_repeats += len(times) - len(distinct)
+            times = distinct
+            values = values[first]
+        series.append((times[:MOST_DIFFERENCED], values[:MOST_DIFFERENCED]))
     n_times = sum(len(times) for times, _ in series)
     signal = signal_size(dataset, observable)
     least = LEAST_NOISE * signal

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from odeml.basics.vectorized import Array
-from odeml.data.dataset import Experiment
+from odeml.data.dataset import Experiment, distinct_values
 from odeml.native.stepper.workspace import radau_nodes
 
 # With few samples, each ends an element; with many, an element may hold several.
@@ -113,7 +113,7 @@ class Mesh:
 def merged(first: Array, others: Array) -> Array:
     """Return the sorted times of `first`, and those of `others` that lie between them and differ by more than
     rounding."""
-    first = np.unique(first)
+    first = distinct_values(first)
     if not len(others):
         return first
     others = np.unique(others[(others > first[0]) & (others < first[-1])])

@@ -27,7 +27,8 @@ def test_every_member_follows_the_equations(n_members):
         return np.ravel(rates(np, *states.reshape(2, -1), members[:, 2], time / 2, time))
 
     exact = solve_ivp(plain, (1, 2), members[:, :2].T.ravel(), "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
-    assert found == pytest.approx(exact.reshape(2, -1).T, abs=1e-8)
+    assert found[:, :2] == pytest.approx(exact.reshape(2, -1).T, abs=1e-8)
+    assert found[:, 2].tolist() == members[:, 2].tolist()
 
 
 def test_work_space_is_aligned_and_its_arrays_are_apart():

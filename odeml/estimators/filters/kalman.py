@@ -94,7 +94,7 @@ class Kalman(ABC):
                 self._flows[key] = self._flow_of(space.jump(actions[0].assignments), True)
             else:
                 rates = [(action.source.state, action.rate) for action in actions if isinstance(action.source, Dose)]
-                rhs = self._rhs + space.feed(rates) if rates else self._rhs
+                rhs = self._rhs + space.feed(rates)[: self._rhs.numel()] if rates else self._rhs
                 self._flows[key] = self._flow_of(rhs, space.model.is_map)
         return self._flows[key]
 

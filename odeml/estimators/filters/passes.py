@@ -9,6 +9,7 @@ import numpy as np
 
 from odeml.basics.vectorized import Array
 from odeml.compiler.partition import FEWEST_LOCALS
+from odeml.data.dataset import distinct_values
 from odeml.dynamics.integrate import corners
 from odeml.dynamics.schedule import Action, actions_of, running
 from odeml.dynamics.system import system_of
@@ -113,7 +114,8 @@ class Schedule:
 
     def pooled(self) -> "Schedule":
         """Pool the samples of each stop into their weighted mean."""
-        stops, first = np.unique(self.stops, return_index=True)
+        stops = distinct_values(self.stops)
+        first = self.stops.searchsorted(stops)
         weights = np.where(np.isnan(self.values), 0.0, self.noise**-2.0)
         totals, sums = np.add.reduceat(weights, first), np.add.reduceat(weights * np.nan_to_num(self.values), first)
         with np.errstate(all="ignore"):

@@ -41,7 +41,12 @@ class Space:
         self.z = stacked([self._system.x, q])
         self._p = None if is_plain else _model_parameters(q, free, places)
         self.lower, self.upper = map(self.to_internal, np.array(bounds_of([*model.states, *free])).T)
-        self.rhs = stacked([self._in_z(self._system.rhs), q if model.is_map else ca.SX.zeros(len(free))])
+        self._q = q
+
+    @cached_property
+    def rhs(self) -> ca.SX:
+        constant = self._q if self.model.is_map else ca.SX.zeros(self._q.numel())
+        return stacked([self._in_z(self._system.rhs), constant])
 
     @cached_property
     def signal(self) -> ca.SX:
@@ -86,9 +91,9 @@ class Space:
 
     @cached_property
     def bounded_rhs(self) -> ca.SX:
-        if not self.model.is_map:
-            return self.within_bounds(self.rhs)
-        return ca.vertcat(self.within_bounds(self.rhs[: self.n_states, 0]), self.rhs[self.n_states :, 0])
+        """Give the states' rates or, for a map, the next z. The equations see z cut off at its bounds."""
+        of_states = self.within_bounds(self._in_z(self._system.rhs))
+        return stacked([of_states, self._q]) if self.model.is_map else of_states
 
     @cached_property
     def _signal_jacobian(self) -> ArrayFunction:
