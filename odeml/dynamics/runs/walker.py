@@ -142,6 +142,7 @@ class Walker:
         The native code returns every few hundredths of a second, which lets Python see a Ctrl-C.
         """
         self.w.job = job
+        self.w.status = 0
         while True:
             self.stepper.put_off_pause()
             status = self._walk(self.w)
@@ -154,7 +155,6 @@ class Walker:
             elif status == FULL:
                 self._make_room()
             elif status != PAUSED:
-                self.w.status = 0
                 raise failure(self.compiled, self.stepper, self.w, status)
 
     def _make_room(self) -> None:

@@ -138,6 +138,7 @@ class Scorer:
         record.share(chained=np.empty(most_kinds * self._most_columns), places=np.empty(self._most_columns, np.int64))
 
     def _run(self, unknowns: Array, with_slopes: bool, gradient: int = 0) -> bool:
+        assert self._samples and (self._samples.columns is not None or not with_slopes)
         self._unknowns[:] = unknowns
         self._record.with_slopes = with_slopes
         self._record.gradient = gradient
