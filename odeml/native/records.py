@@ -71,7 +71,7 @@ class Crossing(Record):
 
     _fields_ = fields(
         "n_components n_moving n_signals n_members width rank is_map most_steps n_taken n_times "
-        "rates n_rate_steps rate_slots allowed n_allowed_steps allowed_slots "
+        "rates n_rate_steps rate_slots n_allowed_steps allowed_slots "
         "members following moving base rate slots stages errors times out",
         "start end step",
     )

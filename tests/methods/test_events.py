@@ -140,10 +140,11 @@ def test_a_measurement_of_the_steady_state(method, tmp_path):
 def test_the_filters_take_known_times(name, method):
     model, data, _, _ = problem(name)
     options = {"fix": {"lag": 0.4}} if name == "infusion" else {}
-    found, exact = (odeml.fit(model, data, method=m, **options).parameters for m in (method, "shooting"))
-    # On "power of zero" an ensemble is off by 0.4 standard errors, give or take 0.1 from seed to seed.
-    share = 0.75 if (name, method) == ("power of zero", "enkf") else 0.5
-    assert (np.abs(found["value"] - exact["value"]) <= share * exact["stderr"]).all()
+    exact = odeml.fit(model, data, method="shooting", **options).parameters
+    # An ensemble's answer is random, so its median over three seeds is judged.
+    seeds = range(3 if method == "enkf" else 1)
+    found = [odeml.fit(model, data, method=method, seed=seed, **options).parameters["value"] for seed in seeds]
+    assert (np.abs(np.median(found, axis=0) - exact["value"]) <= 0.5 * exact["stderr"]).all()
 
 
 def test_a_filter_names_the_methods_for_an_estimated_time():
