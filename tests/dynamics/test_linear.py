@@ -139,6 +139,15 @@ def test_a_slow_decay_beside_a_fast_exchange(fast):
     assert found == pytest.approx([fast / (fast - 1) * np.exp(-1), np.exp(-1)], rel=1e-8)
 
 
+def test_an_unstable_rest_is_kept_until_it_is_pushed():
+    model = odeml.parse("param k, level\nstate x, y\nx' = k * (x - level) + if(t > 30, 1, 0)\ny' = x - level - y")
+    rest, pushed = run(model, [20.1, 1.0], [2.0, 20.1], [20, 31])
+    assert rest[0, 0] == 20.1
+    assert rest[1, 0] == pytest.approx(np.exp(-20), rel=1e-12)
+    assert rest[0, 1:] == pytest.approx([np.exp(40), 0, 0, 1 - np.exp(40)], rel=1e-12)
+    assert pushed[0, 0] == pytest.approx(20.1 + np.expm1(2) / 2, rel=1e-12)
+
+
 def test_an_overflow_is_named():
     with pytest.raises(odeml.NumericalError, match="equation for x'.* t = 6"):
         odeml.simulate(odeml.parse("state x\nx' = 100 * x\nx(0) = 1"), times=[1, 10])

@@ -4,7 +4,10 @@ import signal
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import odeml
 from odeml.api.tasks import read_task
@@ -100,6 +103,24 @@ def test_an_input_with_a_corner_at_every_sample(stiffness):
         )
     found = integration("param k\ninput u hold\nstate x\nx' = u - k * (x + x^3)", [1, stiffness]).run(CORNERS[:31])
     assert found[:, 0] == pytest.approx(np.array(expected), rel=1e-7, abs=1e-11)
+
+
+@settings(max_examples=25)
+@given(st.floats(0.5, 2), st.floats(0.7, 1.2))
+def test_a_condition_on_an_algebraic_state_fires_once(k, share):
+    text = "param k, share\nstate x, z\nx' = -k * z\n0 = z^3 + z - share * x\nwhen z < 0.3: x += 100"
+    first = 0.6
+    run = integration(text, [first, 0.5, k, share])
+    run.run(np.array([0.0, 2.0]))
+    z = brentq(lambda z: z**3 + z - share * first, 0, 1, xtol=1e-15)
+    expected = (1.5 * (z**2 - 0.3**2) + np.log(z / 0.3)) / (k * share)
+    assert [time for time, before, after in run.jumps if after[0, 0] > before[0, 0]] == pytest.approx([expected])
+
+
+@pytest.mark.parametrize("duration", [1e-3, 1e-9, 1e-15, 1e-20])
+def test_the_shortest_infusion_gives_its_whole_amount(duration):
+    run = integration("param d\nstate x\nx' = 0\ndose x += AMT over d", [0, duration])
+    assert run.run(np.array([0.0, 3.0]))[-1, 0, 0] == pytest.approx(40, rel=1e-6)
 
 
 def test_joint_events_use_the_values_before_any_of_them():

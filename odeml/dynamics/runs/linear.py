@@ -54,7 +54,8 @@ def linear_form(
         return None
     rates = ca.SX.sym("rate", arguments.numel())
     own = slopes[:, :n]
-    constant = ca.densify(ca.substitute(rhs, system.x, ca.SX.zeros(n)))
+    # The walk chooses the origin that z is counted from, and puts it in the place of the states.
+    constant = ca.densify(rhs)
     ramp = slopes[:, n:] @ rates[slots]
     # The last entries of z are a 1 and, if there is a ramp, the time, which that 1 drives.
     size = n + 2 if ramp.nnz() else n + 1
@@ -62,8 +63,9 @@ def linear_form(
     matrix[:n, :] = ca.horzcat(own, constant, ramp)[:, :size]
     if ramp.nnz():
         matrix[n + 1, n] = 1
+    # CasADi lists the entries column by column, which is the order that the record asks for.
     entries = ca.vertcat(*matrix.nonzeros())
-    by_parameters = slopes_of(entries, ca.vertcat(system.x, system.p))
+    by_parameters = ca.horzcat(ca.SX(entries.numel(), n), slopes_of(entries, system.p))
     formula = Formula(ca.vertcat(arguments, rates), entries, by_parameters, arguments.numel())
     rows, columns = (np.array(part, np.int64) for part in matrix.sparsity().get_triplet())
     record = Linear(formula=formula.address, size=size, n_entries=len(rows), n_own=own.nnz())

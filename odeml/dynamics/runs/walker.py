@@ -74,10 +74,11 @@ def _lengths(
         **dict.fromkeys(("shift", "units"), width),
         **dict.fromkeys(("velocity", "spare_velocity"), n),
         "spare_modes": compiled.kernels.n_switches,
-        "inverse": 2 * n_algebraic**2,
-        "vectors": 3 * n_algebraic,
+        "inverse": 2 * n_algebraic**2,  # a matrix beside its inverse
+        "vectors": 3 * n_algebraic,  # Newton's place, its step, and the sizes of the terms
+        **dict.fromkeys(("origin", "rests", "row_sums"), block),
         "matrix": block**2 * rounded_up(width),
-        "blocks": 3 * block * rounded_up(width),
+        "blocks": 3 * block * rounded_up(width),  # z, a term of the series, and the next
         "ladder": N_DOUBLINGS * block**2 * rounded_up(width),
         "slope_lanes": LANES,
     }

@@ -6,6 +6,8 @@ of y: the value, and then its slopes by the unknowns.
 
 from typing import Any
 
+import numpy as np
+
 from odeml.native.formula_record import FormulaRecord, TapeRecord
 from odeml.native.machine import compute
 from odeml.native.primitives import integers, jit, reals, record_at
@@ -20,6 +22,11 @@ linear_at = record_at(Linear)
 log_at = record_at(LogRecord)
 formula_at = record_at(FormulaRecord)
 tape_at = record_at(TapeRecord)
+
+# What is given to a formula that reads only the stepper's arguments.
+NO_ROW = np.int64(0)
+# So many instructions of a tape take as long as a step.
+INSTRUCTIONS_PER_STEP = 100
 
 
 @jit
@@ -70,6 +77,7 @@ def _run(w: Any, tape: Any, n_shared: int, given: int) -> None:
     for k in range(tape.n_constants):
         slots[LANES * (tape.first_constant + k)] = reals(tape.constants)[k]
     compute(tape.steps, tape.n_steps, w.slots, 8 * LANES, 1)
+    workspace_at(w.stepper).until_pause -= tape.n_steps // INSTRUCTIONS_PER_STEP
 
 
 @jit
@@ -80,7 +88,7 @@ def result(w: Any, tape: Any, k: int) -> float:
 
 @jit
 def evaluate(w: Any, address: int, given: int) -> None:
-    """Put a formula's values in the table."""
+    """Put a formula's values in the table. `given` is the address of its further inputs."""
     s = workspace_at(w.stepper)
     formula = formula_at(address)
     tape = tape_at(formula.values)

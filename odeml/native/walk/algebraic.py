@@ -7,6 +7,7 @@ import numpy as np
 
 from odeml.native.primitives import integers, jit, reals
 from odeml.native.walk.access import (
+    NO_ROW,
     add_motion,
     clear,
     differentiate,
@@ -56,8 +57,8 @@ def _invert(w: Any) -> bool:
     m = rules.n_algebraic
     formula = formula_at(rules.constraints)
     tape = tape_at(formula.slopes)
-    evaluate(w, rules.constraints, w.table)
-    differentiate(w, rules.constraints, w.table)
+    evaluate(w, rules.constraints, NO_ROW)
+    differentiate(w, rules.constraints, NO_ROW)
     clear(w.inverse, 2 * m * m)
     for j in range(m):
         reals(w.inverse)[2 * m * j + m + j] = 1.0
@@ -125,20 +126,22 @@ def _newton(w: Any) -> bool:
     m = rules.n_algebraic
     here = reals(w.vectors)
     step = reals(w.vectors + 8 * m)
-    for _ in range(MOST_NEWTON_STEPS):
+    for n_steps in range(MOST_NEWTON_STEPS):
         if not _invert(w):
             return False
         for j in range(m):
             here[j] = reals(s.y)[integers(rules.algebraic)[j] * s.width]
             step[j] = _solved(w, j, w.table, s.width)
         if _is_negligible(w, step, reals(w.vectors + 16 * m)):
-            _move(w, here, step, 1.0)
+            # States that were right already stay, or rounding could take them back over the switch that they have
+            # turned.
+            _move(w, here, step, 1.0 if n_steps else 0.0)
             return True
         length = _step_length(w)
         is_shorter = False
         for halvings in range(MOST_HALVINGS):
             _move(w, here, step, 0.5**halvings)
-            evaluate(w, rules.constraints, w.table)
+            evaluate(w, rules.constraints, NO_ROW)
             is_shorter = _step_length(w) < length
             if is_shorter:
                 break

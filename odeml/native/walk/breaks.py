@@ -10,6 +10,7 @@ import numpy as np
 
 from odeml.native.primitives import integers, jit, reals
 from odeml.native.walk.access import (
+    NO_ROW,
     add_motion,
     clear,
     copy_numbers,
@@ -17,10 +18,11 @@ from odeml.native.walk.access import (
     evaluate,
     fail,
     finite_or_zero,
-    linearise,
+    formula_at,
     present_time,
     route_row,
     rules_at,
+    tape_at,
     workspace_at,
 )
 from odeml.native.walk.algebraic import complete_velocity
@@ -63,7 +65,7 @@ SAME_VELOCITY = 1e-9
 def _find_velocity(w: Any, velocity: int) -> None:
     s = workspace_at(w.stepper)
     rules = rules_at(w.rules)
-    evaluate(w, rules.equations, w.table)
+    evaluate(w, rules.equations, NO_ROW)
     for i in range(s.n):
         reals(velocity)[i] = reals(w.table)[i * s.width] + reals(s.feed)[i * s.width]
     if rules.n_algebraic:
@@ -118,8 +120,10 @@ def _add_to_shift(w: Any, row: int, factor: float) -> None:
 @jit
 def _shift_of_action(w: Any, action: Any) -> None:
     if action[ACTION_KIND] == EVENT:
-        linearise(w, rules_at(w.rules).times, route_row(w, FIRST_SAMPLE))
-        _add_to_shift(w, int(action[ACTION_SOURCE]), 1.0)
+        times = rules_at(w.rules).times
+        if tape_at(formula_at(times).slopes).n_results:
+            differentiate(w, times, route_row(w, FIRST_SAMPLE))
+            _add_to_shift(w, int(action[ACTION_SOURCE]), 1.0)
         return
     linearise_dose(w, action)
     _add_to_shift(w, np.int64(LAG), 1.0)
@@ -176,7 +180,7 @@ def _shift_of_switch(w: Any, number: int) -> float:
     """Find the slopes of the time at which a switch's margin is zero, and give the rate at which the margin changes."""
     margins = rules_at(w.rules).margins
     _find_velocity(w, w.velocity)
-    differentiate(w, margins, w.table)
+    differentiate(w, margins, NO_ROW)
     add_motion(w, margins, w.velocity)
     rate = reals(w.drifts)[number]
     _add_to_shift(w, number, -1 / rate)

@@ -16,9 +16,8 @@ from odeml.native.lanes import copy, equal, fill, load, spread, store, total
 from odeml.native.primitives import integers, jit, reals
 from odeml.native.records import LANES
 from odeml.native.stepper.workspace import DONE, PAUSED, STUCK, SWITCHED, TOO_MANY_STEPS
-from odeml.native.walk.access import clear, copy_numbers, linear_at, linearise, present_time, route_at, workspace_at
-from odeml.native.walk.records import N_DOUBLINGS
-from odeml.native.walk.settling import first_due
+from odeml.native.walk.access import clear, copy_numbers, evaluate, linear_at, linearise, present_time, route_at, workspace_at
+from odeml.native.walk.records import N_DOUBLINGS from odeml.native.walk.settling import first_due
 
 ROUNDING = 2e-16
 # The series is summed until no term counts. With 2 terms for each entry of z, so many more reach the last digit.
@@ -122,13 +121,51 @@ def _go_on(w: Any, h: float) -> None:
 
 
 @jit
+def _find_origin(w: Any) -> None:
+    """Give a state its present value as its origin if nothing will move it, and else 0.
+
+    Counted from there, such a state stays at exactly 0, even where its rest is unstable. Counted from 0, a decay keeps
+    its relative accuracy.
+    """
+    s = workspace_at(w.stepper)
+    linear = linear_at(route_at(w.route).linear)
+    table = reals(w.table)
+    rests = integers(w.rests)
+    evaluate(w, linear.formula, s.rate)
+    for i in range(linear.size):
+        # The 1 rests, and the time does not.
+        rests[i] = table[(linear.n_own + i) * s.width] + reals(s.feed)[i * s.width] == 0 if i < s.n else i == s.n
+    has_changed = True
+    while has_changed:
+        has_changed = False
+        for e in range(linear.n_entries):
+            row = integers(linear.rows)[e]
+            if rests[row] and not rests[integers(linear.columns)[e]] and table[e * s.width] != 0:
+                rests[row] = False
+                has_changed = True
+    for i in range(s.n):
+        reals(w.origin)[i] = reals(s.y)[i * s.width] if rests[i] else 0.0
+
+
+@jit
+def _swap_with_origin(w: Any) -> None:
+    s = workspace_at(w.stepper)
+    for i in range(s.n):
+        state = reals(s.y)[i * s.width]
+        reals(s.y)[i * s.width] = reals(w.origin)[i]
+        reals(w.origin)[i] = state
+
+
+@jit
 def _take_matrix(w: Any) -> None:
-    """Work out M where the walk stands, and its norm. Forget the propagators' columns that it makes out of date."""
+    """Work out M at the origin and the present time. Forget the propagators' columns that it makes out of date."""
     s = workspace_at(w.stepper)
     linear = linear_at(route_at(w.route).linear)
     table = reals(w.table)
     row = _row_length(w)
+    _swap_with_origin(w)
     linearise(w, linear.formula, s.rate)
+    _swap_with_origin(w)
     for k in range(s.n * s.width):
         table[linear.n_own * s.width + k] += reals(s.feed)[k]
     for e in range(linear.n_entries):
@@ -140,23 +177,32 @@ def _take_matrix(w: Any) -> None:
                 w.n_driven_levels = 0
                 if e < linear.n_own:
                     w.n_own_levels = 0
-    sums = reals(w.drifts)
-    clear(w.drifts, s.n)
+
+
+@jit
+def _norm(w: Any) -> float:
+    """Give the largest sum of the sizes in a row of the states' own part of M; inf if one is NaN."""
+    n = workspace_at(w.stepper).n
+    linear = linear_at(route_at(w.route).linear)
+    sums = reals(w.row_sums)
+    clear(w.row_sums, n)
     for e in range(linear.n_own):
-        sums[integers(linear.rows)[e]] += abs(table[e * s.width])
-    w.norm = 0.0
-    for i in range(s.n):
-        w.norm = max(w.norm, sums[i]) if sums[i] < np.inf else np.inf
+        sums[integers(linear.rows)[e]] += abs(reals(w.matrix + _row_length(w) * e)[0])
+    norm = 0.0
+    for i in range(n):
+        norm = max(norm, sums[i]) if sums[i] < np.inf else np.inf
+    return norm
 
 
 @jit
 def _take_y(w: Any) -> None:
-    """Make z from y, a 1, and a time of 0."""
+    """Make z from y less the origin, a 1, and a time of 0."""
     s = workspace_at(w.stepper)
     row = _row_length(w)
     fill(w.blocks, 0.0, linear_at(route_at(w.route).linear).size * row // 8)
     for i in range(s.n):
         copy_numbers(w.blocks + row * i, s.y + 8 * s.width * i, s.width)
+        reals(w.blocks + row * i)[0] -= reals(w.origin)[i]
     reals(w.blocks + row * s.n)[0] = 1.0
 
 
@@ -170,6 +216,7 @@ def _give_y(w: Any) -> bool:
             return False
     for i in range(s.n):
         copy_numbers(s.y + 8 * s.width * i, w.blocks + row * i, s.width)
+        reals(s.y)[s.width * i] += reals(w.origin)[i]
     return True
 
 
@@ -212,7 +259,9 @@ def cross_exactly(w: Any) -> int:
     time = present_time(s)
     if time >= s.end:
         return DONE
+    _find_origin(w)
     _take_matrix(w)
+    w.norm = _norm(w)
     if not w.norm * (s.end - s.start) < min(s.tolerance / ROUNDING, 2.0 ** (N_DOUBLINGS - 1)):
         return STUCK
     _take_y(w)

@@ -1,27 +1,15 @@
 """What Python and the native walk share: records of sizes, times and the addresses of arrays."""
 
 from odeml.native.records import Record, fields
-from odeml.native.stepper.workspace import TOO_MANY_STEPS
 
 # What a call is for: to plan the actions of a route, to walk it, or to walk all the legs of a tour.
 PLAN, WALK, TOUR = range(3)
 # A walk is about to open, stands between two stretches, or is within one.
 OPENING, STANDING, FLOWING = range(3)
 # Beside the stepper's ways to end, a walk asks for the stepper's code, or for Python to follow a leg; or it fails.
-(
-    NEEDS_STEPPER,
-    HANDED_BACK,
-    BAD_FIRST_VALUE,
-    BAD_TIME,
-    BAD_AMOUNT,
-    BAD_LAG,
-    BAD_DURATION,
-    BAD_JUMP,
-    UNSOLVABLE,
-    ENDLESS_MODES,
-    ENDLESS_SWITCH,
-    ENDLESS_EVENT,
-) = range(TOO_MANY_STEPS + 1, TOO_MANY_STEPS + 13)
+NEEDS_STEPPER, HANDED_BACK = range(10, 12)
+BAD_FIRST_VALUE, BAD_TIME, BAD_AMOUNT, BAD_LAG, BAD_DURATION, BAD_JUMP = range(20, 26)
+UNSOLVABLE, ENDLESS_MODES, ENDLESS_SWITCH, ENDLESS_EVENT = range(30, 34)
 
 # An action is a row: its time, its kind, the number of its event or dose, and that of the dose's row.
 ACTION_TIME, ACTION_KIND, ACTION_SOURCE, ACTION_ROW, ACTION_SIZE = range(5)
@@ -33,10 +21,13 @@ AMOUNT, LAG, DURATION, RATE = range(4)
 
 # A note for a transcript is a row: its kind, a number, a rate, then the stepper's arguments and their rates.
 NOTE_KIND, NOTE_NUMBER, NOTE_RATE, NOTE_ARGUMENTS = range(4)
-# Steps were taken, up to that number in the history. The time is fixed. That action is next. That switch turns, and its
-# margin changes at that rate, or at none if it changes nothing. That action, or with -1 another change, has been
-# followed through. That `when` fires. Those that fired have made their assignments.
-STEPPED, FIXED_TIME, ACTING, SWITCHING, SETTLED, FIRING, ASSIGNED = range(7)
+STEPPED = 0  # steps were taken, up to that number in the history
+FIXED_TIME = 1  # the unknowns do not move this time
+ACTING = 2  # the action of that number is next
+SWITCHING = 3  # that switch turns, and its margin changes at that rate; at 0 if the switch changes nothing
+SETTLED = 4  # that action, or with -1 another change, has been followed through
+FIRING = 5  # that `when` fires
+ASSIGNED = 6  # those that fired have made their assignments
 
 # The exact solution keeps its propagators for up to so many doublings of a short time.
 N_DOUBLINGS = 32
@@ -56,10 +47,10 @@ class Rules(Record):
 
 
 class Linear(Record):
-    """Equations z' = M z, where z has `size` rows: the states, a 1, and perhaps the time since the stretch began.
+    """Equations z' = M z, where z has `size` rows: the states less an origin, a 1, and perhaps the elapsed time.
 
-    The `formula` gives the entries of M at these `rows` and `columns`, from the arguments and then their rates. The
-    first `n_own` multiply the states, and the next, one for each state, the 1.
+    The `formula` gives the entries of M at these `rows` and `columns`, from the arguments, with that origin for the
+    states, and then their rates. The first `n_own` multiply the states, and the next, one for each state, the 1.
     """
 
     _fields_ = fields("formula size rows columns n_entries n_own")
@@ -102,7 +93,8 @@ class Walk(Record):
         "jumps switch_times notes "
         # Work space
         "slots table drifts actions running were_true queued last_fired next_echo before assigned shift velocity "
-        "spare_velocity spare_modes inverse vectors matrix ladder blocks slope_lanes",
+        "spare_velocity spare_modes inverse vectors matrix ladder blocks slope_lanes "
+        "origin rests row_sums",
         "now goal last_switch norm bad_value bad_time",
     )
 

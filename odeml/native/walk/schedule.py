@@ -43,6 +43,8 @@ from odeml.native.walk.records import (
 
 # A time that misses a sample's or a corner's by less than this share of itself is that one.
 SAME_TIME = 1e-14
+# An infusion within this share of its time is a bolus, since the rounding of its end would change its amount.
+SHORTEST_INFUSION = 1e-12
 
 
 @jit
@@ -120,7 +122,7 @@ def _plan_dose(w: Any, dose: int, row: int) -> None:
     if amount == 0 and not _amount_may_grow(w, formula, given):
         return
     # A rate of 0, as in AMT / RATE, means a bolus.
-    is_bolus = duration == 0 or not abs(duration) < np.inf
+    is_bolus = 0 <= duration <= SHORTEST_INFUSION * abs(time + lag) or not abs(duration) < np.inf
     _require(w, abs(amount), np.int64(BAD_AMOUNT), dose, time)
     _require(w, lag, np.int64(BAD_LAG), dose, time)
     _require(w, 0.0 if is_bolus else duration, np.int64(BAD_DURATION), dose, time)
@@ -182,6 +184,7 @@ def infuse(w: Any, number: int) -> None:
         running[n_kept] = number
         n_kept += 1
     w.n_running = n_kept
+    s.until_pause -= n_kept
     clear(s.feed, s.n * s.width)
     for k in range(w.n_running):
         add_dose(w, s.feed, action_at(w, running[k]), np.int64(RATE))

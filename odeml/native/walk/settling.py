@@ -10,6 +10,7 @@ import numpy as np
 from odeml.native.primitives import call, integers, jit, reals
 from odeml.native.stepper.sizes import take_sizes
 from odeml.native.walk.access import (
+    NO_ROW,
     copy_numbers,
     evaluate,
     fail,
@@ -72,7 +73,7 @@ def update_modes(w: Any) -> None:
 def evaluate_conditions(w: Any) -> None:
     rules = rules_at(w.rules)
     if rules.n_whens:
-        evaluate(w, rules.conditions, w.table)
+        evaluate(w, rules.conditions, NO_ROW)
 
 
 @jit
@@ -114,7 +115,7 @@ def assign(w: Any, address: int) -> int:
     width = workspace_at(w.stepper).width
     formula = formula_at(address)
     n_assignments = tape_at(formula.values).n_results
-    linearise(w, address, w.table)
+    linearise(w, address, NO_ROW)
     for k in range(n_assignments):
         row = reals(w.assigned + 8 * width * integers(formula.targets)[k])
         row[0] = reals(w.table)[k * width]
