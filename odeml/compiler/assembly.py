@@ -53,6 +53,13 @@ class Assembly:
         blocks = self.squares.varying
         return [Runner([self._varying_pass(b) for b in blocks if b.kernel.is_slope == kind]) for kind in (False, True)]
 
+    def _constant_part(self, x: Array) -> Array:
+        if self._constant is None:
+            constant = np.zeros(self.layout.size)
+            self._add_constant(x, x, constant)
+            self._constant = constant
+        return self._constant
+
     def normal(self, x: Array, residuals: Array, with_information: bool, keep: bool = False) -> tuple[Array, Array]:
         """Give J'J and J' residuals, from one pass.
 
@@ -64,16 +71,21 @@ class Assembly:
         if self._kept is not None and np.array_equal(self._kept[0], x):
             _, flat, gradient = self._kept
         else:
-            if self._constant is None:
-                self._add_constant(x, x, constant := np.zeros(self.layout.size))
-                self._constant = constant
-            flat = self._constant.copy()
+            flat = self._constant_part(x).copy()
             gradient = np.zeros(len(x))
             add_squares(x, residuals, flat, gradient)
         self._kept = (x.copy(), flat.copy(), gradient.copy()) if keep else None
         if with_information:
             add_information(x, residuals, flat, gradient)
         return flat, gradient
+
+    def write_normal(self, x: Array, residuals: Array, with_information: bool, flat: Array, addresses: Array) -> None:
+        """Write J'J into `flat`, touching only the `addresses`, which must cover all that it can fill."""
+        x = operand(x, self.squares.n)
+        residuals = operand(residuals, self.squares.n_rows)
+        flat[addresses] = self._constant_part(x)[addresses]
+        for add in self._add_varying[: 1 + with_information]:
+            add(x, residuals, flat, np.zeros(len(x)))
 
     def _curvature(self, stack: Stack) -> tuple[list[Scatter], Runner]:
         if stack not in self._curvatures:

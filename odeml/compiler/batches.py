@@ -36,6 +36,18 @@ def compact(positions: Any) -> Place:
     return range(first, int(positions[-1]) + 1, step) if step else first
 
 
+def as_index(place: Place) -> int | slice | Array:
+    return slice(place.start, place.stop, place.step) if isinstance(place, range) else place
+
+
+def position_table(batch: Batch) -> Array:
+    """Give the place of each variable leaf (axis 0) in each row."""
+    table = np.empty((len(batch.places), batch.n_rows), np.int64)
+    for k, place in enumerate(batch.places):
+        table[k] = np.arange(place.start, place.stop, place.step) if isinstance(place, range) else place
+    return table
+
+
 def moved(place: Place, distance: int) -> Place:
     if isinstance(place, range):
         return range(place.start + distance, place.stop + distance, place.step)

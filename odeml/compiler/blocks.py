@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from odeml.basics.vectorized import Array
-from odeml.compiler.batches import Batch, Place, Shape
+from odeml.compiler.batches import Batch, Place, Shape, position_table
 from odeml.compiler.kernels import kernel_for
 from odeml.native.records import address
 from odeml.native.tape import MEMORY, Pass, Row, Runner, Tape
@@ -46,7 +46,7 @@ class Block:
             self._leaves: list[Any] = [(p.start, p.step, 0) if isinstance(p, range) else (p, 0, 0) for p in self.places]
             self.positions = np.array([[first] for first, _, _ in self._leaves])
         else:
-            self.positions = np.ascontiguousarray(np.hstack([self._positions(batch) for batch in batches]))
+            self.positions = np.ascontiguousarray(np.hstack([position_table(batch) for batch in batches]))
             self.places = list(self.positions)
             first = address(self.positions)
             self._leaves = [(0, 0, first + 8 * k * self.n_rows) for k in range(len(self.places))]
@@ -56,13 +56,6 @@ class Block:
             (MEMORY, address(values) // 8, len(values) > 1, 0, k, 0)
             for k, values in enumerate(self._data, len(self.places))
         ]
-
-    @staticmethod
-    def _positions(batch: Batch) -> Array:
-        table = np.empty((len(batch.places), batch.n_rows), np.int64)
-        for k, place in enumerate(batch.places):
-            table[k] = as_array(place, batch.n_rows) if isinstance(place, range) else place
-        return table
 
     def _data_leaf(self, k: int) -> Array:
         """Give a value for each row, or one for all."""

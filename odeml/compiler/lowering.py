@@ -183,6 +183,8 @@ class Lowering:
                 return self._visit(node.arg(0))
             if hasattr(type(node), "replacements"):
                 return self._copy(node)
+            if hasattr(type(node), "choices"):
+                return self._chosen(node)
             name = _operation(node)
         arguments: list[Any] = list(map(self._visit, node.args))
         if int not in map(type, arguments):
@@ -239,20 +241,30 @@ class Lowering:
         return numbers[table.find(key)]
 
     def _variable(self, component: Any, key: Sequence[Any]) -> int | Data:
-        positions = self.variables.find(component, key)
+        distances = None if self._replacements is None else self._distances(component, key)
+        return self._variable_at(self.variables.find(component, key), distances)
+
+    def _chosen(self, node: Any) -> int | Data:
+        index = self._visit(node.arg(0))
+        assert isinstance(index, Data)
+        assert self._replacements is None, "a term with copies has the same parameters in all rows"
+        return self._variable_at(self.variables.first_of(node.component) + node.choices[index.value.astype(int)], None)
+
+    def _variable_at(self, positions: Any, distances: Array | None) -> int | Data:
+        """Lower the variable that has these positions in the rows, and lies at these distances in a term's copies."""
         if self._known is not None:
-            if self._replacements is not None:
-                positions = positions + self._distances(component, key)[:, None]
+            if distances is not None:
+                positions = positions + distances[:, None]
             return Data(self._known[positions])
         place = compact(positions)
         identity = place.tobytes() if isinstance(place, np.ndarray) else place
         if identity not in self._leaves:
             self._batch.places.append(place)
             step = self._emit("var", len(self._batch.places) - 1)
-            if self._replacements is not None:
-                self._moves.append(self._distances(component, key))
+            if distances is not None:
+                self._moves.append(distances)
             if self._any_log:
-                everywhere = positions + self._moves[-1][:, None] if self._moves else positions
+                everywhere = positions if distances is None else positions + distances[:, None]
                 is_log = self.variables.is_log[everywhere]
                 if is_log.all():
                     step = self._emit("exp", step)

@@ -12,45 +12,58 @@ import numpy as np
 from scipy import sparse
 
 from odeml.basics.vectorized import Array
-from odeml.compiler.batches import Batch
+from odeml.compiler.batches import Batch, position_table
 
 # Fewer locals than this cost little as shared variables, which a step can also keep within their bounds exactly.
 FEWEST_LOCALS = 40
 SHARED = -1
 
 
-def _reach(batch: Batch, n_band: int) -> tuple[int, int, set[int]]:
-    """Give the first and the last of a batch's places in the band, and its variables of the border."""
-    first, last, border = n_band, -1, set[int]()
-    for place in batch.places:
-        if isinstance(place, np.ndarray):
-            low, high = int(place.min()), int(place.max())
-        else:
-            low, high = (place[0], place[-1]) if isinstance(place, range) else (place, place)
-        if low < n_band:
-            first, last = min(first, low), max(last, high)
-        else:
-            border.update([low - n_band] if low == high else (np.asarray(place) - n_band).tolist())
-    return first, last, border
+def _reach(batch: Batch, n_band: int) -> tuple[Array, Array, Array]:
+    """Give each row's first and last place in the band, and its variables of the border (axis 0), negative if none.
+
+    Evenly spaced rows count as one if each reaches the next.
+    """
+    spans = [place for place in batch.places if isinstance(place, range)]
+    singles = [place for place in batch.places if isinstance(place, int)]
+    is_even = len(spans) + len(singles) == len(batch.places) and len({span.step for span in spans}) == 1
+    if is_even and max(span[-1] for span in spans) < n_band and min(s[1] for s in spans) <= max(s[0] for s in spans):
+        table = np.array([*singles, min(span[0] for span in spans), max(span[-1] for span in spans)])[:, None]
+    else:
+        table = position_table(batch)
+    in_band = table < n_band
+    firsts = table.min(axis=0, where=in_band, initial=n_band)
+    lasts = table.max(axis=0, where=in_band, initial=-1)
+    return firsts, lasts, table[~in_band.all(axis=1)] - n_band
+
+
+def _cuts(firsts: Array, lasts: Array) -> Array:
+    """Give the start of each section, from the first and the last place of all rows."""
+    order = np.argsort(firsts[lasts >= 0], kind="stable")
+    starts = firsts[lasts >= 0][order]
+    covered = np.maximum.accumulate(lasts[lasts >= 0][order])
+    return np.append(0, starts[1:][starts[1:] > covered[:-1]])
 
 
 def _sections(batches: Sequence[Batch], n_band: int, n_border: int) -> tuple[Array, Array]:
     """Give the cuts, and the owner of each border variable."""
     reaches = [_reach(batch, n_band) for batch in batches]
-    cuts, covered = [0], -1
-    for first, last in sorted(reach[:2] for reach in reaches if reach[1] >= 0):
-        cuts += [first] * (first > covered >= 0)
-        covered = max(covered, last)
-    met: list[set[int]] = [set() for _ in range(n_border)]
-    sections = np.searchsorted(cuts, [first for first, _, _ in reaches], "right") - 1
-    for section, (_, last, border) in zip(sections.tolist(), reaches):
-        for variable in border if last >= 0 else ():
-            met[variable].add(section)
-    owners = np.array([min(found) if len(found) == 1 else SHARED for found in met], int)
-    for _, last, border in reaches:
-        if last < 0 and len({owners[variable] for variable in border} - {SHARED}) > 1:
-            owners[list(border)] = SHARED
-    return np.array([*cuts, n_band]), owners
+    cuts = _cuts(*(np.concatenate([reach[k] for reach in reaches]) for k in (0, 1)))
+    # The first and the last section that meets each variable.
+    lowest = np.full(n_border, len(cuts))
+    highest = np.full(n_border, -1)
+    for firsts, lasts, border in reaches:
+        is_met = (border >= 0) & (lasts >= 0)
+        sections = np.searchsorted(cuts, firsts[is_met.nonzero()[1]], "right") - 1
+        np.minimum.at(lowest, border[is_met], sections)
+        np.maximum.at(highest, border[is_met], sections)
+    owners = np.where(lowest == highest, lowest, SHARED)
+    # A row outside the band may join variables of different sections.
+    for _, lasts, border in reaches:
+        for variables in border.T[lasts < 0]:
+            if len(set(owners[variables].tolist()) - {SHARED}) > 1:
+                owners[variables] = SHARED
+    return np.append(cuts, n_band), owners
 
 
 class Partition:

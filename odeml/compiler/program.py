@@ -9,6 +9,7 @@ import numpy as np
 
 from odeml.basics.vectorized import Array
 from odeml.compiler.assembly import Assembly
+from odeml.compiler.batches import as_index
 from odeml.compiler.blocks import Stack
 from odeml.compiler.data import MutableData
 from odeml.compiler.lowering import Lowering
@@ -84,7 +85,7 @@ class Program:
         self.held = np.ones(self.n, bool)
         for stack in self._stacks:
             for place in (place for block in stack.blocks for place in block.places):
-                self.held[slice(place.start, place.stop, place.step) if isinstance(place, range) else place] = False
+                self.held[as_index(place)] = False
         self.held |= variables.fixed
 
     @property
@@ -219,6 +220,11 @@ class Program:
     def _hessian_addresses(self) -> Array:
         return self._assembly.addresses(self._stacks)
 
+    @cached_property
+    def _hessian_room(self) -> Array:
+        """Give a flat array for all Hessians. They fill few of its places, and the others are never touched."""
+        return np.zeros(self.layout.size)
+
     def hessian_pattern(self) -> tuple[Array, Array]:
         return self.layout.position(self._hessian_addresses)
 
@@ -229,9 +235,11 @@ class Program:
         If not `exact`, 2 J'J.
         """
         residuals = self.residuals(x)
-        flat = self._assembly.normal(x, residuals, with_information=not exact)[0]
-        flat *= 2 * cost_factor
+        flat = self._hessian_room
+        addresses = self._hessian_addresses
+        self._assembly.write_normal(x, residuals, not exact, flat, addresses)
+        flat[addresses] *= 2 * cost_factor
         weights: tuple[Any, ...] = 2 * cost_factor * residuals, cost_factor, cost_factor, multipliers
         for stack, weight in zip(self._stacks, weights) if exact else ():
             self._assembly.add_curvature(stack, x, weight, flat)
-        return flat[self._hessian_addresses]
+        return flat[addresses]

@@ -62,6 +62,9 @@ class Variables:
         first, table = self._places[id(component)]
         return first + table.find(key)
 
+    def first_of(self, component: Any) -> int:
+        return self._places[id(component)][0]
+
     def position(self, var: Any) -> int:
         key = var._index
         return int(self.find(var.parent_component(), key if isinstance(key, tuple) else (key,)))

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo.core import value as pyomo_value
 
 from odeml.basics.vectorized import Array
+from odeml.compiler.batches import as_index
 from odeml.compiler.lowering import Lowering
 from odeml.compiler.program import Program
 from odeml.errors import DataError, NumericalError
@@ -83,8 +84,10 @@ class CompiledFrame:
         costs = [*program.squares.batches, *program.scored.batches, *program.others.batches]
         added = [batch for batch in costs if self._term_of(batch.label)[0] == "added"]
         self.needs_unit_variance = needs_unit_variance(task) or bool(added)
-        touched = {place for b in added + program.constraints.batches for place in b.places if isinstance(place, int)}
-        self.constrains_noise = not touched.isdisjoint(positions[self.task.is_free_noise].tolist())
+        touched = np.zeros(program.n, bool)
+        for place in (place for batch in added + program.constraints.batches for place in batch.places):
+            touched[as_index(place)] = True
+        self.constrains_noise = bool(touched[positions[self.task.is_free_noise]].any())
 
     def hold_noise(self, held: Array) -> None:
         self.program.held[self.parameter_positions] = self.always_held[self.parameter_positions] | held

@@ -100,7 +100,7 @@ def _complete(frame: Frame, data_share: dict[int, Any], noise_variance: float) -
     frame.pyomo.unit_variance.set_value(frame.task.unit_variance or noise_variance)
     share = data_share[frame.pieces[0].first]
     add_priors(frame, share)
-    for piece in frame.pieces:
+    for piece in frame.leading_pieces:
         frame.add_data_term(piece, data_share[piece.first])
     for piece, state in estimated_pasts(frame):
         if (weight := _weights(frame, "history_weight")[state.name]).value > 0:
@@ -121,12 +121,13 @@ def with_penalty_cost(frame: Frame, noise_variance: float = 1.0) -> Frame:
     m = frame.pyomo
     m.alpha = Param(initialize=frame.settings.alpha[-1], mutable=True)
     data_share = {piece.first: m.alpha / frame.n_times(piece) for piece in frame.pieces}
-    for piece in frame.pieces:
+    for piece in frame.leading_pieces:
         for defect in frame.defects(piece):
             frame.model_errors[defect.name].append(defect.family)
             _add_mean_square(frame, "model", defect)
         for defect in frame.roughness(piece):
             _add_mean_square(frame, "smooth", defect)
+    for piece in frame.pieces:
         for state in frame.model.states:
             if state.drift:
                 weight = data_share[piece.first] * noise_variance / state.drift**2
@@ -143,7 +144,7 @@ def with_constraints(frame: Frame, noise_variance: float) -> Frame:
     """Return the weighted sum of squared data residuals, with the equations as the constraints `equations[n,
     state]`."""
     frame.pyomo.equations = Constraint(AnyValue)
-    for piece in frame.pieces:
+    for piece in frame.leading_pieces:
         for defect in frame.defects(piece):
             add_equations(frame.pyomo.equations, defect.name, defect.family)
     for number, family in enumerate(frame.timing()):

@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from odeml.basics.vectorized import Array
 from odeml.formulation.alike import AlikeEquations, alike_equations
 from odeml.formulation.arrays import Table, VariableTable
 from odeml.formulation.pieces import Piece
-from odeml.formulation.templates import Family, Replacements, Rows, alike_families, item, set_cost
+from odeml.formulation.templates import Chosen, Family, Replacements, Rows, alike_families, item, set_cost
 from odeml.formulation.translate import pyomo_primitives
 from odeml.language.expressions import Delayed, Symbol, evaluator
 from odeml.options.fitting import CostSettings
@@ -74,10 +75,12 @@ class Frame(ABC):
         self._add_tables()
 
     @abstractmethod
-    def add_data_term(self, piece: Piece, weight: Any) -> None: ...
+    def add_data_term(self, piece: Piece, weight: Any) -> None:
+        """Add the data term of the group that this piece leads."""
 
     @abstractmethod
-    def defects(self, piece: Piece) -> Iterator[Defect]: ...
+    def defects(self, piece: Piece) -> Iterator[Defect]:
+        """Yield the defects of the group that this piece leads."""
 
     @abstractmethod
     def delayed(self, piece: Piece, point: Any, node: Delayed) -> Any: ...
@@ -97,6 +100,30 @@ class Frame(ABC):
     @cached_property
     def pieces_by_experiment(self) -> list[list[Piece]]:
         return [list(pieces) for _, pieces in groupby(self.pieces, lambda piece: piece.number)]
+
+    def kind_of(self, piece: Piece) -> Hashable:
+        """Give what pieces must have in common to share their templates. Here, none do."""
+        return piece.first
+
+    @cached_property
+    def _groups(self) -> dict[int, list[Piece]]:
+        by_kind: dict[Hashable, list[Piece]] = defaultdict(list)
+        for piece in self.pieces:
+            by_kind[self.kind_of(piece)].append(piece)
+        return {piece.first: group for group in by_kind.values() for piece in group}
+
+    def group_of(self, piece: Piece) -> list[Piece]:
+        """Give the pieces that share their templates with this one. The first of them leads the group."""
+        return self._groups[piece.first]
+
+    @cached_property
+    def leading_pieces(self) -> list[Piece]:
+        return [piece for piece in self.pieces if self.group_of(piece)[0] is piece]
+
+    def rows_in_group(self, piece: Piece, part: slice) -> Rows:
+        """Give that part of the points of each piece in a group."""
+        parts = [member.points[part] for member in self.group_of(piece)]
+        return Rows(parts[0] if len(parts) == 1 else list(chain.from_iterable(parts)))
 
     @cached_property
     def steps(self) -> Array:
@@ -181,13 +208,38 @@ class Frame(ABC):
     def time_on_grid(self, point: Any) -> Any:
         return item(self.pyomo.time, point)
 
-    def parameter(self, piece: Piece, name: str) -> Any:
-        return self._parameters[piece.number][name]
+    def parameter(self, piece: Piece, name: str, n: Any = None) -> Any:
+        """Give the unknown that stands for a parameter in a piece or, with n, at that point of the piece's group."""
+        k = self._parameter_numbers[name]
+        group = self.group_of(piece)
+        if n is None or len(group) == 1:
+            return self._unknowns[self.task.slots[piece.number, k]]
+        experiments = [] if type(n) is int else [member.number for member in group]
+        return self._unknown(n, self._slots_by_point(k), self.task.slots[experiments, k])
+
+    def _unknown(self, index: Any, slots: Array, possible: Array) -> Any:
+        """Give the unknown with the number `slots[index]`. For a template, that is one of the `possible`."""
+        if type(index) is int:
+            return self._unknowns[slots[index]]
+        if (possible == possible[0]).all():
+            return self._unknowns[possible[0]]
+        return Chosen(index, self.pyomo.param, slots)
+
+    def _slots_by_point(self, k: int) -> Array:
+        def make() -> Array:
+            numbers = [piece.number for piece in self.pieces]
+            sizes = [len(piece.past) + len(piece.times) for piece in self.pieces]
+            return np.repeat(self.task.slots[numbers, k], sizes)
+
+        return self.once(k, "slots by point", make)
 
     @cached_property
-    def _parameters(self) -> list[dict[str, Any]]:
-        variables = [self.pyomo.param[unknown.name] for unknown in self.task.unknowns]
-        return [dict(zip(self.model.parameter_names, (variables[k] for k in slots))) for slots in self.task.slots]
+    def _parameter_numbers(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.model.parameter_names)}
+
+    @cached_property
+    def _unknowns(self) -> list[Any]:
+        return list(self.pyomo.param.values())
 
     def once(self, index: Any, purpose: Any, make: Callable[[], Any]) -> Any:
         """Return `make()`, shared by all who ask with this index and purpose, so that it is lowered only once."""
@@ -197,10 +249,10 @@ class Frame(ABC):
             self._remembered[key] = index, make()
         return self._remembered[key][1]
 
-    def evaluator_of(self, piece: Piece, varying: Callable[[Symbol | Delayed], Any]) -> Evaluate:
+    def evaluator_of(self, piece: Piece, varying: Callable[[Symbol | Delayed], Any], n: Any = None) -> Evaluate:
         def leaf(node: Symbol | Delayed) -> Any:
             is_parameter = isinstance(node, Symbol) and node.kind == "parameter"
-            return self.parameter(piece, node.name) if is_parameter else varying(node)  # type: ignore[union-attr]
+            return self.parameter(piece, node.name, n) if is_parameter else varying(node)  # type: ignore[union-attr]
 
         return evaluator(leaf, pyomo_primitives)
 
@@ -214,7 +266,10 @@ class Frame(ABC):
                 return self.time_on_grid(point)
             return item(self.pyomo.state if node.kind == "state" else self.pyomo.input, point, node.name)
 
-        return self.once(n, shift, lambda: self.evaluator_of(piece, partial(leaf, n + shift)))
+        def make() -> Evaluate:
+            return self.evaluator_of(piece, partial(leaf, n + shift), n)
+
+        return self.once(n, shift, make)
 
     def at_time(self, piece: Piece, time: float) -> Evaluate:
         """Return an evaluator of expressions that hold no state."""
@@ -224,15 +279,16 @@ class Frame(ABC):
 
         return self.evaluator_of(piece, leaf)
 
-    def at_sample(self, k: Any, interpolated: AtSample, slots: Array) -> Evaluate:
-        """Return an evaluator at sample k, with `slots` as the unknowns that stand for the parameters."""
+    def at_sample(self, k: Any, interpolated: AtSample, rows: Rows) -> Evaluate:
+        """Return an evaluator at sample k, which is one of the `rows` or their index."""
         m = self.pyomo
 
         def leaf(node: Symbol | Delayed) -> Any:
             if isinstance(node, Delayed) or node.kind == "state":
                 return interpolated(k, node)
             if node.kind == "parameter":
-                return m.param[self.task.unknowns[slots[self.model.parameter_names.index(node.name)]].name]
+                slots = self.task.row_slots[:, self.model.parameter_names.index(node.name)]
+                return self._unknown(k, slots, slots[rows.positions])
             return item(m.sample_time, k) if node.kind == "time" else item(m.sample_input, k, node.name)
 
         return evaluator(leaf, pyomo_primitives)
@@ -240,6 +296,13 @@ class Frame(ABC):
     @cached_property
     def _alike_equations(self) -> list[AlikeEquations]:
         return alike_equations(self.model)
+
+    @cached_property
+    def _copied_parameters(self) -> list[int]:
+        """Give the numbers of the parameters in equations that are alike."""
+        pairs = (pair for group in self._alike_equations for pair in group.counterparts.items())
+        copied = {name for symbol, names in pairs if symbol.kind == "parameter" for name in names}
+        return [k for k, name in enumerate(self.model.parameter_names) if name in copied]
 
     def _replacements(self, piece: Piece, group: AlikeEquations) -> Replacements:
         replacements: Replacements = {}
@@ -267,12 +330,12 @@ class Frame(ABC):
         """Return an expression of the model at every grid point."""
         return [
             Family(rows, lambda n, piece=piece: self.at_point(piece, n)(expression))  # type: ignore[misc]
-            for piece, rows in zip(self.pieces, self._all_points)
+            for piece, rows in zip(self.leading_pieces, self._all_points)
         ]
 
     @cached_property
     def _all_points(self) -> list[Rows]:
-        return [Rows(piece.points) for piece in self.pieces]
+        return [self.rows_in_group(piece, slice(None)) for piece in self.leading_pieces]
 
     def add_cost(self, term: str, name: str, weight: Any, family: Family) -> None:
         self._costs.setdefault((term, name), []).append((weight, family))

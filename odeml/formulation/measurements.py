@@ -36,22 +36,24 @@ def _measurement(frame: Frame, observable: Observable, side: int, at: Callable[[
 
 
 def compare_with_data(frame: Frame, piece: Piece, weight: Any, chosen: Array, interpolated: AtSample) -> None:
-    """Add the data term for the `chosen` of the piece's samples, with one template for each kind of row."""
-    task, samples = frame.task, slice(piece.first_sample, piece.first_sample + len(piece.rows))
-    slots, shared = task.row_slots[samples], dict[bytes, Rows]()
-    by_label = [k for k, parameter in enumerate(task.model.parameters) if parameter.per]
+    """Add the data term for the `chosen` of the samples in a piece's group, with one template for each kind of row."""
+    task = frame.task
+    group = frame.group_of(piece)
+    samples = np.concatenate([member.first_sample + np.arange(len(member.rows)) for member in group])
+    shared: dict[bytes, Rows] = {}
     for part in noise_parts(task):
         observable = part.observable
         if not (left := chosen & part.rows[samples]).any():
             continue
-        sides = piece.experiment.sides(observable.column)[piece.rows.start : piece.rows.stop]
-        kinds = np.column_stack([sides, slots[:, by_label]])
+        sides = np.concatenate([p.experiment.sides(observable.column)[p.rows.start : p.rows.stop] for p in group])
         while left.any():
-            alike = left & (kinds == kinds[first := int(left.argmax())]).all(axis=1)
+            first = int(left.argmax())
+            alike = left & (sides == sides[first])
             left &= ~alike
             if alike.tobytes() not in shared:
-                shared[alike.tobytes()] = Rows((piece.first_sample + np.flatnonzero(alike)).tolist())
-            rows, at = shared[alike.tobytes()], partial(frame.at_sample, interpolated=interpolated, slots=slots[first])
+                shared[alike.tobytes()] = Rows(samples[alike].tolist())
+            rows = shared[alike.tobytes()]
+            at = partial(frame.at_sample, interpolated=interpolated, rows=rows)
             frame.fitted[observable.column].append(Family(rows, partial(_signal, observable, at)))
             family = _family(rows, partial(_measurement, frame, observable, int(sides[first]), at))
             frame.add_cost("data", part.name, weight * frame.pyomo.data_weight[observable.column], family)

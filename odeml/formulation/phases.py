@@ -5,7 +5,7 @@ break whose time depends on the unknowns has a variable `shift`, which stretches
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
@@ -101,6 +101,10 @@ class PhasedFrame(RadauFrame):
             sum(len(t.elements) for t in self._transcripts),
         )
         return float(np.mean(n_times)), self._scales.time**2 * sum(n_times) / n_elements
+
+    def kind_of(self, piece: Piece) -> Hashable:
+        # Each piece has breaks of its own.
+        return piece.first
 
     def _number(self, piece: Piece) -> int:
         self._numbers = self._numbers or {other.first: k for k, other in enumerate(self.pieces)}

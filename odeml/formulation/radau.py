@@ -1,7 +1,7 @@
 """A model on a Radau mesh. The scheme damps what it cannot resolve, so stiff equations are safe."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from odeml.formulation.arrays import Table
 from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.measurements import compare_with_data
 from odeml.formulation.pieces import Piece, make_pieces
-from odeml.formulation.templates import Rows, item
+from odeml.formulation.templates import item
 from odeml.language.expressions import Delayed, Symbol, names_in
 from odeml.options.fitting import CostSettings
 from odeml.problem.memory import require_room
@@ -23,6 +23,8 @@ from odeml.problem.task import Task
 
 # From here on each stage has its own template: more to set up, but evenly spaced, so it needs no index arrays.
 MANY_ELEMENTS = 1500
+# Pieces of up to so many elements share their templates. For longer ones, listing the rows costs more than that saves.
+MOST_SHARING_ELEMENTS = 200
 # In an element that is taken to be this long, no change of a delay moves the place that is read.
 FOREVER = 1e100
 # An input's slope at a sample is a difference over this share of an element.
@@ -64,6 +66,13 @@ class RadauFrame(Frame):
     def meshes_of(self, piece: Piece) -> tuple[Mesh, ...]:
         """Return the mesh of the piece's past, if it has one, then its own."""
         return tuple(filter(None, (self._pasts[piece.first], self.mesh(piece))))
+
+    def kind_of(self, piece: Piece) -> Hashable:
+        # Delays are written for each experiment's own lags.
+        if self.model.delays or len(self.mesh(piece).lengths) > MOST_SHARING_ELEMENTS:
+            return piece.first
+        # An equation is copied with the same parameters in all rows.
+        return self._on_cuts[piece.first], *self.task.slots[piece.number, self._copied_parameters].tolist()
 
     def step(self, piece: Piece) -> float:
         return float(self.mesh(piece).lengths.max())
@@ -237,7 +246,8 @@ class RadauFrame(Frame):
             basis = self.once(k, "sample basis", lambda: self.scheme.basis(item(m.sample_fraction, k)))
             return self._polynomial(piece, first, basis, node)
 
-        compare_with_data(self, piece, weight, np.ones(len(piece.rows), bool), interpolated)
+        n_samples = sum(len(member.rows) for member in self.group_of(piece))
+        compare_with_data(self, piece, weight, np.ones(n_samples, bool), interpolated)
 
     def value_at_time(self, piece: Piece, time: float, name: str) -> Any:
         element, through = (found.item() for found in self.mesh(piece).locate(np.array([time])))
@@ -278,6 +288,6 @@ class RadauFrame(Frame):
             return change / item(m.element_length, n) - at(self.equations[name])
 
         for stage in range(1, n_stages + 1) if len(self.mesh(piece).lengths) >= MANY_ELEMENTS else [None]:
-            rows = Rows(piece.points[stage::n_stages] if stage else piece.points[1:])
+            rows = self.rows_in_group(piece, slice(stage, None, n_stages) if stage else slice(1, None))
             for name, family in self.for_each_equation(piece, rows, partial(error, stage)).items():
                 yield Defect(name, family, partial(self.share, name))

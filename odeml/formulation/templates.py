@@ -22,6 +22,8 @@ from pyomo.core.expr.template_expr import (
     TemplateSumExpression,
 )
 
+from odeml.basics.vectorized import Array
+
 
 def item(component: Any, *key: Any) -> Any:
     """Return `component[key]`, without the exception that Pyomo raises and catches to notice a template."""
@@ -58,6 +60,20 @@ class Renamed(UnaryFunctionExpression):
         super().__init__((term,), "renamed", float)
         self.replacements = replacements
         self.copy_number = copy_number
+
+
+class Chosen(UnaryFunctionExpression):
+    """A variable that differs from row to row, as a parameter of each experiment does. It stands only in templates.
+
+    Where the index is n, it is the member `choices[n]` of `component`, in the component's own order.
+    """
+
+    __slots__ = ("choices", "component")
+
+    def __init__(self, index: Any, component: Any, choices: Array) -> None:
+        super().__init__((index,), "chosen", float)
+        self.component = component
+        self.choices = choices
 
 
 class Rows:
