@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from odeml.basics.vectorized import Array
-from odeml.compiler.batches import Batch, Place, Shape, position_table
+from odeml.compiler.batches import Batch, Shape, position_table
 from odeml.compiler.kernels import kernel_for
 from odeml.native.records import address
 from odeml.native.tape import MEMORY, Pass, Row, Runner, Tape
@@ -22,12 +22,6 @@ from odeml.native.tape import MEMORY, Pass, Row, Runner, Tape
 FEWEST_STRIDED_ROWS = 200
 # The operands of a pass: the unknowns, a vector that is given, and those that it adds to.
 X, GIVEN, TARGET, SECOND_TARGET = range(1, 5)
-
-
-def as_array(place: Place, n_rows: int) -> Array:
-    if isinstance(place, range):
-        return np.arange(place.start, place.stop, place.step)
-    return np.broadcast_to(place, n_rows)
 
 
 class Block:
@@ -61,10 +55,13 @@ class Block:
         """Give a value for each row, or one for all."""
         values = [batch.data[k].value for batch in self.batches]
         if np.ndarray in map(type, values):
-            return np.concatenate([np.broadcast_to(v, n) for v, n in zip(values, self._sizes)], dtype=float)
+            return np.concatenate([np.full(n, v, float) for v, n in zip(values, self._sizes)])
         if len(values) == 1 or (k not in self._mutable and values.count(values[0]) == len(values)):
             return np.array(values[:1], float)
         return np.repeat(np.array(values, float), self._sizes)
+
+    def all_positions(self) -> Array:
+        return position_table(self.batches[0]) if self.strided else self.positions
 
     def extent(self) -> tuple[int, int]:
         if not self.strided:
@@ -201,7 +198,7 @@ class Stack:
     def pattern(self) -> tuple[Array, Array]:
         """Return the rows and columns of the Jacobian's entries. A position may repeat; its entries then add up."""
         rows = [np.tile(np.arange(block.rows.start, block.rows.stop), len(block.places)) for block in self.varying]
-        columns = [as_array(place, block.n_rows) for block in self.varying for place in block.places]
+        columns = [block.all_positions().ravel() for block in self.varying]
         return np.concatenate([np.empty(0, int), *rows]), np.concatenate([np.empty(0, int), *columns])
 
     def entries(self, x: Array) -> Array:

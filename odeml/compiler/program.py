@@ -92,6 +92,11 @@ class Program:
     def _stacks(self) -> tuple[Stack, ...]:
         return self.squares, self.scored, self.others, self.constraints
 
+    @cached_property
+    def _summed_stacks(self) -> list[Stack]:
+        """Give the parts of the cost that are not squared. Most problems have none."""
+        return [stack for stack in (self.scored, self.others) if stack.n_rows]
+
     @property
     def is_least_squares(self) -> bool:
         """Say whether J'J stands for the whole curvature: there are only squares, scored terms, bounds and
@@ -130,7 +135,7 @@ class Program:
     @np.errstate(all="ignore")
     def cost(self, x: Array) -> float:
         residuals = self.residuals(x)
-        return float(residuals @ residuals + self.scored.values(x).sum() + self.others.values(x).sum())
+        return float(sum((stack.values(x).sum() for stack in self._summed_stacks), residuals @ residuals))
 
     @np.errstate(all="ignore")
     def cost_size(self, x: Array) -> float:
@@ -155,7 +160,9 @@ class Program:
 
     def cost_gradient(self, x: Array) -> Array:
         gradient = self.squares.transposed(x, 2 * self.residuals(x))
-        return gradient + self.scored.gradient_of_sum(x) + self.others.gradient_of_sum(x)
+        for stack in self._summed_stacks:
+            gradient += stack.gradient_of_sum(x)
+        return gradient
 
     def violation(self, x: Array) -> float:
         values = self.constraints.values(x)
@@ -165,13 +172,15 @@ class Program:
         """Return the sparse gradients of the constraints that hold with equality at x."""
         stack = self.constraints
         jacobian = stack.jacobian(x)
-        values, slack = stack.values(x), 1e-7 * (abs(jacobian) @ scale)
-        active = (values <= self.constraint_lower + slack) | (values >= self.constraint_upper - slack)
-        active |= self.constraint_lower == self.constraint_upper
+        active = self.constraint_lower == self.constraint_upper
+        if not active.all():
+            values = stack.values(x)
+            slack = 1e-7 * (abs(jacobian) @ scale)
+            active |= (values <= self.constraint_lower + slack) | (values >= self.constraint_upper - slack)
         defining = {id(batch.label) for batch in self._definitions.batches if not with_definitions}
         for batch, rows in stack.rows_by_batch():
             active[rows] &= id(batch.label) not in defining
-        return jacobian[np.flatnonzero(active)]
+        return jacobian if active.all() else jacobian[np.flatnonzero(active)]
 
     @cached_property
     def layout(self) -> Layout:

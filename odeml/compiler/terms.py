@@ -59,7 +59,10 @@ def read_terms(model: Any, lowering: Lowering) -> Terms:
     sense = Data(np.float64(-1.0 if objectives[0].sense == maximize else 1.0))
     _add_named(terms, lowering, objectives[0], sense)
     for constraint in model.component_objects(Constraint, active=True):
-        _add_constraint(terms, lowering, constraint)
+        if (conditions := _from_table(lowering, constraint)) is None:
+            _add_constraint(terms, lowering, constraint)
+        else:
+            terms.conditions += conditions
     return terms
 
 
@@ -117,6 +120,20 @@ def _add_term(
 
 def _is_square(node: Any) -> bool:
     return isinstance(node, nodes.PowExpression) and type(node.arg(1)) in native_types and node.arg(1) == 2
+
+
+def _from_table(lowering: Lowering, constraint: Any) -> list[Condition] | None:
+    """Read a constraint without making its members, if it offers `templates()` that can be read whole."""
+    templates = constraint._data.templates() if hasattr(constraint._data, "templates") else None
+    if templates is None:
+        return None
+    try:
+        return [
+            _condition(lowering, relation, constraint, *lowering.rows.of_members([index], members))
+            for relation, index, members in templates
+        ]
+    except NestedTemplate:
+        return None
 
 
 def _add_constraint(terms: Terms, lowering: Lowering, constraint: Any) -> None:

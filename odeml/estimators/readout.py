@@ -54,18 +54,20 @@ def tracks_of(compiled: CompiledFrame, x: Array, fitted: Array, stderr: Array | 
     if errors is not None and isinstance(frame, PhasedFrame):
         errors[frame.is_instant] = 0.0  # a jump has no rate that could be wrong
     samples = task.dataset.by_experiment(fitted)
+    courses = np.hstack([x[compiled.state_positions], signals])
+    n_states = len(task.model.states)
     tracks = []
     for pieces, part in zip(frame.pieces_by_experiment, samples):
         times = [frame.report_times(piece)[: None if piece is pieces[-1] else -1] for piece in pieces]
 
         def reported(values: Array, smooth: bool, pieces: list[Piece] = pieces, times: list[Array] = times) -> Array:
-            return np.vstack(
+            return np.concatenate(
                 [frame.resample(p, values[p.first : p.points.stop], t, smooth) for p, t in zip(pieces, times)]
             )
 
         rough = (None if values is None else reported(values, False) for values in (stderr, errors))
-        states = reported(x[compiled.state_positions], True)
-        tracks.append(Track(np.concatenate(times), states, reported(signals, True), part, *rough))
+        smooth = reported(courses, True)
+        tracks.append(Track(np.concatenate(times), smooth[:, :n_states], smooth[:, n_states:], part, *rough))
     return tracks
 
 

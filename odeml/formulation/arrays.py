@@ -8,10 +8,11 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from pyomo.core import Param, Reals, Var
+from pyomo.core import Constraint, Param, Reals, Var
 from pyomo.core.base.var import VarData
 
 from odeml.basics.vectorized import Array
+from odeml.formulation.templates import EquationTable
 
 
 class Table(Mapping[Any, Any]):
@@ -74,6 +75,6 @@ class VariableTable(Table):
 
 def expand_tables(model: Any) -> None:
     """Give every component the plain dictionary that the rest of Pyomo counts on."""
-    for component in model.component_objects((Var, Param)):
-        if isinstance(component._data, Table):
+    for component in model.component_objects((Var, Param, Constraint)):
+        if isinstance(component._data, Table | EquationTable):
             component._data = dict(component._data)

@@ -12,7 +12,7 @@ from pyomo.core.expr import Expr_if
 from odeml.formulation.frame import Defect, Frame
 from odeml.formulation.known import add_known_values, estimated_pasts
 from odeml.formulation.measurements import add_priors
-from odeml.formulation.templates import Family, Rows, add_equations, alike_families, item
+from odeml.formulation.templates import Family, Rows, alike_families, item, set_equations
 from odeml.options.names import weights_by_name
 from odeml.runtime.garbage import uncollected
 
@@ -143,10 +143,8 @@ def with_penalty_cost(frame: Frame, noise_variance: float = 1.0) -> Frame:
 def with_constraints(frame: Frame, noise_variance: float) -> Frame:
     """Return the weighted sum of squared data residuals, with the equations as the constraints `equations[n,
     state]`."""
+    families = [(defect.name, defect.family) for piece in frame.leading_pieces for defect in frame.defects(piece)]
+    families += [(f"time of break {number}", family) for number, family in enumerate(frame.timing())]
     frame.pyomo.equations = Constraint(AnyValue)
-    for piece in frame.leading_pieces:
-        for defect in frame.defects(piece):
-            add_equations(frame.pyomo.equations, defect.name, defect.family)
-    for number, family in enumerate(frame.timing()):
-        add_equations(frame.pyomo.equations, f"time of break {number}", family)
+    set_equations(frame.pyomo.equations, families)
     return _complete(frame, {piece.first: 1.0 for piece in frame.pieces}, noise_variance)

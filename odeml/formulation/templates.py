@@ -6,7 +6,7 @@ template, which the compiler reads through `template_expr()`, until they are ass
 """
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -172,16 +172,50 @@ def set_cost(named: Any, parts: Sequence[tuple[Any, Family]]) -> None:
     named._arg = _Deferred((template, ()), expand)
 
 
-def add_equations(constraint: Any, name: str, family: Family) -> None:
-    """Add `constraint[n, name]`: rule(n) == 0, for each row n of the family."""
-    if len(family.rows.members) == 1:
-        constraint[family.rows.index, name] = family.rule(family.rows.index) == 0
-        return
+class EquationTable(Mapping[Any, Any]):
+    """A Constraint's members, which become objects when someone looks. Until then, the compiler reads `templates`."""
+
+    def __init__(self, constraint: Any, families: Sequence[tuple[str, Family]]) -> None:
+        self._constraint = constraint
+        self._families = families
+        self._members: dict[Any, Any] | None = None
+
+    def templates(self) -> list[tuple[Any, Any, Sequence[int]]] | None:
+        """Give each family's equation, its index and its rows; or None if a member may have been changed."""
+        if self._members is not None:
+            return None
+        return [(family.term == 0, family.rows.index, family.rows.members) for _, family in self._families]
+
+    def _made(self) -> dict[Any, Any]:
+        if self._members is None:
+            self._members = {}
+            for name, family in self._families:
+                self._members.update(_equations(self._constraint, name, family))
+        return self._members
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._made()[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._made())
+
+    def __len__(self) -> int:
+        return sum(len(family.rows.members) for _, family in self._families)
+
+
+def set_equations(constraint: Any, families: Sequence[tuple[str, Family]]) -> None:
+    """Make `constraint[n, name]` say rule(n) == 0, for each row n of each of the named families."""
+    constraint._data = EquationTable(constraint, families)
+
+
+def _equations(constraint: Any, name: str, family: Family) -> Iterator[tuple[Any, Any]]:
     template = family.term == 0, (family.rows.index, name)
-    deferred, owner = _Deferred(template, lambda n: family.rule(n) == 0), weakref.ref(constraint)
+    deferred = _Deferred(template, lambda n: family.rule(n) == 0)
+    owner = weakref.ref(constraint)
     for n in family.rows.members:
-        member = constraint._data[n, name] = _DeferredConstraint.__new__(_DeferredConstraint)
+        member = _DeferredConstraint.__new__(_DeferredConstraint)
         member._component, member._index, member._active, member._expr = owner, (n, name), True, deferred
+        yield (n, name), member
 
 
 def plain_copy(model: Any) -> Any:

@@ -67,7 +67,7 @@ class Mesh:
 
     @cached_property
     def lengths(self) -> Array:
-        return np.diff(self.cuts)
+        return self.cuts[1:] - self.cuts[:-1]
 
     @cached_property
     def points(self) -> Array:
@@ -96,6 +96,8 @@ class Mesh:
 
     def split(self, counts: Array) -> "Mesh":
         """Split each element into that many equal parts."""
+        if (counts == 1).all():
+            return self
         elements = np.repeat(np.arange(len(counts)), counts)
         parts = np.arange(len(elements)) - np.repeat(np.cumsum(counts) - counts, counts)
         starts = self.cuts[elements] + self.lengths[elements] * parts / counts[elements]
@@ -114,13 +116,16 @@ def merged(first: Array, others: Array) -> Array:
     """Return the sorted times of `first`, and those of `others` that lie between them and differ by more than
     rounding."""
     first = np.unique(first)
-    others = np.unique(others[(others > first[0]) & (others < first[-1])])
-    after = np.searchsorted(first, others)
-    slack = 1e-7 * (first[after] - first[after - 1]) + 1e-13 * np.abs(first[[0, -1]]).max()
-    distinct = (np.minimum(first[after] - others, others - first[after - 1]) > slack) & (
-        np.diff(others, prepend=-np.inf) > slack
-    )
-    return np.union1d(first, others[distinct])
+    others = np.sort(others[(others > first[0]) & (others < first[-1])])
+    if not len(others):
+        return first
+    after = first.searchsorted(others)
+    earlier = first[after - 1]
+    later = first[after]
+    slack = 1e-7 * (later - earlier) + 1e-13 * max(abs(first[0]), abs(first[-1]))
+    distinct = np.minimum(later - others, others - earlier) > slack
+    distinct[1:] &= others[1:] - others[:-1] > slack[1:]
+    return np.sort(np.concatenate([first, others[distinct]]))
 
 
 def mesh_through_samples(experiment: Experiment, required: Array, n_stages: int) -> Mesh:

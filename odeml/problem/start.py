@@ -1,6 +1,8 @@
 """A starting point: values of the unknowns, and a trajectory for each experiment."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -9,8 +11,8 @@ from odeml.basics.vectorized import Array, numpy_primitives
 from odeml.data.dataset import Experiment
 from odeml.dynamics.system import system_of
 from odeml.errors import DataError, NumericalError
-from odeml.language.expressions import TIME, Delayed, Symbol, evaluator, names_in
-from odeml.language.model import State, bounds_of
+from odeml.language.expressions import TIME, Delayed, Expression, Symbol, evaluator, names_in
+from odeml.language.model import Model, State, bounds_of
 from odeml.options.names import assign
 from odeml.problem.mesh import Mesh
 from odeml.problem.task import Task
@@ -96,28 +98,53 @@ def _guessed(task: Task, experiment: Experiment, state: State, times: Array) -> 
     return values
 
 
-def _follow_data(task: Task, experiment: Experiment, p: Array, times: Array, states: Array, movable: Array) -> None:
-    """Move the states, as little as their ranges allow, until each observable passes through its data."""
-    model, system = task.model, system_of(task.model)
-    lower, upper = np.array(bounds_of(model.states)).T
-    ranges = np.where(np.isfinite(upper - lower), upper - lower, 1.0)
-    position = {name: k for k, name in enumerate(model.state_names)}
-    u, delayed = system.inputs_at(experiment.inputs, times), np.full(len(model.delays), np.nan)
-    # Observables of one state go first, so that those of several move only what is left.
-    measured = (o for o in model.observables if len(experiment.samples(o.column)[0]))
-    for observable in sorted(measured, key=lambda o: len(names_in("state", o.expression))):
-        which = [position[name] for name in names_in("state", observable.expression) if movable[position[name]]]
-        if not which or (signal := experiment.signal(observable.column)) is None:
-            continue
-        target = signal.at(times)
-        if isinstance(observable.expression, Symbol):
-            states[:, which[0]], movable[which] = target, False
-            continue
-        expression = system.symbolic([observable.expression])
-        linearized = system.on_arrays(ca.vertcat(expression, ca.gradient(expression, system.x[which])))
+class _Follower:
+    """Moves the states, as little as their ranges allow, until each observable passes through its data."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._system = system_of(model)
+        self.lower, self.upper = np.array(bounds_of(model.states)).T
+        self._ranges = np.where(np.isfinite(self.upper - self.lower), self.upper - self.lower, 1.0)
+        position = {name: k for k, name in enumerate(model.state_names)}
+        seen = [(o, [position[name] for name in names_in("state", o.expression)]) for o in model.observables]
+        # Observables of one state go first, so that those of several move only what is left.
+        self._seen = sorted(seen, key=lambda pair: len(pair[1]))
+        self._linearized: dict[tuple[Any, ...], Callable[..., Array]] = {}
+
+    def follow(self, experiment: Experiment, p: Array, times: Array, states: Array) -> None:
+        movable = np.array([state.guess is None for state in self._model.states])
+        for observable, seen in self._seen:
+            which = [k for k in seen if movable[k]]
+            if not which or not len(experiment.samples(observable.column)[0]):
+                continue
+            if (signal := experiment.signal(observable.column)) is None:
+                continue
+            if isinstance(observable.expression, Symbol):
+                states[:, which[0]] = signal.at(times)
+            else:
+                inputs = self._system.inputs_at(experiment.inputs, times)
+                arguments = p, inputs, times, np.full(len(self._model.delays), np.nan)
+                states[:] = self._moved(observable.expression, signal.at(times), states, which, arguments)
+            movable[which] = len(which) > 1
+
+    def _with_slopes(self, expression: Expression, which: list[int]) -> Callable[..., Array]:
+        key = expression, *which
+        if key not in self._linearized:
+            system = self._system
+            symbolic = system.symbolic([expression])
+            self._linearized[key] = system.on_arrays(ca.vertcat(symbolic, ca.gradient(symbolic, system.x[which])))
+        return self._linearized[key]
+
+    def _moved(
+        self, expression: Expression, target: Array, states: Array, which: list[int], arguments: tuple[Any, ...]
+    ) -> Array:
+        """Take Newton's steps in the states `which`, until the expression has the `target` values."""
+        linearized = self._with_slopes(expression, which)
+        lower, upper, ranges = self.lower, self.upper, self._ranges
         by_state = states.T.copy()  # long rows, which NumPy is far quicker on than short ones
         for _ in range(MOST_NEWTON_STEPS):
-            found = linearized(by_state, p, u, times, delayed)
+            found = linearized(by_state, *arguments)
             gap = target - found[0]
             slopes = found[1:]
             with np.errstate(all="ignore"):
@@ -128,18 +155,18 @@ def _follow_data(task: Task, experiment: Experiment, p: Array, times: Array, sta
             if np.abs(moved - present).max() <= 1e-12 * np.abs(moved).max():
                 break
             by_state[which] = moved
-            closer = np.abs(target - linearized(by_state, p, u, times, delayed)[0]) < np.abs(gap)
+            closer = np.abs(target - linearized(by_state, *arguments)[0]) < np.abs(gap)
             by_state[which] = np.where(closer, moved, present)
             if not closer.any():
                 break
-        states[:] = by_state.T
-        movable[which] = len(which) > 1
+        return by_state.T
 
 
 def from_data(task: Task, grids: list[Array], parameters: Array) -> Start:
     """Let measured states follow the data, and others their `guess`, their known value, or rest."""
     model, system = task.model, system_of(task.model)
     given = assign("set", task.options.set, [*model.constants, *(u.name for u in task.unknowns), *model.state_names])
+    follower = _Follower(model)
     paths = []
     for experiment, slots, times in zip(task.experiments, task.slots, grids):
         p = parameters[slots]
@@ -153,8 +180,8 @@ def from_data(task: Task, grids: list[Array], parameters: Array) -> Start:
                 states[:, k] = system.value(state.history, p, experiment.inputs, times[0])
             else:
                 states[:, k] = given.get(state.name, _resting_value(state))
-        _follow_data(task, experiment, p, times, states, np.array([state.guess is None for state in model.states]))
-        paths.append(Path(times, states.clip([s.lower for s in model.states], [s.upper for s in model.states])))
+        follower.follow(experiment, p, times, states)
+        paths.append(Path(times, states.clip(follower.lower, follower.upper)))
     return Start(parameters, paths)
 
 

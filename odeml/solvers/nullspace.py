@@ -86,7 +86,7 @@ def _dense_null_space(constraints: Array) -> Array | None:
     return lapack.dormqr("L", "N", factors, reflections, np.eye(n, n - n_rows, -n_rows), 32 * n)[0]
 
 
-def _directions_if_settled(inner: Any, outer: Any, groups: tuple[Array, Array]) -> Any:
+def _directions_if_settled(inner: Any, outer: Any) -> Any:
     """Find how the inner unknowns follow the outer, if the constraints leave them no freedom; or else None.
 
     That is so where all first values are known, unless the equations amplify errors much.
@@ -97,13 +97,16 @@ def _directions_if_settled(inner: Any, outer: Any, groups: tuple[Array, Array]) 
         factor = splu(sparse.csc_array(inner))
     except RuntimeError:
         return None
-    following = _following(outer, *groups, lambda _, offsets: -factor.solve(offsets))
-    if not np.abs(following.data).max(initial=0) < MOST_AMPLIFIED:
-        return None
-    return sparse.vstack([following, sparse.eye_array(outer.shape[1])])
+    n_outer = outer.shape[1]
+    if n_outer <= MOST_DENSE_COLUMNS:
+        basis = np.vstack([-factor.solve(outer.toarray()), np.eye(n_outer)])
+    else:
+        following = _following(outer, *_groups(inner), lambda _, offsets: -factor.solve(offsets))
+        basis = sparse.vstack([following, sparse.eye_array(n_outer)], format="csr")
+    return basis if abs(basis).max() < MOST_AMPLIFIED else None
 
 
-def _directions_by_projection(inner: Any, outer: Any, groups: tuple[Array, Array]) -> Any:
+def _directions_by_projection(inner: Any, outer: Any) -> Any:
     """Find the inner unknowns' own directions, and the least change that offsets each outer one; None if too many."""
     gram = sparse.csc_array(inner @ inner.T)
     gram += sparse.diags_array(1e-15 * gram.diagonal() + 1e-30 + (gram.diagonal() == 0))
@@ -114,6 +117,7 @@ def _directions_by_projection(inner: Any, outer: Any, groups: tuple[Array, Array
             vectors -= inner.T @ factor.solve(inner @ vectors + offsets)
         return vectors
 
+    groups = _groups(inner)
     if (own := _inner_directions(*groups, projected)) is None:
         return None
     n_own = own.shape[1]
@@ -140,12 +144,21 @@ def _directions_of_all(constraints: Any) -> Any:
 
 def _orthonormal(basis: Any, constraints: Any) -> Product:
     """Make columns orthonormal, and drop the combinations of them that violate a constraint."""
-    basis = basis.toarray() if basis.shape[1] <= MOST_DENSE_COLUMNS else sparse.csr_array(basis)
+    basis = whole(basis) if basis.shape[1] <= MOST_DENSE_COLUMNS else sparse.csr_array(basis)
     mix = whiten(triangle_of(basis), flat_below=1e-7)[0]
     violations = triangle_of(constraints @ basis) @ mix
     if np.linalg.norm(column_norms(violations)) < 1e-9:
         return Product(basis, mix)
     return Product(basis, mix @ whiten(violations, units=np.ones(mix.shape[1]), flat_below=1e-9)[1])
+
+
+def _with_unit_rows(matrix: Any) -> Any:
+    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    norms = np.sqrt(np.bincount(rows, matrix.data**2, matrix.shape[0]))
+    matrix.data /= np.where(norms > 0, norms, 1)[rows]
+    return matrix
 
 
 def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
@@ -159,14 +172,12 @@ def allowed_directions(constraints: Any, n_inner: int) -> Product | None:
         return Product.of(sparse.eye_array(n, format="csr"))
     if n_rows < n <= MOST_DENSE_UNKNOWNS and (basis := _dense_null_space(constraints.toarray())) is not None:
         return Product(basis, np.eye(n - n_rows))
-    norms = np.sqrt(constraints.multiply(constraints).sum(axis=1))
-    constraints = sparse.csr_array(constraints.multiply(1 / np.where(norms > 0, norms, 1)[:, None]))
+    constraints = _with_unit_rows(constraints)
     inner = constraints[:, :n_inner]
     outer = constraints[:, n_inner:]
-    groups = _groups(inner)
-    basis = _directions_if_settled(inner, outer, groups) if outer.shape[1] else None
+    basis = _directions_if_settled(inner, outer) if outer.shape[1] else None
     if basis is None:
-        basis = _directions_by_projection(inner, outer, groups)
+        basis = _directions_by_projection(inner, outer)
     if basis is None:
         return None
     directions = _orthonormal(basis, constraints)
@@ -197,7 +208,7 @@ def constrained_covariance(
     """
     is_inner = (np.arange(len(held)) < n_inner) | np.isin(np.arange(len(held)), following)
     free = np.append(np.flatnonzero(~held & is_inner), np.flatnonzero(~held & ~is_inner))
-    in_units = sparse.csr_array((scale[free], (free, np.arange(len(free)))), shape=(len(held), len(free)))
+    in_units = sparse.csc_array((scale[free], free, np.arange(len(free) + 1)), shape=(len(held), len(free))).tocsr()
     try:
         allowed = allowed_directions(constraints @ in_units, int(is_inner[free].sum()))
     except (RuntimeError, np.linalg.LinAlgError):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from odeml.compiler.program import Program
-from odeml.formulation.templates import Family, Rows, add_equations, item, set_cost
+from odeml.formulation.templates import Family, Rows, item, set_cost, set_equations
 from odeml.solvers.band_factors import SparseFactor
 from odeml.solvers.banded import BorderedFactor
 
@@ -71,7 +71,7 @@ def build(residual, equation, size):
     set_cost(m.cost[0], [(m.weight, Family(rows, lambda n: residual(m, n)))])
     m.objective = pyo.Objective(expr=m.cost[0] + equation(m, 2))
     m.equations = pyo.Constraint(pyo.Any)
-    add_equations(m.equations, "e", Family(rows, lambda n: equation(m, n)))
+    set_equations(m.equations, [("e", Family(rows, lambda n: equation(m, n)))])
     return m
 
 

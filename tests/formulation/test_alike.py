@@ -38,8 +38,8 @@ def formulated(text, options):
 
 def assert_compiles_to_its_expansion(m):
     program = Program(m)
-    x = np.random.default_rng(0).uniform(0.2, 1, program.n)
-    program.variables.write(x)
+    program.variables.write(np.random.default_rng(0).uniform(0.2, 1, program.n))
+    x = program.variables.read()
     rows = [pyo.value(row.body) for row in m.component_data_objects(pyo.Constraint, active=True)]
     assert program.cost(x) == pytest.approx(pyo.value(m.objective), rel=1e-12)
     assert np.sort(program.constraints.values(x)) == pytest.approx(np.sort(rows), rel=1e-10)

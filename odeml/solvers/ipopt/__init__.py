@@ -43,6 +43,9 @@ _OPTIONS = {
 # direction IPOPT would trade a tiny gain for a violation that it never recovers from.
 _WARM = {"mu_init": 1e-7, "bound_push": 1e-8, "bound_frac": 1e-8, "theta_max_fact": 1.0}
 _COLD = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3, "theta_max_fact": 10.0}
+# Where the equations are constraints, the first barrier problem settles which optimum is reached. From there the
+# barrier can go in one step, which saves a factorisation for each of the usual steps.
+_BARRIER_AT_ONCE = {"mu_linear_decrease_factor": 1e-6}
 # Once the cost has stopped changing, this many times the tolerance will do.
 ACCEPTABLE = 1e4
 
@@ -94,8 +97,9 @@ def solve_with_ipopt(
         problem.lower < problem.upper
     ).sum()
     multipliers = {"bound_mult_init_method": "constant" if overdetermined else "mu-based"}
+    barrier = {} if warm or program.is_least_squares else _BARRIER_AT_ONCE
     with np.errstate(all="ignore"), errors_of_signals_kept(problem.keep_error):
-        stop = _library()(problem, _OPTIONS | (_WARM if warm else _COLD) | limits | multipliers)
+        stop = _library()(problem, _OPTIONS | (_WARM if warm else _COLD) | barrier | limits | multipliers)
         reason = _reason(problem, stop)
     if problem.error is not None:
         raise problem.error

@@ -57,42 +57,43 @@ def _load() -> ctypes.PyDLL:
 _ipopt = _load()
 
 
-def _view(pointer: int | None, size: int, kind: Any = c_double) -> Array:
-    """Give IPOPT's own memory as an array, which is valid only during the callback."""
-    return np.frombuffer((kind * size).from_address(pointer or 0), kind) if size else np.empty(0, kind)
+def _read(pointer: int | None, size: int) -> Array:
+    """Copy numbers from IPOPT's memory. For short vectors that is quicker than making a view of it."""
+    return np.frombuffer(ctypes.string_at(pointer or 0, 8 * size))
+
+
+def _write(pointer: int, size: int, values: Any, kind: Any = np.float64) -> bool:
+    values = np.ascontiguousarray(values, kind)
+    assert values.size == size
+    ctypes.memmove(pointer, address(values), values.nbytes)
+    return True
 
 
 def _callbacks(problem: ScaledProblem) -> list[Any]:
     """Make the functions that IPOPT evaluates, in the order in which it takes them."""
 
-    def write(pointer: int, size: int, function: Callable[..., Any], *arguments: Any) -> bool:
-        _view(pointer, size)[:] = function(*arguments)
-        return True
-
     def write_pattern(pattern: tuple[Array, Array], size: int, rows: int, columns: int) -> bool:
-        _view(rows, size, c_int)[:] = pattern[0]
-        _view(columns, size, c_int)[:] = pattern[1]
-        return True
+        return _write(rows, size, pattern[0], np.intc) and _write(columns, size, pattern[1], np.intc)
 
     def objective(n: int, z: int, _is_new: bool, out: int, _: int) -> bool:
-        return write(out, 1, problem.objective, _view(z, n))
+        return _write(out, 1, problem.objective(_read(z, n)))
 
     def constraints(n: int, z: int, _is_new: bool, m: int, out: int, _: int) -> bool:
-        return write(out, m, problem.constraints, _view(z, n))
+        return _write(out, m, problem.constraints(_read(z, n)))
 
     def gradient(n: int, z: int, _is_new: bool, out: int, _: int) -> bool:
-        return write(out, n, problem.gradient, _view(z, n))
+        return _write(out, n, problem.gradient(_read(z, n)))
 
     def jacobian(n: int, z: int, _is_new: bool, _m: int, size: int, rows: int, columns: int, out: int, _: int) -> bool:
         if not out:
             return write_pattern(problem.jacobian_pattern, size, rows, columns)
-        return write(out, size, problem.jacobian, _view(z, n))
+        return _write(out, size, problem.jacobian(_read(z, n)))
 
     def hessian(n: int, z: int, _is_new: bool, cost_factor: float, m: int, multipliers: int, *rest: Any) -> bool:
         _are_new, size, rows, columns, out, _ = rest
         if not out:
             return write_pattern(problem.hessian_pattern, size, rows, columns)
-        return write(out, size, problem.hessian, _view(z, n), _view(multipliers, m), cost_factor)
+        return _write(out, size, problem.hessian(_read(z, n), _read(multipliers, m), cost_factor))
 
     functions: list[Callable[..., bool]] = [objective, constraints, gradient, jacobian, hessian]
     return [kind(function) for kind, function in zip(_CALLBACKS, functions)]
