@@ -8,10 +8,10 @@ import numpy as np
 from odeml.basics.vectorized import Array
 from odeml.compiler.blocks import SECOND_TARGET, Block, Stack, operand
 from odeml.compiler.symmetric import Layout, Scatter
-from odeml.native.tape import Pass, Row, Runner
+from odeml.native.tape import Pass, Runner
 
 
-def _products(scatter: Scatter) -> list[Row]:
+def _products(scatter: Scatter) -> Array:
     return scatter.sums(np.array(scatter.block.kernel.gradient.results)[scatter.pairs])
 
 
@@ -44,7 +44,9 @@ class Assembly:
 
     def _varying_pass(self, block: Block) -> Pass:
         tape, scatter = block.kernel.gradient, self._scatters[False].get(block)
-        sums = block.weighted_slopes(SECOND_TARGET) + (_products(scatter) if scatter else [])
+        sums = np.array(block.weighted_slopes(SECOND_TARGET), np.int64)
+        if scatter:
+            sums = np.concatenate([sums, _products(scatter)])
         return block.run(tape, sums, block.weights(tape), scatter)
 
     @cached_property

@@ -73,7 +73,7 @@ class Block:
         for k in self._mutable:
             self._data[k][:] = self._data_leaf(k)
 
-    def run(self, tape: Tape, sums: Sequence[Row], loads: Sequence[Row] = (), kept: object = None) -> Pass:
+    def run(self, tape: Tape, sums: Sequence[Row] | Array, loads: Sequence[Row] = (), kept: object = None) -> Pass:
         return Pass(tape, self.n_rows, [*self._loads, *tape.constant_loads, *loads], sums, (self, kept))
 
     def weights(self, tape: Tape) -> list[Row]:

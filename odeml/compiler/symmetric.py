@@ -15,7 +15,6 @@ from odeml.compiler.blocks import TARGET, Block, operand
 from odeml.compiler.partition import Partition
 from odeml.native.band.record import MULTIPLY, Band
 from odeml.native.records import address
-from odeml.native.tape import Row
 
 Pairs = Array  # of variable leaves, a row for each
 
@@ -91,9 +90,9 @@ class Scatter:
             self._places[:, 3] = address(self._addresses) + 8 * block.n_rows * np.arange(len(self._which))
         self._places[:, 0] = TARGET
 
-    def sums(self, slots: Any) -> list[Row]:
+    def sums(self, slots: Any) -> Array:
         """Give the sums that add, for each pair, the product of its two `slots`. They need this object alive."""
-        return np.concatenate([self._places, np.asarray(slots)[self._which]], axis=1).tolist()
+        return np.concatenate([self._places, np.asarray(slots)[self._which]], axis=1)
 
     def mark(self, used: Array) -> None:
         if not self.block.strided:

@@ -73,8 +73,14 @@ class Pass:
     tape: Tape
     n_rows: int
     loads: Sequence[Row]
-    sums: Sequence[Row]
+    sums: Sequence[Row] | Array
     kept: object
+
+
+def _flat(rows: Sequence[Row] | Array) -> Array:
+    if isinstance(rows, np.ndarray):
+        return rows.astype(np.int64, copy=False).ravel()
+    return np.fromiter(chain.from_iterable(rows), np.int64)
 
 
 class Runner:
@@ -90,8 +96,8 @@ class Runner:
         self._run = native("tape")
         self._record = Passes(n_passes=len(passes))
         # The loads and the sums of all passes lie in one array.
-        all_rows = chain.from_iterable(part for own in passes for part in (own.loads, own.sums))
-        self._rows = np.fromiter(chain.from_iterable(all_rows), np.int64)
+        parts = [_flat(part) for own in passes for part in (own.loads, own.sums)]
+        self._rows = np.concatenate([np.empty(0, np.int64), *parts])
         loads = address(self._rows)
         rows = []
         for own in passes:

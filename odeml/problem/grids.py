@@ -62,8 +62,6 @@ def sample_grids(task: Task, step: float = np.inf) -> list[Array]:
             grids.append(map_grid(task, experiment))
             continue
         times = np.union1d(experiment.times, task.span(experiment))
-        if step < np.inf:
-            counts = np.ceil(np.diff(times) / step - 1e-6).clip(1, 200).astype(int)
-            times = np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), times)
-        grids.append(times)
+        counts = np.ceil(np.diff(times) / step - 1e-6).clip(1, 200).astype(int)
+        grids.append(np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), times))
     return grids

@@ -116,9 +116,7 @@ def merged(first: Array, others: Array) -> Array:
     """Return the sorted times of `first`, and those of `others` that lie between them and differ by more than
     rounding."""
     first = np.unique(first)
-    others = np.sort(others[(others > first[0]) & (others < first[-1])])
-    if not len(others):
-        return first
+    others = np.unique(others[(others > first[0]) & (others < first[-1])])
     after = first.searchsorted(others)
     earlier = first[after - 1]
     later = first[after]
