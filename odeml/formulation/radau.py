@@ -124,16 +124,17 @@ class RadauFrame(Frame):
 
     def _add_point_tables(self) -> None:
         m, n_stages = self.pyomo, self.n_stages
-        stages, lengths, inside = np.zeros(len(self.times), int), np.ones(len(self.times)), self.times.copy()
+        stages = np.zeros(len(self.times), int)
+        lengths = np.ones(len(self.times))
         for piece in self.pieces:
             mesh, rows = self.mesh(piece), slice(piece.first + 1, piece.points.stop)
             stages[rows] = np.tile(np.arange(1, n_stages + 1), len(mesh.lengths))
             lengths[rows] = np.repeat(self.element_lengths(piece), n_stages)
-            inside[piece.first : piece.points.stop] = self.inner_times(piece)
         self.column("stage", m.points, stages)
         self.column("element_length", m.points, lengths)
         if names_in("time", *self.model.signal_expressions) or self.task.needs_phases:
-            self.column("inner_time", m.points, inside)
+            inside = [part for piece in self.pieces for part in (piece.past, self.inner_times(piece))]
+            self.column("inner_time", m.points, np.concatenate(inside))
         m.stages = RangeSet(0, n_stages)
         self.table(
             "slope", m.stages, m.stages, values={key: float(value) for key, value in np.ndenumerate(self.scheme.slopes)}

@@ -37,12 +37,16 @@ class Scheme:
         """List the other nodes, in a column for each node."""
         return np.column_stack([np.delete(self.nodes, i) for i in range(len(self.nodes))])
 
+    @cached_property
+    def _denominators(self) -> Array:
+        return (self.nodes - self._others).prod(axis=0)[:, None]
+
     def weights(self, s: Array) -> Array:
         """Give `basis` for an array, with a row for each polynomial, in a few operations."""
         products = np.ones((len(self.nodes), len(s)))
         for others in self._others:
             products *= s - others[:, None]
-        return products / (self.nodes - self._others).prod(axis=0)[:, None]
+        return products / self._denominators
 
 
 @cache
