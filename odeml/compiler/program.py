@@ -9,6 +9,7 @@ import numpy as np
 
 from odeml.basics.vectorized import Array
 from odeml.compiler.assembly import Assembly
+from odeml.compiler.batches import as_index
 from odeml.compiler.blocks import Stack
 from odeml.compiler.data import MutableData
 from odeml.compiler.lowering import Lowering
@@ -84,12 +85,17 @@ class Program:
         self.held = np.ones(self.n, bool)
         for stack in self._stacks:
             for place in (place for block in stack.blocks for place in block.places):
-                self.held[slice(place.start, place.stop, place.step) if isinstance(place, range) else place] = False
+                self.held[as_index(place)] = False
         self.held |= variables.fixed
 
     @property
     def _stacks(self) -> tuple[Stack, ...]:
         return self.squares, self.scored, self.others, self.constraints
+
+    @cached_property
+    def _summed_stacks(self) -> list[Stack]:
+        """Give the parts of the cost that are not squared. Most problems have none."""
+        return [stack for stack in (self.scored, self.others) if stack.n_rows]
 
     @property
     def is_least_squares(self) -> bool:
@@ -129,7 +135,7 @@ class Program:
     @np.errstate(all="ignore")
     def cost(self, x: Array) -> float:
         residuals = self.residuals(x)
-        return float(residuals @ residuals + self.scored.values(x).sum() + self.others.values(x).sum())
+        return float(sum((stack.values(x).sum() for stack in self._summed_stacks), residuals @ residuals))
 
     @np.errstate(all="ignore")
     def cost_size(self, x: Array) -> float:
@@ -154,7 +160,9 @@ class Program:
 
     def cost_gradient(self, x: Array) -> Array:
         gradient = self.squares.transposed(x, 2 * self.residuals(x))
-        return gradient + self.scored.gradient_of_sum(x) + self.others.gradient_of_sum(x)
+        for stack in self._summed_stacks:
+            gradient += stack.gradient_of_sum(x)
+        return gradient
 
     def violation(self, x: Array) -> float:
         values = self.constraints.values(x)
@@ -164,13 +172,15 @@ class Program:
         """Return the sparse gradients of the constraints that hold with equality at x."""
         stack = self.constraints
         jacobian = stack.jacobian(x)
-        values, slack = stack.values(x), 1e-7 * (abs(jacobian) @ scale)
-        active = (values <= self.constraint_lower + slack) | (values >= self.constraint_upper - slack)
-        active |= self.constraint_lower == self.constraint_upper
+        active = self.constraint_lower == self.constraint_upper
+        if not active.all():
+            values = stack.values(x)
+            slack = 1e-7 * (abs(jacobian) @ scale)
+            active |= (values <= self.constraint_lower + slack) | (values >= self.constraint_upper - slack)
         defining = {id(batch.label) for batch in self._definitions.batches if not with_definitions}
         for batch, rows in stack.rows_by_batch():
             active[rows] &= id(batch.label) not in defining
-        return jacobian[np.flatnonzero(active)]
+        return jacobian if active.all() else jacobian[np.flatnonzero(active)]
 
     @cached_property
     def layout(self) -> Layout:
@@ -219,6 +229,11 @@ class Program:
     def _hessian_addresses(self) -> Array:
         return self._assembly.addresses(self._stacks)
 
+    @cached_property
+    def _hessian_room(self) -> Array:
+        """Give a flat array for all Hessians. They fill few of its places, and the others are never touched."""
+        return np.zeros(self.layout.size)
+
     def hessian_pattern(self) -> tuple[Array, Array]:
         return self.layout.position(self._hessian_addresses)
 
@@ -229,9 +244,11 @@ class Program:
         If not `exact`, 2 J'J.
         """
         residuals = self.residuals(x)
-        flat = self._assembly.normal(x, residuals, with_information=not exact)[0]
-        flat *= 2 * cost_factor
+        flat = self._hessian_room
+        addresses = self._hessian_addresses
+        self._assembly.write_normal(x, residuals, not exact, flat, addresses)
+        flat[addresses] *= 2 * cost_factor
         weights: tuple[Any, ...] = 2 * cost_factor * residuals, cost_factor, cost_factor, multipliers
         for stack, weight in zip(self._stacks, weights) if exact else ():
             self._assembly.add_curvature(stack, x, weight, flat)
-        return flat[self._hessian_addresses]
+        return flat[addresses]
