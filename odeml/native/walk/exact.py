@@ -16,8 +16,18 @@ from odeml.native.lanes import copy, equal, fill, load, spread, store, total
 from odeml.native.primitives import integers, jit, reals
 from odeml.native.records import LANES
 from odeml.native.stepper.workspace import DONE, PAUSED, STUCK, SWITCHED, TOO_MANY_STEPS
-from odeml.native.walk.access import clear, copy_numbers, evaluate, linear_at, linearise, present_time, route_at, workspace_at
-from odeml.native.walk.records import N_DOUBLINGS from odeml.native.walk.settling import first_due
+from odeml.native.walk.access import (
+    clear,
+    copy_numbers,
+    evaluate,
+    linear_at,
+    linearise,
+    present_time,
+    route_at,
+    workspace_at,
+)
+from odeml.native.walk.records import N_DOUBLINGS
+from odeml.native.walk.settling import first_due
 
 ROUNDING = 2e-16
 # The series is summed until no term counts. With 2 terms for each entry of z, so many more reach the last digit.
