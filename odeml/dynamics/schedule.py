@@ -72,7 +72,7 @@ def planned_actions(walker: Walker, route: Route) -> list[Action]:
     # Both ends of an infusion get the very same dictionary.
     reads: dict[tuple[int, int], dict[Expression, float]] = {}
     found = []
-    for time, *numbers in walker.actions.tolist():
+    for time, *numbers, _ in walker.actions.tolist():
         kind, source, row = map(int, numbers)
         if kind == EVENT:
             found.append(Action("event", walker.compiled.timed[source], time, first))

@@ -117,10 +117,10 @@ def test_a_condition_on_an_algebraic_state_fires_once(k, share):
     assert [time for time, before, after in run.jumps if after[0, 0] > before[0, 0]] == pytest.approx([expected])
 
 
-@pytest.mark.parametrize("duration", [1e-3, 1e-9, 1e-15, 1e-20])
+@pytest.mark.parametrize("duration", [1e-3, 1e-9, 3e-12, 1e-15, 1e-20])
 def test_the_shortest_infusion_gives_its_whole_amount(duration):
     run = integration("param d\nstate x\nx' = 0\ndose x += AMT over d", [0, duration])
-    assert run.run(np.array([0.0, 3.0]))[-1, 0, 0] == pytest.approx(40, rel=1e-6)
+    assert run.run(np.array([0.0, 3.0]))[-1, 0, 0] == pytest.approx(40, rel=1e-12)
 
 
 def test_joint_events_use_the_values_before_any_of_them():

@@ -11,8 +11,9 @@ NEEDS_STEPPER, HANDED_BACK = range(10, 12)
 BAD_FIRST_VALUE, BAD_TIME, BAD_AMOUNT, BAD_LAG, BAD_DURATION, BAD_JUMP = range(20, 26)
 UNSOLVABLE, ENDLESS_MODES, ENDLESS_SWITCH, ENDLESS_EVENT = range(30, 34)
 
-# An action is a row: its time, its kind, the number of its event or dose, and that of the dose's row.
-ACTION_TIME, ACTION_KIND, ACTION_SOURCE, ACTION_ROW, ACTION_SIZE = range(5)
+# An action is a row: its time, its kind, the number of its event or dose, that of the dose's row, and a factor for the
+# dose, which makes up for the rounding of an infusion's ends.
+ACTION_TIME, ACTION_KIND, ACTION_SOURCE, ACTION_ROW, ACTION_FACTOR, ACTION_SIZE = range(6)
 EVENT, BOLUS, START, STOP = range(4)
 # The first of a route's rows, and the one from which the doses' follow.
 FIRST_SAMPLE, START_ROW, FIRST_DOSE = range(3)

@@ -20,6 +20,7 @@ from odeml.native.walk.access import (
     workspace_at,
 )
 from odeml.native.walk.records import (
+    ACTION_FACTOR,
     ACTION_KIND,
     ACTION_ROW,
     ACTION_SIZE,
@@ -43,8 +44,6 @@ from odeml.native.walk.records import (
 
 # A time that misses a sample's or a corner's by less than this share of itself is that one.
 SAME_TIME = 1e-14
-# An infusion within this share of its time is a bolus, since the rounding of its end would change its amount.
-SHORTEST_INFUSION = 1e-12
 
 
 @jit
@@ -69,13 +68,18 @@ def _on_nearest(time: float, times: int, n: int, stride: int) -> float:
 
 
 @jit
-def _add(w: Any, time: float, kind: float, source: float, row: float) -> None:
-    """Put an action after all those that are not later."""
+def _snapped(w: Any, time: float) -> float:
+    """Move a time onto a corner or an output, if only rounding parts them."""
     route = route_at(w.route)
     stride = 1 + 2 * route.n_driven
     # The first stretch lies just before the start.
     time = _on_nearest(time, route.stretches + 8 * stride, route.n_stretches - 1, stride)
-    time = _on_nearest(time, route.outputs, route.n_outputs, np.int64(1))
+    return _on_nearest(time, route.outputs, route.n_outputs, np.int64(1))
+
+
+@jit
+def _add(w: Any, time: float, kind: float, source: float, row: float, factor: float) -> None:
+    """Put an action after all those that are not later."""
     place = w.n_actions
     while place and action_at(w, place - 1)[ACTION_TIME] > time:
         for k in range(ACTION_SIZE):
@@ -86,6 +90,7 @@ def _add(w: Any, time: float, kind: float, source: float, row: float) -> None:
     action[ACTION_KIND] = kind
     action[ACTION_SOURCE] = source
     action[ACTION_ROW] = row
+    action[ACTION_FACTOR] = factor
     w.n_actions += 1
 
 
@@ -122,13 +127,17 @@ def _plan_dose(w: Any, dose: int, row: int) -> None:
     if amount == 0 and not _amount_may_grow(w, formula, given):
         return
     # A rate of 0, as in AMT / RATE, means a bolus.
-    is_bolus = 0 <= duration <= SHORTEST_INFUSION * abs(time + lag) or not abs(duration) < np.inf
+    duration = duration if abs(duration) < np.inf else 0.0
     _require(w, abs(amount), np.int64(BAD_AMOUNT), dose, time)
     _require(w, lag, np.int64(BAD_LAG), dose, time)
-    _require(w, 0.0 if is_bolus else duration, np.int64(BAD_DURATION), dose, time)
-    _add(w, time + lag, float(BOLUS if is_bolus else START), float(dose), float(row))
-    if not is_bolus:
-        _add(w, time + lag + duration, float(STOP), float(dose), float(row))
+    _require(w, duration, np.int64(BAD_DURATION), dose, time)
+    start = _snapped(w, time + lag)
+    stop = _snapped(w, time + lag + duration)
+    if stop > start:
+        _add(w, start, float(START), float(dose), float(row), duration / (stop - start))
+        _add(w, stop, float(STOP), float(dose), float(row), 1.0)
+    else:
+        _add(w, start, float(BOLUS), float(dose), float(row), 1.0)
 
 
 @jit
@@ -145,7 +154,7 @@ def plan(w: Any) -> None:
             w.bad_value = time
             fail(w, np.int64(BAD_TIME), event)
             return
-        _add(w, time, float(EVENT), float(event), 0.0)
+        _add(w, _snapped(w, time), float(EVENT), float(event), 0.0, 1.0)
     for row in range(route.n_dose_rows):
         for dose in range(rules.n_doses):
             _plan_dose(w, dose, row)
@@ -165,7 +174,7 @@ def add_dose(w: Any, target: int, action: Any, quantity: int) -> None:
     width = workspace_at(w.stepper).width
     state = linearise_dose(w, action)
     for c in range(width):
-        reals(target)[state * width + c] += reals(w.table)[quantity * width + c]
+        reals(target)[state * width + c] += action[ACTION_FACTOR] * reals(w.table)[quantity * width + c]
 
 
 @jit
