@@ -104,7 +104,8 @@ def _soft_fits_first(facts: Facts) -> list[Step]:
         _nodes(facts, When.POOR),
         Step("shot", ("best fit",), When.POOR),
         Step("shot", ("given",), When.POOR_WITHOUT_CHAOS),
-        _brief_shots(When.POOR_WITHOUT_CHAOS),
+        # No other step would use a time limit for a solution that does not follow the data.
+        replace(_brief_shots(When.POOR_WITHOUT_CHAOS), fills_time=True),
         _shots(When.SOLUTION_FOLLOWS),
     ]
 

@@ -14,6 +14,7 @@ from odeml.analysis.study.keys import fingerprint
 from odeml.basics import blocked
 from odeml.basics.blocked import Blocked
 from odeml.inference.spectrum import largest_axes, least_eigenvalue
+from odeml.solvers import nullspace
 from odeml.solvers.covariance import reduced_hessian, whiten
 from odeml.solvers.tall import triangle_of
 
@@ -68,6 +69,8 @@ def table():
 def fitted(model, method, most_whole):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(blocked, "MOST_WHOLE", most_whole)
+        # These fits are small enough for the dense null space, which has no blocks.
+        patch.setattr(nullspace, "MOST_DENSE_UNKNOWNS", most_whole)
         return odeml.fit(odeml.parse(MODELS[model]), table(), group="run", start="data", **METHODS[method])
 
 
@@ -87,7 +90,9 @@ def test_blocks_give_what_the_whole_matrix_gives(model, method):
     expected = fitted(model, method, 1000)
     assert isinstance(found._correlations, Blocked)
     assert not isinstance(expected._correlations, Blocked)
-    assert model == "all shared" or isinstance(found.details["curvature"]["hessian"], dict)
+    # With three shared parameters, a filter's blocks of the Hessian would save too little room.
+    is_whole = model == "all shared" or (method == "ekf" and model in ("nearly flat", "flat in all"))
+    assert is_whole or isinstance(found.details["curvature"]["hessian"], dict)
     for name in ("parameters", "initial", "derived", "states_stderr"):
         pd.testing.assert_frame_equal(getattr(found, name), getattr(expected, name), rtol=1e-5, atol=1e-9)
     np.testing.assert_allclose(found.correlation, expected.correlation, atol=1e-5)
