@@ -71,6 +71,7 @@ class LevenbergMarquardt:
         self._weak, self._models, self._jobs = weak, models, jobs
         # A crawl along a flat valley ends when it gains less than this share of the cost within its patience.
         self.negligible = 0.0
+        self.most_corrections = MOST_CORRECTIONS
         self.soft_bounds = np.full(program.n, -np.inf), np.full(program.n, np.inf)
         self._n_chains = n_chains
         self._steps: StepSolver | None = None
@@ -175,7 +176,7 @@ class LevenbergMarquardt:
         """Bend a step that falls short of its promise back to the residuals that it was expected to have."""
         solver = self._step_solver(linear.matrix)
         expected_cost = cost - step.promised
-        for _ in range(MOST_CORRECTIONS):
+        for _ in range(self.most_corrections):
             if cost - trial.cost > GOOD_GAIN * step.promised:
                 break
             surprise = linear.gradient + step.pushed - linear.half_gradient(trial.x, trial.residuals)

@@ -194,8 +194,8 @@ def test_a_run_compiles_only_what_it_calls_and_says_so_and_the_next_does_not(tmp
     assert "compiling the integrator" in messages
     assert "0.367879" in table
     assert simulate() == (table, "")
-    assert list(tmp_path.glob("odeml/stepper-*"))
-    assert not list(tmp_path.glob("odeml/filter-*"))
+    # A decay is solved exactly, with no stepper.
+    assert {file.name.partition("-")[0] for file in tmp_path.glob("odeml/*.bin")} == {"grammar", "walk"}
     assert not (tmp_path / "imported").exists()
 
 

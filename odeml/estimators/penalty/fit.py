@@ -10,6 +10,7 @@ from odeml.estimators.compiled import CompiledFrame
 from odeml.estimators.readout import held_for_errors, reported_positions
 from odeml.estimators.run import Run
 from odeml.formulation.frame import Frame
+from odeml.formulation.phases import PhasedFrame
 from odeml.inference.uncertainty import by_column
 from odeml.solvers import ipopt
 from odeml.solvers.band_factors import NotPositiveDefinite
@@ -48,6 +49,10 @@ class PenaltyFit(CompiledFrame):
         self._lm = LevenbergMarquardt(self.program, run.monitor, past, present, self._jobs, len(frame.model.states))
         if frame.settings.grid == "radau":
             self._lm.negligible = NEGLIGIBLE_GAIN / self.task.dataset.n_values
+        if "moving switches" in self.task.features and not isinstance(frame, PhasedFrame):
+            # This cost jumps where a switch passes a point. Further corrections would take that for curvature, and
+            # bend the states around the switch.
+            self._lm.most_corrections = 1
         if not frame.hard_bounds:
             for limit, side, outwards in zip(self._lm.soft_bounds, ("lower", "upper"), (-1, 1)):
                 values = np.array([getattr(unknown.parameter, side) for unknown in self.task.unknowns], float)
