@@ -13,6 +13,8 @@ from odeml.runtime.imports import import_pyomo
 # Without this, Python puts the current folder first on the path of a process that `-m` or `-c` starts.
 _SAFE_PATH = {"PYTHONSAFEPATH": "1"}
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# loky would take the imports and a large fit for a leak, and restart the worker with a warning.
+_NO_LEAK_CHECK = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _IDLE_SECONDS = 20
 
 _starting = threading.Lock()
@@ -71,8 +73,9 @@ def _kept_or_new(jobs: int) -> Any:
             return pool
         except RuntimeError:
             kill(pool)
+    variables = _ONE_THREAD | _SAFE_PATH | _NO_LEAK_CHECK
     pool = ProcessPoolExecutor(
-        jobs, timeout=_IDLE_SECONDS, env=_ONE_THREAD | _SAFE_PATH, initializer=_prepare_worker, initargs=(os.getpid(),)
+        jobs, timeout=_IDLE_SECONDS, env=variables, initializer=_prepare_worker, initargs=(os.getpid(),)
     )
     _wake(pool)
     _kill_kept_pools_at_exit()
