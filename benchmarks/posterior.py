@@ -11,7 +11,6 @@ from scipy.integrate import odeint
 
 import odeml
 from benchmarks.common import header, reference_file, row
-from odeml.analysis.sampling.chains import library
 
 LYNX_HARE = """
 param a, c in [0, inf] ~ normal(1, 0.5)
@@ -62,7 +61,7 @@ def by_emcee(data: pd.DataFrame, fit: pd.DataFrame) -> tuple[np.ndarray, float]:
 def main() -> None:
     data = pd.read_csv(reference_file("measured/lynx_hare.csv"))
     fit = odeml.fit(odeml.parse(LYNX_HARE), data)
-    library("nutpie")
+    odeml.sample(fit, chains=1, draws=20, jobs=1)  # loads the libraries
     began = time.perf_counter()
     table = odeml.sample(fit, jobs=1).table
     ours, began = time.perf_counter() - began, time.perf_counter()

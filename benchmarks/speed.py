@@ -4,6 +4,7 @@ python -m benchmarks.speed [penalty] [large] [constrained] [ukf] [band] [delay] 
 """
 
 import argparse
+import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -167,6 +168,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     arguments = parser.parse_args()
+    # CasADi's IPOPT loads a BLAS of its own, whose threads can double the peer's time.
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     # Both sides load their libraries before anything is timed.
     fit_constrained(warming := constrained_case("pinene"))
     peers.casadi_collocation(warming, 2, np.inf)
